@@ -1,0 +1,57 @@
+"""How kernel code is compiled and cached."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import overload, register_jitable
+
+from engine.rational import Scalar
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Division by zero gives inf or NaN, which the check rejects; the exact solver then takes over.
+_OPTIONS = {"error_model": "numpy"}
+
+
+def step(function: Function) -> Function:
+    """Let compiled code call `function`, which stays plain Python for exact arithmetic."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def leaf(function: Function) -> Function:
+    """A `step` that allocates nothing, and so is spared reference counting on every call."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+
+
+def compiled(function: Function) -> Function:
+    """The float version of a `step`, compiled on first use and cached on disk."""
+    sources = sorted({*Path(__file__).parent.glob("*.py"), Path(inspect.getfile(function))})
+    version = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    version += f" bounds checked: {numba.config.BOUNDSCHECK}"
+
+    def entry(*arguments: Any) -> Any:
+        # Numba's cache misses edits in other files, but its key covers closure variables.
+        version  # noqa: B018
+        return function(*arguments)
+
+    entry.__qualname__ = function.__name__
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(entry))
+    except RuntimeError:  # no cache folder is writable
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(entry))
+
+
+EXACT_STEP_COST = 250
+
+
+def step_cost(number: Scalar) -> int:
+    """What one operation on `number` costs, in units of one compiled step on floats."""
+    bits: int = number.denominator.bit_length()
+    return EXACT_STEP_COST + bits // 4 + bits * bits // 100_000
+
+
+overload(step_cost, strict=False)(lambda number: lambda number: 1)
