@@ -1,0 +1,50 @@
+"""The lowest and the highest equilibrium, by the fastest method that the market allows."""
+
+import numpy as np
+
+from engine.highest import solve_highest
+from engine.inductive import inductive_equilibrium
+from engine.kernel.edges import NONE
+from engine.market import Market
+from engine.outcome import Equilibrium, matching_of, numbers
+from engine.solver import Budget, Solution, solve, solve_exactly
+
+
+def lowest_equilibrium(market: Market, *, exact: bool = False) -> Equilibrium:
+    """The equilibrium with the lowest prices, which is every buyer's favourite (Theorem 1).
+
+    It sells as many goods as those prices allow. Ties go to the lower-numbered buyer, who takes
+    the lower-numbered good. The result is checked independently before it is returned.
+
+    Raises:
+        TooLargeError: The market is made of functions, and too large for Theorem 2's recursion.
+    """
+    if market._linear is None:
+        return inductive_equilibrium(market, exact=exact)
+    if exact:
+        return _equilibrium(solve_exactly(market._linear, Budget()), exact=True)
+    return _equilibrium(solve(market._linear, Budget()).in_floats(), exact=False)
+
+
+def highest_equilibrium(market: Market, *, exact: bool = False) -> Equilibrium:
+    """The equilibrium with the highest prices, which is every seller's favourite (Theorem 1).
+
+    Raises:
+        TooLargeError: The market is made of functions, and too large for Theorem 2's recursion.
+    """
+    if market._linear is None:
+        return inductive_equilibrium(market, highest=True, exact=exact)
+    budget = Budget()
+    owner = (solve_exactly if exact else solve)(market._linear, budget).owner
+    winners = np.sort(owner[owner != NONE])
+    return _equilibrium(solve_highest(market._linear, winners, budget, exact=exact), exact=exact)
+
+
+def _equilibrium(solution: Solution, *, exact: bool) -> Equilibrium:
+    matching = matching_of(solution.owner, len(solution.utilities))
+    if exact:
+        prices = numbers(solution.prices, exact=True)
+        return Equilibrium(prices, numbers(solution.utilities, exact=True), matching)
+    return Equilibrium(
+        tuple(solution.prices.tolist()), tuple(solution.utilities.tolist()), matching
+    )
