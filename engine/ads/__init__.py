@@ -1,0 +1,1 @@
+"""Definition 6: ad auctions as matching markets. For the service, and not public."""
