@@ -1,0 +1,1 @@
+"""The Clearslot service. Only `app.client` is public."""

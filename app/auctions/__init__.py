@@ -1,0 +1,1 @@
+"""Clearing, storing and fetching auctions."""

@@ -1,0 +1,105 @@
+"""The stored record: all that replay needs, and its digest. docs/auditing.md has the layout.
+
+Released records must open for ever. A change to these fields or to the digest needs a new FORMAT,
+and a reader for the old one.
+"""
+
+import hashlib
+import math
+from collections.abc import Iterable
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+from app.auctions.schemas import Answer, Pricing, SlotResult, Winner
+from app.errors import DamagedRecordError
+
+FORMAT = "clearslot-1"
+MICROS = 1_000_000
+
+
+class StoredWinner(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
+    advertiser: str
+    pricing: Pricing
+    price_micros: Annotated[int, Meta(ge=0, le=2**53)]
+    utility: float  # the checker needs it, since a cap's whole drop lies inside one micro
+    ctr: Annotated[float, Meta(ge=0, le=1)] | None = None  # for the report's predicted clicks
+    ad: str | None = None
+
+
+class StoredSlot(Struct, forbid_unknown_fields=True, gc=False):
+    id: str
+    price_cpm: Annotated[float, Meta(ge=-1e30, le=1e30)]  # unrounded
+    winner: StoredWinner | None
+
+
+class Record(Struct, gc=False):
+    format: str
+    engine: str
+    id: str
+    created_at: str
+    currency: str
+    seed: int
+    outcome: bytes  # a JSON list of StoredSlot
+    request: bytes
+    digest: str = ""
+
+    def computed_digest(self) -> str:
+        head = (self.format, self.engine, self.id, self.created_at, self.currency, self.seed, "")
+        text = "\n".join(map(str, head)).encode(errors="replace")
+        return hashlib.sha256(b"".join((text, self.outcome, b"\n", self.request))).hexdigest()
+
+    def slots(self) -> list[StoredSlot]:
+        return read_outcome(self.id, self.outcome)
+
+    def answer(self, slots: list[StoredSlot] | None = None) -> Answer:
+        """Pass the outcome's `slots` if they are at hand, to save decoding them."""
+        results = shown(self.slots() if slots is None else slots)
+        return Answer(
+            self.id,
+            self.created_at,
+            self.currency,
+            self.seed,
+            self.digest,
+            revenue(results),
+            results,
+        )
+
+
+_outcome_decoder = msgspec.json.Decoder(list[StoredSlot])
+
+
+def read_outcome(auction_id: str, outcome: bytes) -> list[StoredSlot]:
+    try:
+        return _outcome_decoder.decode(outcome)
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise damaged(auction_id, f"its outcome cannot be read ({error})") from None
+
+
+def damaged(auction_id: str, why: str) -> DamagedRecordError:
+    return DamagedRecordError(f"The record of auction {auction_id} is damaged: {why}.")
+
+
+def significant(amount: float) -> float:
+    """To 13 digits, which hides float rounding and nothing else."""
+    return float(f"{amount:.13g}")
+
+
+def shown(slots: Iterable[StoredSlot]) -> list[SlotResult]:
+    return [
+        SlotResult(
+            slot.id,
+            significant(slot.price_cpm),
+            None
+            if (won := slot.winner) is None
+            else Winner(
+                won.advertiser, won.pricing, won.price_micros / MICROS, won.price_micros, won.ad
+            ),
+        )
+        for slot in slots
+    ]
+
+
+def revenue(slots: Iterable[SlotResult]) -> float:
+    return significant(math.fsum([slot.price_cpm for slot in slots if slot.winner]))

@@ -1,0 +1,90 @@
+"""Routes that clear and fetch auctions."""
+
+from functools import partial
+from typing import Annotated
+
+import msgspec
+from fastapi import APIRouter, Query, Request, Response
+
+from app.access.dependencies import AUDIT, SERVE
+from app.auctions import examples, queries
+from app.auctions.record import damaged
+from app.auctions.schemas import Answer, Auction, AuctionPage, Batch, BatchAnswer, StoredAuction
+from app.auctions.serving import serve_batch, serve_one
+from app.web.messages import json_response, read_body
+from app.web.openapi import documented
+from app.web.parameters import AuctionId, InPeriod, advertiser_filter
+from app.web.services import services_of
+
+router = APIRouter(prefix="/v1/auctions", tags=["Auctions"])
+
+
+@router.post(
+    "",
+    summary="Clear an auction",
+    dependencies=[SERVE],
+    **documented(
+        {201: (Answer, "Cleared and stored."), 200: (Answer, "A retry: the first answer again.")},
+        body=Auction,
+        examples=examples.AUCTIONS,
+        errors=[409],
+    ),
+)
+async def clear_auction(request: Request) -> Response:
+    """Find the lowest competitive equilibrium, store it durably, and answer with winners and
+    charges. Choose an example and press **Execute**. Needs the `serve` role.
+    """
+    status, answer = await serve_one(services_of(request), await read_body(request))
+    request.scope["auction_id"] = answer.id
+    return json_response(answer, status)
+
+
+@router.post(
+    "/batch",
+    summary="Clear several auctions",
+    dependencies=[SERVE],
+    **documented(
+        {200: (BatchAnswer, "A result for each auction.")}, body=Batch, examples=examples.BATCHES
+    ),
+)
+async def clear_batch(request: Request) -> Response:
+    """One bad auction spoils no other. A problem's pointers start from its own auction.
+    Needs the `serve` role.
+    """
+    results = await serve_batch(services_of(request), await read_body(request))
+    return json_response(BatchAnswer(results))
+
+
+@router.get(
+    "",
+    summary="List stored auctions",
+    dependencies=[AUDIT],
+    **documented({200: (AuctionPage, "One page.")}),
+)
+async def list_auctions(
+    request: Request,
+    period: InPeriod,
+    winner: Annotated[str | None, Query(description="Only where this advertiser won.")] = None,
+    limit: Annotated[int, Query(ge=1, le=1000, description="Auctions on a page.")] = 50,
+    cursor: Annotated[str | None, Query(description="The last page's `next_cursor`.")] = None,
+) -> Response:
+    """Newest first, selected by `created_at`. Needs the `audit` role."""
+    winner = advertiser_filter(winner, "/winner")
+    query = partial(queries.page, period=period, winner=winner, limit=limit, cursor=cursor)
+    return json_response(await services_of(request).read(query))
+
+
+@router.get(
+    "/{id}",
+    summary="Fetch a stored auction",
+    dependencies=[AUDIT],
+    **documented({200: (StoredAuction, "The answer and its request.")}, errors=[404, 409]),
+)
+async def fetch_auction(request: Request, auction_id: AuctionId) -> Response:
+    """The answer as first given, plus the request. Needs the `audit` role."""
+    record = await services_of(request).read(partial(queries.fetch, auction_id=auction_id))
+    try:
+        sent = msgspec.json.decode(record.request, type=msgspec.Raw)
+    except (msgspec.DecodeError, RecursionError):
+        raise damaged(record.id, "its request is not JSON") from None
+    return json_response(StoredAuction(**msgspec.structs.asdict(record.answer()), request=sent))

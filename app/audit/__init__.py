@@ -1,0 +1,1 @@
+"""Replay, explanation and comparison of auctions."""

@@ -1,0 +1,97 @@
+"""Routes that replay, explain and compare auctions."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+
+from app.access.dependencies import AUDIT, SERVE_OR_AUDIT
+from app.auctions import examples, queries
+from app.auctions.record import Record
+from app.auctions.request import read_request
+from app.auctions.schemas import Auction
+from app.audit.analysis import Analysis
+from app.audit.replay import replay
+from app.audit.schemas import Comparison, Explanation, Replay, Simulation
+from app.web.messages import json_response, read_body
+from app.web.openapi import documented
+from app.web.parameters import AuctionId
+from app.web.services import services_of
+
+router = APIRouter(prefix="/v1", tags=["Audits"])
+
+
+@router.get(
+    "/auctions/{id}/replay",
+    summary="Replay a stored auction",
+    dependencies=[AUDIT],
+    **documented({200: (Replay, "The verdict.")}, errors=[404]),
+)
+async def replay_auction(
+    request: Request,
+    auction_id: AuctionId,
+    exact: Annotated[bool, Query(description="Also solve it again in fractions.")] = False,
+) -> Response:
+    """Check the digest, solve the request again, and run the independent checker on the stored
+    outcome. Needs the `audit` role.
+    """
+    return await _examine(request, auction_id, partial(replay, exact=exact))
+
+
+@router.get(
+    "/auctions/{id}/explanation",
+    summary="Explain a stored auction",
+    dependencies=[AUDIT],
+    **documented({200: (Explanation, "The reasons.")}, errors=[404, 409]),
+)
+async def explain_auction(request: Request, auction_id: AuctionId) -> Response:
+    """Who or what set each price, and why each bid won or lost. Needs the `audit` role."""
+    budget = services_of(request).settings.solver_budget
+    return await _examine(
+        request, auction_id, lambda record: Analysis.of_record(record, budget).explanation()
+    )
+
+
+@router.get(
+    "/auctions/{id}/comparison",
+    summary="Compare with other mechanisms",
+    dependencies=[AUDIT],
+    **documented({200: (Comparison, "Each mechanism's outcome.")}, errors=[404, 409]),
+)
+async def compare_auction(request: Request, auction_id: AuctionId) -> Response:
+    """The same bids under the highest equilibrium, VCG, GSP and first price.
+    Needs the `audit` role.
+    """
+    budget = services_of(request).settings.solver_budget
+    return await _examine(
+        request, auction_id, lambda record: Analysis.of_record(record, budget).comparison()
+    )
+
+
+@router.post(
+    "/simulations",
+    summary="Try an auction without storing it",
+    dependencies=[SERVE_OR_AUDIT],
+    **documented(
+        {200: (Simulation, "The outcome, explained and compared.")},
+        body=Auction,
+        examples=examples.AUCTIONS,
+    ),
+)
+async def simulate(request: Request) -> Response:
+    """Nothing is stored and nothing can be billed. Needs either role."""
+    services, body = services_of(request), await read_body(request)
+    settings = services.settings
+
+    def answer() -> Response:
+        analysis = Analysis(read_request(body, settings), settings.solver_budget)
+        return json_response(analysis.simulation(settings.currency))
+
+    return await services.audits.run(answer)
+
+
+async def _examine(request: Request, auction_id: str, view: Callable[[Record], Any]) -> Response:
+    services = services_of(request)
+    record = await services.read(partial(queries.fetch, auction_id=auction_id))
+    return await services.audits.run(lambda: json_response(view(record)))

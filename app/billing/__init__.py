@@ -1,0 +1,1 @@
+"""The ledger of impressions and clicks, and reports from it."""

@@ -1,0 +1,53 @@
+"""The `clearslot` command. Each subcommand imports what it needs, so that `--help` is instant."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from app.cli import audits, keys, service
+from app.cli.common import COULD_NOT_RUN, say
+from app.errors import ClearslotError
+
+cli = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+_COMMANDS: tuple[Callable[..., None], ...] = (
+    *(service.serve, service.demo, service.run, service.migrate, service.prune),
+    *(audits.export, audits.audit, audits.compare),
+)
+for command in _COMMANDS:
+    cli.command()(command)
+cli.add_typer(keys.cli, name="keys")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(version("clearslot"))
+        raise typer.Exit
+
+
+@cli.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    """Clear ad auctions at the lowest competitive equilibrium, bill them, and audit them."""
+
+
+def main() -> None:
+    logging.getLogger("clearslot").addHandler(logging.NullHandler())
+    try:
+        cli()
+    except ClearslotError as error:
+        lines = [f"{f.pointer}: {f.detail}" if f.pointer else f.detail for f in error.faults]
+        for line in lines or [getattr(error, "cause", str(error))]:
+            say(f"clearslot: {line}")
+        sys.exit(COULD_NOT_RUN)
+    except OSError as error:
+        say(f"clearslot: {error.filename or 'cannot go on'}: {error.strerror}.")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit would flush again
+        sys.exit(COULD_NOT_RUN)

@@ -1,0 +1,84 @@
+"""Options and output that the subcommands share."""
+
+import re
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, BinaryIO
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+from rich.text import Text
+
+from app.settings import Settings
+
+if TYPE_CHECKING:
+    from app.storage.database import Database
+
+MISMATCH, COULD_NOT_RUN = 1, 2
+
+DatabaseUrl = Annotated[
+    str | None,
+    typer.Option(help="sqlite:///FILE or postgresql://…. Default: CLEARSLOT_DATABASE_URL."),
+]
+From = Annotated[str | None, typer.Option("--from", help="An ISO 8601 date or time, included.")]
+To = Annotated[str | None, typer.Option("--to", help="An ISO 8601 date or time, excluded.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
+
+
+def printable(text: str) -> str:
+    """A record's text must not be able to drive the terminal."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def say(message: str) -> None:
+    """Talk on standard error, which leaves standard output to the result."""
+    print(printable(message), file=sys.stderr)
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A heading that starts with `>` has its column aligned to the right."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in headings:
+        title = heading.lstrip(">")
+        table.add_column(title, justify="left" if title == heading else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(str(cell))) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 1000).print(table)
+
+
+def progress_bar() -> Progress:
+    console = Console(stderr=True)
+    return Progress(
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        redirect_stdout=sys.stdout.isatty(),
+    )
+
+
+@contextmanager
+def open_input(name: str) -> Iterator[BinaryIO]:
+    if name == "-":
+        yield sys.stdin.buffer
+    else:
+        with Path(name).open("rb") as stream:
+            yield stream
+
+
+@contextmanager
+def current_database(url: str | None) -> Iterator["Database"]:
+    from app.storage.database import Database
+    from app.storage.schema import require_current
+
+    with Database(Settings.load(database_url=url)) as database:
+        require_current(database)
+        yield database

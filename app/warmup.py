@@ -1,0 +1,20 @@
+"""Loads every compiled kernel, so that no request waits for one. The first run compiles them."""
+
+import msgspec
+
+from app.auctions.clearing import clear_new
+from app.auctions.examples import MIXED
+from app.auctions.request import read_request
+from app.audit.analysis import Analysis
+from app.audit.replay import replay
+from engine.solver import Budget
+
+
+def warm_up() -> None:
+    request = read_request(msgspec.json.encode(MIXED), None)
+    Analysis(request, Budget().left).simulation("USD")
+    replay(clear_new(request, "USD", Budget()).record, exact=True)
+
+
+if __name__ == "__main__":
+    warm_up()
