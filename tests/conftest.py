@@ -1,0 +1,91 @@
+import os
+import shutil
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support.servers import Server, postgres_is_up, scratch_database
+
+DATABASES = ["sqlite", "postgresql"]
+
+
+def require(available, reason):
+    if not available:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def open_database(kind, folder):
+    if kind == "postgresql":
+        require(postgres_is_up(), "no PostgreSQL answers; set CLEARSLOT_TEST_POSTGRES to its URL")
+    return scratch_database(kind, folder)
+
+
+@pytest.fixture(params=DATABASES)
+def database(request, tmp_path):
+    """The URL of an empty database, of each kind in turn."""
+    with open_database(request.param, tmp_path) as url:
+        yield url
+
+
+@pytest.fixture
+def postgresql(tmp_path):
+    with open_database("postgresql", tmp_path) as url:
+        yield url
+
+
+@pytest.fixture
+def sqlite(tmp_path):
+    with open_database("sqlite", tmp_path) as url:
+        yield url
+
+
+@pytest.fixture
+def own_server(tmp_path, database):
+    """A server that no other test sees, on each database."""
+    with Server(tmp_path, database) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def servers(tmp_path_factory):
+    """Starts one shared server for each kind of database, when it is first asked for."""
+    running = {}
+    with ExitStack() as stack:
+
+        def on(kind):
+            if kind not in running:
+                folder = tmp_path_factory.mktemp(kind)
+                url = stack.enter_context(open_database(kind, folder))
+                running[kind] = stack.enter_context(Server(folder, url))
+            return running[kind]
+
+        yield on
+
+
+@pytest.fixture(params=DATABASES)
+def server(request, servers):
+    """A shared server, on each database. Tests keep apart by using new ids and names."""
+    return servers(request.param)
+
+
+@pytest.fixture
+def api(servers):
+    """A shared server, for tests in which the database plays no part."""
+    return servers("sqlite")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    names = (
+        os.environ.get("CLEARSLOT_TEST_BROWSER", "chromium"),
+        "chromium-browser",
+        "google-chrome",
+    )
+    path = next(filter(None, map(shutil.which, names)), None)
+    require(path, "no Chromium on PATH; install it, or set CLEARSLOT_TEST_BROWSER")
+    with sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
+        yield chromium
+        chromium.close()

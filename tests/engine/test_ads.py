@@ -1,0 +1,155 @@
+"""Definition 6: reduction, lottery and charges, against the same worked out in fractions."""
+
+import hashlib
+from fractions import Fraction
+from itertools import permutations
+
+import pytest
+
+from app.synthetic import synthetic_auction
+from engine import Market, lowest_equilibrium
+from tests.support.auctions import auction, cpc, cpm
+from tests.support.clearing import cleared
+from tests.support.markets import (
+    MICRO,
+    decimal,
+    evaluate,
+    random_auction,
+    reduced_rows,
+    scale_of,
+    seeded,
+    wild_auction,
+)
+
+
+def by_ticket(bids, seed):
+    return sorted(bids, key=lambda b: hashlib.sha256(f"{seed}:{b['advertiser']}".encode()).digest())
+
+
+def sales(request):
+    slots = cleared(request).answer.slots
+    return [slot.winner and (slot.winner.advertiser, slot.winner.price_micros) for slot in slots]
+
+
+def exact_sales(request):
+    """Each slot's price and, if it is sold, its bid and its charge in micros."""
+    request = request | {"bids": by_ticket(request["bids"], request["seed"])}
+    rows, floors = reduced_rows(request)
+    result = lowest_equilibrium(Market.from_points(rows, floors), exact=True)
+    for slot, price in enumerate(result.prices):
+        if slot not in result.matching:
+            yield price, None, None
+            continue
+        row = result.matching.index(slot)
+        bid, scale = request["bids"][row], scale_of(request, request["bids"][row], slot)
+        break_even = evaluate([(y, x) for x, y in rows[row][slot]], 0) / scale
+        most = min(break_even, decimal(bid.get("max_price", 10**10))) // MICRO
+        yield price, bid["advertiser"], min(most, (price / scale + MICRO / 2) // MICRO)
+
+
+def test_tie_heavy_auctions_get_the_exact_winners_and_charges():
+    fallbacks = 0
+    for random in seeded(1500):
+        request = random_auction(random)
+        result, expected = cleared(request), list(exact_sales(request))
+        fallbacks += result.fell_back
+        assert sales(request) == [name and (name, micros) for _, name, micros in expected]
+        for slot, (price, _, _) in zip(result.answer.slots, expected, strict=True):
+            assert slot.price_cpm == pytest.approx(float(price), abs=1e-8)
+    assert 0 < fallbacks < 150
+
+
+@pytest.mark.parametrize("variant", ["plain", "ties", "caps"])
+def test_realistic_auctions_get_the_exact_answer_from_floats_alone(variant):
+    for random in seeded(8):
+        request = synthetic_auction(random, 40, 8, variant) | {"seed": 1}
+        assert not cleared(request).fell_back
+        assert sales(request) == [
+            name and (name, micros) for _, name, micros in exact_sales(request)
+        ]
+
+
+@pytest.mark.parametrize("tiers", [1, 2, 5])
+def test_many_equal_slots_do_not_need_the_exact_fallback(tiers):
+    for random in seeded(3):
+        request = auction(*(cpc(n, round(random.lognormvariate(0, 1), 2)) for n in range(200)))
+        request["slots"] = [{"id": n, "position_factor": 1 / (1 + n % tiers)} for n in range(60)]
+        assert not cleared(request).fell_back
+
+
+def test_prices_are_within_a_micro_at_the_corners_of_the_contract():
+    for random in seeded(1500):
+        request = wild_auction(random)
+        bids = {bid["advertiser"]: bid for bid in request["bids"]}
+        for index, (slot, (price, _, _)) in enumerate(
+            zip(cleared(request).answer.slots, exact_sales(request), strict=True)
+        ):
+            assert abs(decimal(slot.price_cpm) - price) <= max(MICRO, price / 10**12)
+            if slot.winner:
+                due = price / scale_of(request, bids[slot.winner.advertiser], index)
+                assert abs(slot.winner.price_micros * MICRO - due) <= max(MICRO, due / 10**12)
+
+
+def test_the_order_of_bids_changes_nothing_that_is_stored():
+    for random in seeded(300):
+        request = random_auction(random)
+        outcome = cleared(request).record.outcome
+        random.shuffle(request["bids"])
+        assert cleared(request).record.outcome == outcome
+
+
+def test_the_lowest_ticket_is_served_first():
+    bids = [cpm(name, [5, 3]) for name in ("a", "b", "ç")]
+    winners = set()
+    for seed in range(20):
+        first, second, _ = (bid["advertiser"] for bid in by_ticket(bids, seed))
+        for order in permutations(bids):
+            request = auction(*order, floors=(0, 0), seed=seed)
+            assert sales(request) == [(first, 5_000_000), (second, 3_000_000)]
+        winners.add(first)
+    assert len(winners) == 3
+
+
+@pytest.mark.parametrize(
+    ("request_", "expected"),
+    [
+        (auction(cpm("a", 4), floors=(1, 1, 1)), [("a", 1_000_000), None, None]),
+        (auction(cpm("a", [3, 4, 5]), floors=(4, 1, 2)), [None, ("a", 1_000_000), None]),
+        (auction(cpm("a", 4), cpm("b", [1, None]), floors=(1, 1)), [("b", 10**6), ("a", 10**6)]),
+        (auction(cpm("a", 9), cpm("b", 1.0000005)), [("a", 1_000_001)]),
+        (auction(cpm("a", 9), cpm("b", 1.00000049)), [("a", 1_000_000)]),
+        (auction(cpc("a", 9, 0.06), cpc("b", 1.000001, 0.03)), [("a", 500_001)]),
+        (auction(cpm("a", 1.0000009), cpm("b", 1.0000008)), [("a", 1_000_000)]),
+        (auction(cpm("a", 2.01), floors=(2.01,)), [("a", 2_010_000)]),
+        (auction(cpm("a", 9, max_price=2.01), floors=(2.01,)), [("a", 2_010_000)]),
+        (auction(cpm("a", 9, max_price=2.0100009), floors=(2.0100005,)), [None]),
+        (auction(cpc("a", 9, 0.09, max_price=0.24), floors=(21.6,)), [("a", 240_000)]),
+        (auction(cpm("a", 9, max_price=0)), [("a", 0)]),
+        (auction(cpm("a", 1e9), cpm("b", 999_999_999.999999)), [("a", 10**15 - 1)]),
+        (auction(cpm("a", 1), cpm("b", 1.0000000000001), seed=0), [("b", 10**6)]),
+        (auction(cpm("a", 1.0000000000001), cpm("b", 1), seed=0), [("a", 10**6)]),
+        (
+            auction(cpm("a", 9), cpm("b", None, utility=[[0, 1e-304], [8, -1e-304]])),
+            [("a", 4 * 10**6)],
+        ),
+        (
+            auction(cpm("a", None, utility=[[1e-305, 1e9], [2e-305, 1], [3, 0]]), cpm("b", 2)),
+            [("a", 2 * 10**6)],
+        ),
+        (auction(cpc("a", 9, 1e-12), cpm("b", 1e-9)), [("a", 10**6)]),
+        (auction(cpc("a", 9, believed_ctr=0), cpm("b", 1, ctr=[None])), [("b", 0)]),
+    ],
+)
+def test_the_contracts_edge_cases(request_, expected):
+    assert sales(request_) == expected
+
+
+def test_equal_caps_are_the_known_exception_to_honesty():
+    def gain(claimed, rival_rate):
+        rival = cpc("rival", 6, [rival_rate, 0.05], max_price=1)
+        request = auction(cpc("me", claimed, [0.1, 0.05], max_price=1), rival, floors=(0, 0))
+        slot, micros = next((n, s[1]) for n, s in enumerate(sales(request)) if s and s[0] == "me")
+        return (5 - micros * MICRO) * Fraction((100, 50)[slot])
+
+    assert (gain(5, 0.1), gain(100, 0.1)) == (250, 400)
+    assert (gain(5, 0.1001), gain(100, 0.1001)) == (250, 250)

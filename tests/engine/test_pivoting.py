@@ -1,0 +1,131 @@
+"""The pivoting solver against answers found other ways."""
+
+import os
+import subprocess
+import sys
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from benchmarks.peers import expert_vcg, textbook_vcg
+from engine import (
+    Market,
+    TooLargeError,
+    highest_equilibrium,
+    inductive_equilibrium,
+    lowest_equilibrium,
+)
+from engine.solver import Budget, solve, solve_exactly
+from tests.support.markets import (
+    assert_equilibrium,
+    random_auction,
+    random_market,
+    random_rows,
+    reduced_rows,
+    seeded,
+)
+from tests.support.servers import ROOT
+
+
+def test_exact_pivoting_equals_the_recursion():
+    for random in seeded(600):
+        rows, floors = (
+            random_rows(random) if random.random() < 0.6 else reduced_rows(random_auction(random))
+        )
+        market = Market.from_points(rows, floors)
+        lowest, highest = (
+            lowest_equilibrium(market, exact=True),
+            highest_equilibrium(market, exact=True),
+        )
+        assert lowest == inductive_equilibrium(market, exact=True)
+        assert highest.prices == inductive_equilibrium(market, highest=True, exact=True).prices
+        for result in (lowest, highest):
+            assert_equilibrium(rows, floors, result)
+            assert {type(n) for n in result.prices + result.utilities} == {Fraction}
+
+
+def test_floats_equal_exact_on_larger_markets_and_seldom_need_it():
+    fallbacks = 0
+    for random in seeded(100, salt=1):
+        rows, floors = random_rows(random, random.randint(5, 25), random.randint(5, 12))
+        market = Market.from_points(rows, floors)
+        fallbacks += solve(market._linear, Budget()).exact
+        for solver in (highest_equilibrium, lowest_equilibrium):
+            fast, exact = solver(market), solver(market, exact=True)
+            assert_equilibrium(rows, floors, exact)
+            assert fast.prices == pytest.approx(exact.prices, abs=1e-9)
+            assert fast.utilities == pytest.approx(exact.utilities, abs=1e-9)
+        assert fast.matching == exact.matching
+    assert fallbacks <= 3  # or a broken float kernel would hide behind the exact one
+
+
+@pytest.mark.parametrize("solver", [solve, solve_exactly])
+def test_the_rotation_step_runs_and_is_right(solver):
+    rotated = 0
+    for random in seeded(200, salt=2):
+        market = random_market(random, 4, 4)
+        solution = solver(market._linear, Budget())
+        if solution.rotations:
+            rotated += 1
+            assert list(solution.in_floats().prices) == pytest.approx(
+                inductive_equilibrium(market).prices
+            )
+    assert rotated >= 10
+
+
+@pytest.mark.parametrize(("buyers", "goods"), [(5, 3), (30, 10), (300, 40)])
+def test_plain_values_give_scipys_vcg(buyers, goods):
+    for seed in range(5):
+        values = np.random.default_rng(seed).lognormal(size=(goods, buyers)).round(seed + 1)
+        prices = lowest_equilibrium(Market.from_values(values.T)).prices
+        assert prices == pytest.approx(textbook_vcg(values), abs=1e-9)
+        assert prices == pytest.approx(expert_vcg(values), abs=1e-9)
+
+
+def test_neither_order_nor_one_buyers_scale_changes_a_price():
+    for random in seeded(200, salt=3):
+        rows, floors = random_rows(random)
+        prices = lowest_equilibrium(Market.from_points(rows, floors), exact=True).prices
+        scale = random.choice((Fraction(1, 10**9), 7, 10**9))
+        rows[0] = [curve and [(x, y * scale) for x, y in curve] for curve in rows[0]]
+        random.shuffle(rows)
+        market = Market.from_points(rows, floors)
+        assert lowest_equilibrium(market, exact=True).prices == prices
+        assert lowest_equilibrium(market).prices == pytest.approx(prices, abs=1e-9)
+
+
+def test_what_floats_cannot_tell_apart_is_solved_exactly():
+    hair = Fraction(1, 10**30)
+    cliff = [(0, 5), (1, 4), (1 + hair, 0)]
+    market = Market.from_points([[cliff, [(0, 2), (2, 0)]], [cliff, [(0, 1), (1, 0)]]])
+    assert solve(market._linear, Budget()).exact
+    assert lowest_equilibrium(market).matching == (1, 0)
+    assert lowest_equilibrium(market).utilities == (2.0, 2.0)
+
+
+@pytest.mark.parametrize("solver", [solve, solve_exactly])
+def test_work_past_the_budget_is_refused(solver):
+    market = random_market(next(seeded(1)), 20, 10)
+    with pytest.raises(TooLargeError, match="budget"):
+        solver(market._linear, Budget(100))
+
+
+def test_the_compiled_kernel_stays_within_its_arrays():
+    script = """
+import json
+from app.audit.analysis import Analysis
+from app.auctions.request import read_request
+from tests.support.markets import random_auction, seeded, wild_auction
+for random in seeded(400):
+    for auction in (random_auction(random, random.randint(0, 15)), wild_auction(random)):
+        Analysis(read_request(json.dumps(auction).encode(), None), 10**10).simulation("USD")
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=ROOT,
+        env=os.environ | {"NUMBA_BOUNDSCHECK": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
