@@ -126,7 +126,7 @@ class Analysis:
         if fate == "won":
             slot = self.slots[self.reasons.held[row]]
             price = amount(slot.winner.price if slot.winner else 0)
-            return f"It won {slot.id} at {price} {unit}, the best offer on its menu by its own bid."
+            return f"It won {slot.id} at {price} {unit}, the best deal on its menu."
         limit = edges.break_even[row]
         with np.errstate(all="ignore"):
             share = np.where(limit < 0, -1, np.nan_to_num(limit / self.reasons.loser_menu, nan=1))

@@ -1,0 +1,166 @@
+"""Replay catches every edit, and raises no false alarm."""
+
+import json
+
+import msgspec
+import pytest
+from msgspec.structs import replace
+
+from app.audit import export
+from app.audit.replay import replay
+from app.synthetic import synthetic_auction
+from tests.support.auctions import auction, cpm, example
+from tests.support.clearing import cleared, fill
+from tests.support.markets import random_auction, seeded, wild_auction
+from tests.support.servers import clearslot
+
+# What to replace in which part, and a difference that must then be reported.
+EDITS = {
+    "price": ("outcome", '"price_cpm":56.0', '"price_cpm":57.0', ("top", "price_cpm", 57.0, 56.0)),
+    "charge": ("outcome", "1120000", "1120001", ("top", "price_micros", 1120001, 1120000)),
+    "winner": ("outcome", '"acme"', '"dune"', ("top", "winner", "dune", "acme")),
+    "stranger": ("outcome", '"acme"', '"zeta"', ("top", "winner", "zeta", "acme")),
+    "pricing": ("outcome", '"cpc"', '"cpm"', ("top", "pricing", "cpm", "cpc")),
+    "bid": ("request", "[45, 32]", "[45, 33]", ("side", "price_cpm", 32.0, 33.0)),
+    "garbled outcome": ("outcome", "[{", "{{", (None, "record", None, None)),
+    "garbled request": ("request", '"slots"', "slots", (None, "record", None, None)),
+}
+
+
+def found(result):
+    return [(d["slot"], d["field"], d["stored"], d["expected"]) for d in result["differences"]]
+
+
+def forged(record, **changes):
+    record = replace(record, **changes)
+    return replace(record, digest=record.computed_digest())
+
+
+def verdict(record, **options):
+    return msgspec.to_builtins(replay(record, **options))
+
+
+def edited(record, edit):
+    part, old, new, _ = EDITS[edit]
+    assert old.encode() in getattr(record, part)
+    return {part: getattr(record, part).replace(old.encode(), new.encode())}
+
+
+def test_edits_in_the_database_are_caught(own_server):
+    server = own_server
+    for number, (part, old, new, difference) in enumerate(EDITS.values()):
+        server.post("/v1/auctions", content=json.dumps(example(id=f"a{number}")))
+        ((stored,),) = server.sql(f"SELECT {part} FROM auctions WHERE id = 'a{number}'")
+        tampered = bytes(stored).replace(old.encode(), new.encode())
+        server.sql(f"UPDATE auctions SET {part} = :new WHERE id = 'a{number}'", new=tampered)
+        result = server.get(f"/v1/auctions/a{number}/replay").json()
+        assert (result["verdict"], result["checks"]["digest"]) == ("mismatch", False)
+        assert difference in found(result)
+        assert server.get(f"/v1/auctions/a{number}/explanation").status_code == 409
+        assert "Mismatch" in server.get(f"/console/auctions/a{number}").text
+
+    changes = ["created_at = created_at - 1", "seed = 5", "currency = 'EUR'", "engine = '0'"]
+    changes += ["format = 'other'", "created_at = 4611686018427387904"]
+    if server.database_url.startswith("sqlite"):  # where a column takes any type
+        changes += ["created_at = 'noon'", "seed = 'x'", "outcome = replace(outcome, '56', '55')"]
+        changes += ["digest = CAST(x'ff' AS TEXT)", "request = 5", "currency = x'00'"]
+    for number, change in enumerate(changes):
+        server.clear(example(id=f"b{number}"))
+        server.sql(f"UPDATE auctions SET {change} WHERE id = 'b{number}'")
+        assert server.get(f"/v1/auctions/b{number}/replay").json()["verdict"] == "mismatch", change
+        assert server.get(f"/console/auctions/b{number}").status_code == 200
+
+    server.clear(example(id="untouched"))
+    assert server.get("/v1/auctions").json()["damaged"] == ["a6"]
+    assert server.get("/console/auctions").status_code == 200
+    from_export = {"stdin": server.command("export").stdout.encode()}
+    for done in (
+        server.command("audit", "--json"),
+        clearslot("audit", "--json", "--file", "-", **from_export),
+    ):
+        summary = json.loads(done.stdout)
+        assert (done.returncode, summary["confirmed"]) == (1, 1)
+        assert len(summary["mismatches"]) == summary["mismatched"] == len(EDITS) + len(changes)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+def test_edits_in_an_export_are_caught_even_after_windows(tmp_path, encoding):
+    record = cleared(example(id="good", labels={"query": "größe\u2028"})).record
+    bad = [replace(record, id=name, **edited(record, name)) for name in ("price", "winner", "bid")]
+    bad.append(replace(record, id="time", created_at="2020" + record.created_at[4:]))
+    bad = [replace(r, digest=forged(record, id=r.id).digest) for r in bad]
+    lines = [*map(export.to_line, [record, *bad]), "", export.to_line(record)[:-9], "[]"]
+    (tmp_path / "export").write_text("\r\n".join(lines), encoding, newline="")
+
+    done = clearslot("audit", "--file", tmp_path / "export", cwd=tmp_path)
+    assert done.returncode == 1
+    named = [line[9:] for line in done.stdout.splitlines() if line.startswith("MISMATCH")]
+    assert named == ["price", "winner", "bid", "time", "line 7", "line 8"]
+    assert "slot top, price_cpm: stored 57.0, expected 56.0" in done.stdout
+    assert "7 audited: 1 confirmed, 6 mismatched" in done.stdout
+    assert [path.name for path in tmp_path.iterdir()] == ["export"]
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("engine", ["1", "0"])
+@pytest.mark.parametrize("edit", EDITS)
+def test_a_wrong_outcome_is_caught_though_its_digest_was_recomputed(edit, engine, exact):
+    record = cleared(example()).record
+    result = verdict(forged(record, engine=engine, **edited(record, edit)), exact=exact)
+    assert (result["verdict"], result["identical"]) == ("mismatch", False)
+    assert result["checks"]["digest"]
+
+
+def test_a_consistent_equilibrium_that_is_not_the_lowest_is_caught():
+    record = cleared(auction(cpm("a", 5), cpm("b", 3))).record
+    dearer = cleared(auction(cpm("a", 5), cpm("b", 4))).record.outcome
+    result = verdict(forged(record, outcome=dearer, engine="0"), exact=True)
+    failed = [name for name, passed in result["checks"].items() if not passed]
+    assert failed == ["equilibrium", "prices", "exact"]
+
+
+def test_another_draw_of_a_tie_is_a_mismatch_only_under_the_same_engine():
+    tie = auction(cpm("a", 5), cpm("b", 5))
+    record = cleared(tie | {"seed": 0}).record
+    others = (cleared(tie | {"seed": seed}).record.outcome for seed in range(1, 20))
+    redrawn = next(outcome for outcome in others if outcome != record.outcome)
+    same = verdict(forged(record, outcome=redrawn))
+    assert (same["verdict"], [d["field"] for d in same["differences"]]) == ("mismatch", ["winner"])
+    older = verdict(forged(record, outcome=redrawn, engine="0"), exact=True)
+    assert (older["verdict"], older["identical"]) == ("confirmed", False)
+
+
+def test_ten_thousand_untouched_auctions_raise_no_alarm(sqlite):
+    def any_auction(random):
+        kind = random.random()
+        if kind < 0.05:
+            return synthetic_auction(random, 20, 4, random.choice(("plain", "ties", "caps")))
+        return wild_auction(random) if kind < 0.25 else random_auction(random)
+
+    fill(sqlite, [cleared(any_auction(random)) for random in seeded(10_000, salt=9)])
+    done = clearslot("audit", "--exact", "--json", database_url=sqlite)  # runs both arithmetics
+    summary = json.loads(done.stdout)
+    assert (summary["mismatches"], done.returncode) == ([], 0)
+    assert summary["confirmed"] == summary["identical"] == 10_000
+
+
+def test_audit_selects_by_id_and_time_and_says_when_it_cannot_run(database, tmp_path):
+    day = 86_400 * 10**6
+    fill(database, [cleared(example(id=f"day-{n}"), n * day) for n in (1, 2, 3)])
+    (tmp_path / "export").write_text(clearslot("export", database_url=database).stdout)
+    for source in (["--database-url", database], ["--file", tmp_path / "export"]):
+        done = clearslot("audit", "--from", "1970-01-03", "--to", "1970-01-04", *source)
+        assert (done.returncode, done.stdout[:22]) == (0, "1 audited: 1 confirmed")
+        done = clearslot("audit", "day-1", "day-3", "day-9", *source)
+        assert (done.returncode, done.stdout[:22]) == (2, "2 audited: 2 confirmed")
+        assert "not found: day-9" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [((), "no database"), (("--file", "none"), "none: No such file"), (("--to", "x"), "ISO 8601")],
+)
+def test_an_audit_that_cannot_run_exits_2_and_creates_nothing(tmp_path, arguments, words):
+    done = clearslot("audit", *arguments, cwd=tmp_path)
+    assert (done.returncode, list(tmp_path.iterdir())) == (2, [])
+    assert words in done.stderr
