@@ -41,10 +41,17 @@ def highest_equilibrium(market: Market, *, exact: bool = False) -> Equilibrium:
 
 
 def _equilibrium(solution: Solution, *, exact: bool) -> Equilibrium:
-    matching = matching_of(solution.owner, len(solution.utilities))
+    buyers = len(solution.utilities)
     if exact:
-        prices = numbers(solution.prices, exact=True)
-        return Equilibrium(prices, numbers(solution.utilities, exact=True), matching)
-    return Equilibrium(
-        tuple(solution.prices.tolist()), tuple(solution.utilities.tolist()), matching
-    )
+        prices, utilities = (
+            numbers(solution.prices, exact=True),
+            numbers(solution.utilities, exact=True),
+        )
+        return Equilibrium(prices, utilities, matching_of(solution.owner, buyers))
+    # Only winners have anything to convert, which matters among thousands of buyers.
+    gains, gain_of = [0.0] * buyers, solution.utilities.item
+    held: list[int | None] = [None] * buyers
+    for good, buyer in enumerate(solution.owner.tolist()):
+        if buyer != NONE:
+            held[buyer], gains[buyer] = good, gain_of(buyer)
+    return Equilibrium(tuple(solution.prices.tolist()), tuple(gains), tuple(held))

@@ -11,7 +11,7 @@ from engine.errors import TooLargeError
 from engine.kernel.edges import NONE, Array, Edges, Precision
 from engine.kernel.jit import EXACT_STEP_COST, compiled
 from engine.kernel.lowest import lowest, lowest_in_floats
-from engine.kernel.shortlist import starting_prices
+from engine.kernel.start import hopeful_buyers
 from engine.rational import ZERO
 
 # Puts tied buyers in the order in which they are served.
@@ -19,13 +19,11 @@ Lottery: TypeAlias = Callable[[Array], Array]
 
 _EXACT = Precision(ZERO, ZERO, ZERO, ZERO)
 _NO_QUEUE = np.empty(0, np.int64)
-# Float break-even prices are good to about 1e-14, so this margin drops no buyer who matters.
-_SHORTLIST_MARGIN = 1e-9
 # Building an exact edge and passing over it, and building one knot, in kernel steps.
 _STEPS_PER_EDGE, _STEPS_PER_KNOT = 20, 6
 
 _lowest_in_floats = compiled(lowest_in_floats)
-_starting_prices = compiled(starting_prices)
+_hopeful_buyers = compiled(hopeful_buyers)
 
 
 class Budget:
@@ -63,11 +61,9 @@ class LinearMarket:
 
     def contenders(self) -> Array:
         """A superset of the buyers who win, or hold up a price, at the lowest equilibrium."""
-        break_even = self.edges.break_even
-        if not self.precise_break_evens:
-            return np.arange(len(break_even))
-        bar = _starting_prices(self.edges) * (1 - _SHORTLIST_MARGIN)
-        return np.flatnonzero(~(break_even < bar).all(axis=1))
+        if self.precise_break_evens:
+            return _hopeful_buyers(self.edges)
+        return np.arange(len(self.edges.break_even))
 
 
 class Solution(NamedTuple):
@@ -95,7 +91,7 @@ def solve(market: LinearMarket, budget: Budget, lottery: Lottery | None = None) 
         queue = _NO_QUEUE
         while True:
             prices, utilities, owner, tight, tied, trusted, work, rotations = _lowest_in_floats(
-                edges, queue, market.resolution, budget.left
+                queue, market.resolution, budget.left, *edges
             )
             budget.spend(work)
             if not trusted:

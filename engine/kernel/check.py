@@ -46,7 +46,10 @@ def check(
     for buyer in range(buyers):
         if held[buyer] == NONE and utilities[buyer] != 0:
             return Flaw.WRONG_UTILITY.value, buyer, NONE
-        for good in range(goods):
+        out_of_reach = 0
+        for good in range(goods):  # a count, which is vectorised, clears most buyers
+            out_of_reach += int(edges.break_even[buyer, good] < within_reach[good])
+        for good in range(goods if out_of_reach < goods else 0):
             if edges.break_even[buyer, good] < within_reach[good]:
                 continue
             excess = _willing_to_pay(edges, buyer, good, utilities[buyer]) - prices[good]

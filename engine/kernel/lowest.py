@@ -8,7 +8,8 @@ from engine.kernel.jit import step
 from engine.kernel.matching import match
 from engine.kernel.pivot import pivot
 from engine.kernel.settle import settle, tight_edges
-from engine.kernel.shortlist import shortlist, starting_prices
+from engine.kernel.shortlist import shortlist
+from engine.kernel.start import starting_prices
 
 NOISE = 2e-15
 TOLERANCE = 1e-12
@@ -25,23 +26,20 @@ def lowest(edges: Edges, queue: Array, precision: Precision, budget: int) -> Res
 
     Ties go to buyers early in `queue`, which is empty or has every buyer with a tight edge.
     """
-    start = starting_prices(edges)
-    listed = shortlist(edges, start)
+    start, hopefuls = starting_prices(edges)
+    listed = shortlist(edges, start, hopefuls)
     forest, work, rotations = pivot(listed, start, precision.tolerance, budget)
     settled = settle(edges, listed, forest, start, precision)
     prices, utilities, owner = settled.prices, settled.utilities, settled.owner
-    contenders, tight, trusted = tight_edges(edges, settled, precision)
+    contenders, tight, spare_edges, trusted = tight_edges(edges, settled, hopefuls, precision)
 
     # With no tight edge but the forest's and no winner at zero utility, the matching is unique.
     dear = np.empty(len(prices), np.bool_)
-    spare_edges = 0
     unique = True
     for good in range(len(prices)):
         dear[good] = prices[good] > edges.floors[good]
         spare_edges -= int(dear[good]) + int(owner[good] != NONE)
         unique &= not dear[good] if owner[good] == NONE else utilities[owner[good]] > 0
-        for buyer in contenders:
-            spare_edges += int(tight[buyer, good])
     tied = spare_edges != 0 or not unique
     if tied:
         gaining = np.zeros(len(utilities), np.bool_)
@@ -55,5 +53,6 @@ def lowest(edges: Edges, queue: Array, precision: Precision, budget: int) -> Res
 
 
 @step
-def lowest_in_floats(edges: Edges, queue: Array, resolution: float, budget: int) -> Result:
-    return lowest(edges, queue, Precision(NOISE, TOLERANCE, ACCURACY, resolution), budget)
+def lowest_in_floats(queue: Array, resolution: float, budget: int, *arrays: Array) -> Result:
+    """Takes the arrays of `Edges` one by one, since Numba is slow to recognise a named tuple."""
+    return lowest(Edges(*arrays), queue, Precision(NOISE, TOLERANCE, ACCURACY, resolution), budget)

@@ -11,8 +11,8 @@ import numpy as np
 
 from engine.kernel.edges import NONE, Array, Edges, Precision, price_at, utility_at
 from engine.kernel.jit import leaf, step
-from engine.kernel.pivot import Forest
 from engine.kernel.shortlist import Shortlist
+from engine.kernel.tree import Forest
 
 # Keeps the doubt in a utility honest where floats underflow.
 _UNDERFLOW = 1e-290
@@ -100,40 +100,40 @@ def _settle_owner(edges: Edges, settled: Settled, good: int, precision: Precisio
 
 
 @step
-def tight_edges(edges: Edges, settled: Settled, precision: Precision) -> tuple[Array, Array, bool]:
-    """The buyers with a tight edge, a buyers × goods mask of those, and whether to trust it."""
-    buyers, goods = edges.break_even.shape
-    tight = np.zeros((buyers, goods), np.bool_)
-    contenders = np.empty(buyers, np.int64)
-    reach = np.empty(goods, settled.prices.dtype)
-    for good in range(goods):
-        reach[good] = settled.prices[good] * (1 - 2 * precision.noise) - settled.price_doubt[good]
-    count, trusted = _mark_tight(edges, settled, precision, reach, tight, contenders)
-    return contenders[:count], tight, trusted
+def tight_edges(
+    edges: Edges, settled: Settled, hopefuls: Array, precision: Precision
+) -> tuple[Array, Array, int, bool]:
+    """The buyers with a tight edge, a buyers × goods mask and a count of those, and its trust."""
+    tight = np.zeros(edges.break_even.shape, np.bool_)
+    contenders = np.empty(len(hopefuls), np.int64)
+    count, found, trusted = _mark_tight(edges, settled, hopefuls, precision, tight, contenders)
+    return contenders[:count], tight, found, trusted
 
 
 @leaf
 def _mark_tight(
     edges: Edges,
     settled: Settled,
+    hopefuls: Array,
     precision: Precision,
-    reach: Array,
     tight: Array,
     contenders: Array,
-) -> tuple[int, bool]:
-    count, trusted = 0, True
-    for buyer in range(tight.shape[0]):
-        contends = False
+) -> tuple[int, int, bool]:
+    count = found = 0
+    trusted = True
+    for buyer in hopefuls:
+        utility, spread = settled.utilities[buyer], settled.utility_doubt[buyer]
+        earlier = found
         for good in range(tight.shape[1]):
-            limit = edges.break_even[buyer, good]
-            if limit < reach[good] or limit < 0:
-                continue
-            utility, spread = settled.utilities[buyer], settled.utility_doubt[buyer]
+            limit, price = edges.break_even[buyer, good], settled.prices[good]
             slack = settled.price_doubt[good] + precision.noise * limit
-            most = price_at(edges, buyer, good, utility - spread)
-            if most + slack < settled.prices[good]:
+            if limit + slack < price or limit < 0:
                 continue
-            tight[buyer, good] = contends = True
+            most = price_at(edges, buyer, good, utility - spread)
+            if most + slack < price:
+                continue
+            tight[buyer, good] = True
+            found += 1
             # An edge of the forest is tight by construction. Any other is a tie, and its doubt
             # (a bound, many times the real error) must be near the tolerance.
             in_forest = buyer == settled.owner[good] or buyer == settled.rival[good]
@@ -144,7 +144,7 @@ def _mark_tight(
             )
             least = price_at(edges, buyer, good, utility + spread)
             trusted &= (most - least) / 2 + slack <= allowed
-        if contends:
+        if found > earlier:
             contenders[count] = buyer
             count += 1
-    return count, trusted
+    return count, found, trusted

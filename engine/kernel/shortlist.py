@@ -1,4 +1,4 @@
-"""Start high: the few edges that can move a price, laid out for pivoting."""
+"""The few edges that can move a price, each with the segment of its curve that is in force."""
 
 from typing import NamedTuple
 
@@ -8,125 +8,129 @@ from engine.kernel.edges import Array, Edges, segment_slope
 from engine.kernel.jit import leaf, step
 from engine.rational import Scalar
 
+# The columns of `Shortlist.segment`: its left knot, its slope and its right knot's price, in the
+# market's units, and the edge's scales.
+LEFT, HEIGHT, SLOPE, RIGHT, ACROSS, UP = range(6)
+
 
 class Shortlist(NamedTuple):
-    """The edges that break even above their good's starting price, with scales multiplied out.
+    """The edges that break even above their good's starting price.
 
-    Its buyers are numbered in the order of insertion, highest break-even price first.
+    Its buyers are numbered in the order of insertion, highest break-even price first. Indices are
+    unsigned, which spares compiled code a test for a negative one at every use.
     """
 
     market_buyer: Array  # each listed buyer's number in the market
     first_edge: Array
     buyer: Array  # by edge
     good: Array  # by edge
-    segment: Array  # by edge: the knot left of the good's current price; only moves forward
-    last_segment: Array  # by edge
+    knot: Array  # by edge: the knot that starts its segment; only moves forward
+    last_knot: Array  # by edge: the knot that starts its last segment, which has no right end
+    segment: Array  # by edge
     knot_price: Array
     knot_utility: Array
-    slope: Array
 
 
 @step
-def starting_prices(edges: Edges) -> Array:
-    """Each good's floor or, if more, its (m + 1)-th highest break-even price among m goods.
-
-    One of those m + 1 buyers loses, so no equilibrium has a lower price.
-    """
-    buyers, goods = edges.break_even.shape
-    start = edges.floors.copy()
-    if buyers <= goods:
-        return start
-    highest = np.empty((goods, goods + 1), start.dtype)
-    for good in range(goods):
-        for rank in range(goods + 1):
-            highest[good, rank] = start[good]
-    for buyer in range(buyers):
-        for good in range(goods):
-            if edges.break_even[buyer, good] > start[good]:
-                _replace_least(highest, good, edges.break_even[buyer, good])
-                start[good] = highest[good, 0]
-    return start
-
-
-@leaf
-def _replace_least(heaps: Array, row: int, value: Scalar) -> None:
-    size = heaps.shape[1]
-    hole = 0
-    while 2 * hole + 1 < size:
-        child = 2 * hole + 1
-        if child + 1 < size and heaps[row, child + 1] < heaps[row, child]:
-            child += 1
-        if heaps[row, child] >= value:
-            break
-        heaps[row, hole] = heaps[row, child]
-        hole = child
-    heaps[row, hole] = value
-
-
-@step
-def shortlist(edges: Edges, start: Array) -> Shortlist:
-    buyers, goods = edges.break_even.shape
-    listed = np.empty(min(buyers, goods * goods), np.int64)
-    best = np.empty(len(listed), start.dtype)
-    count = edge_count = knot_count = 0
-    for buyer in range(buyers):
-        earlier_edges = edge_count
-        highest = start[0] * 0
-        for good in range(goods):
-            if edges.break_even[buyer, good] > start[good]:
-                curve = edges.curve[buyer, good]
-                edge_count += 1
-                knot_count += edges.first_knot[curve + 1] - edges.first_knot[curve] - 1
-                highest = max(highest, edges.break_even[buyer, good])
-        if edge_count > earlier_edges:
-            place = count
-            while place > 0 and best[place - 1] < highest:
-                listed[place], best[place] = listed[place - 1], best[place - 1]
-                place -= 1
-            listed[place], best[place] = buyer, highest
-            count += 1
-
-    by_edge = np.empty((4, edge_count), np.int64)
-    by_knot = np.empty((3, knot_count), start.dtype)
+def shortlist(edges: Edges, start: Array, hopefuls: Array) -> Shortlist:
+    listed = np.empty(len(hopefuls), np.int64)
+    best = np.empty(len(hopefuls), start.dtype)
+    count, edge_count = _rank(edges, start, hopefuls, listed, best)
+    by_edge = np.empty((4, edge_count + 1), np.uint32)
     result = Shortlist(
         market_buyer=listed[:count],
-        first_edge=np.empty(count + 1, np.int64),
+        first_edge=np.empty(count + 1, np.uint32),
         buyer=by_edge[0],
         good=by_edge[1],
-        segment=by_edge[2],
-        last_segment=by_edge[3],
-        knot_price=by_knot[0],
-        knot_utility=by_knot[1],
-        slope=by_knot[2],
+        knot=by_edge[2],
+        last_knot=by_edge[3],
+        segment=np.empty((edge_count, 6), start.dtype),
+        knot_price=edges.knot_price,
+        knot_utility=edges.knot_utility,
     )
     _lay_out(edges, start, result)
     return result
 
 
 @leaf
-def _lay_out(edges: Edges, start: Array, listed: Shortlist) -> None:
-    """Copy each edge's segments from its starting price to its break-even price."""
-    edge = segment = 0
-    for place in range(len(listed.market_buyer)):
-        buyer = listed.market_buyer[place]
-        listed.first_edge[place] = edge
+def _rank(
+    edges: Edges, start: Array, hopefuls: Array, listed: Array, best: Array
+) -> tuple[int, int]:
+    """List the buyers who have such an edge, in order, and count them and their edges."""
+    count = edge_count = 0
+    for buyer in hopefuls:
+        found, highest = 0, edges.break_even[buyer, 0]
         for good in range(len(start)):
-            if not edges.break_even[buyer, good] > start[good]:
-                continue
-            listed.buyer[edge], listed.good[edge], listed.segment[edge] = place, good, segment
-            across, up = edges.price_scale[buyer, good], edges.utility_scale[buyer, good]
-            curve = edges.curve[buyer, good]
-            first, last = edges.first_knot[curve], edges.first_knot[curve + 1] - 2
-            while first < last and across * edges.knot_price[first + 1] <= start[good]:
-                first += 1
-            for knot in range(first, last + 1):
-                slope = segment_slope(edges.knot_price, edges.knot_utility, knot)
-                listed.knot_price[segment] = across * edges.knot_price[knot]
-                listed.knot_utility[segment] = up * edges.knot_utility[knot]
-                listed.slope[segment] = slope * (up / across)
-                segment += 1
-                if edges.knot_utility[knot + 1] <= 0:
-                    break
-            listed.last_segment[edge] = segment - 1
-            edge += 1
-    listed.first_edge[len(listed.market_buyer)] = edge
+            limit = edges.break_even[buyer, good]
+            found += int(limit > start[good])
+            highest = limit if limit > highest else highest
+        if found:
+            place = count
+            while place > 0 and best[place - 1] < highest:
+                listed[place], best[place] = listed[place - 1], best[place - 1]
+                place -= 1
+            listed[place], best[place] = buyer, highest
+            count += 1
+            edge_count += found
+    return count, edge_count
+
+
+@leaf
+def _lay_out(edges: Edges, start: Array, listed: Shortlist) -> None:
+    end = listed.first_edge[0] = 0
+    for place in range(len(listed.market_buyer)):
+        buyer, first = listed.market_buyer[place], end
+        for good in range(len(start)):
+            listed.good[end] = good
+            end += int(edges.break_even[buyer, good] > start[good])
+        listed.first_edge[place + 1] = end
+        for edge in range(first, end):
+            good = listed.good[edge]
+            curve, across = edges.curve[buyer, good], edges.price_scale[buyer, good]
+            knot, last = edges.first_knot[curve], edges.first_knot[curve + 1] - 2
+            for inner in range(knot + 1, last + 1):
+                knot += int(across * edges.knot_price[inner] <= start[good])
+            listed.buyer[edge], listed.last_knot[edge] = place, last
+            listed.segment[edge, ACROSS] = across
+            listed.segment[edge, UP] = edges.utility_scale[buyer, good]
+            move_to(listed, edge, knot)
+
+
+@leaf
+def edges_of(listed: Shortlist, buyer: int) -> range:
+    return range(np.int64(listed.first_edge[buyer]), np.int64(listed.first_edge[buyer + 1]))
+
+
+@leaf
+def segment_from(listed: Shortlist, edge: int, knot: int) -> tuple[Scalar, Scalar, Scalar, Scalar]:
+    """LEFT, HEIGHT, SLOPE and RIGHT for the segment that starts at a knot."""
+    across, up = listed.segment[edge, ACROSS], listed.segment[edge, UP]
+    return (
+        across * listed.knot_price[knot],
+        up * listed.knot_utility[knot],
+        segment_slope(listed.knot_price, listed.knot_utility, knot) * (up / across),
+        across * listed.knot_price[knot + 1],
+    )
+
+
+@leaf
+def move_to(listed: Shortlist, edge: int, knot: int) -> None:
+    segment = listed.segment
+    listed.knot[edge] = knot
+    segment[edge, LEFT], segment[edge, HEIGHT], segment[edge, SLOPE], segment[edge, RIGHT] = (
+        segment_from(listed, edge, knot)
+    )
+
+
+@leaf
+def catch_up(listed: Shortlist, edge: int, price: Scalar) -> None:
+    """Move an edge on to the segment to the right of its good's price."""
+    while listed.segment[edge, RIGHT] <= price and listed.knot[edge] < listed.last_knot[edge]:
+        move_to(listed, edge, listed.knot[edge] + 1)
+
+
+@leaf
+def utility_on(listed: Shortlist, edge: int, price: Scalar) -> Scalar:
+    catch_up(listed, edge, price)
+    run = price - listed.segment[edge, LEFT]
+    return listed.segment[edge, HEIGHT] - listed.segment[edge, SLOPE] * run
