@@ -145,28 +145,18 @@ def _next_event(
     for place in range(1, size):
         good = tree.nodes[place]
         distance = tree.bend[good] - forest.price[good]
-        if distance < time * tree.rise[good] and _bends(listed, forest, tree, good):
-            time, node, edge = distance / tree.rise[good], good, _BEND
+        if (distance < time * tree.rise[good]) & (tree.bend[good] >= 0):
+            time, node, edge = max(time * 0, distance / tree.rise[good]), good, _BEND
     if edge >= 0 and knot != listed.knot[edge]:
         move_to(listed, edge, knot)  # now, since rounding may leave the price just short of it
     return time, node, edge, scans
 
 
 @leaf
-def _bends(listed: Shortlist, forest: Forest, tree: Tree, good: int) -> bool:
-    """A last segment does not end, though it has a second knot."""
-    for edge in (forest.owner[good], forest.rival[good]):
-        ends = listed.knot[edge] < listed.last_knot[edge]
-        if ends and listed.segment[edge, RIGHT] == tree.bend[good]:
-            return True
-    return False
-
-
-@leaf
 def _first_crossing(
     listed: Shortlist, forest: Forest, tree: Tree, node: int, tolerance: Scalar
 ) -> tuple[Scalar, int, int]:
-    """When a buyer first becomes indifferent to another good, on which edge, and after which knot."""
+    """When a buyer first becomes indifferent to another good, on which edge, after which knot."""
     buyer, fall = tree.buyer[node], tree.fall[node]
     utility = forest.utility[buyer]
     soonest, soonest_edge, soonest_knot = utility / fall, NONE, NONE

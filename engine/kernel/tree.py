@@ -29,7 +29,7 @@ class Tree(NamedTuple):
     next_sibling: Array
     rise: Array  # how fast the good's price rises; 0 off the tree
     fall: Array  # how fast the buyer's utility falls
-    bend: Array  # the price at which its owner's or its rival's segment ends
+    bend: Array  # the price at which its owner's or its rival's segment ends; else negative
     wait: Array  # a lower bound on the time to the buyer's next event
 
 
@@ -134,7 +134,12 @@ def _set_rates(listed: Shortlist, forest: Forest, tree: Tree, good: int) -> None
     tree.buyer[good] = listed.buyer[owner]
     tree.rise[good] = tree.fall[parent_of(listed, forest, good)] / listed.segment[rival, SLOPE]
     tree.fall[good] = tree.rise[good] * listed.segment[owner, SLOPE]
-    tree.bend[good] = min(listed.segment[owner, RIGHT], listed.segment[rival, RIGHT])
+    bend = forest.price[good] * 0 - 1
+    for edge in (owner, rival):
+        right = listed.segment[edge, RIGHT]
+        if listed.knot[edge] < listed.last_knot[edge] and not 0 <= bend < right:
+            bend = right
+    tree.bend[good] = bend
 
 
 @leaf
