@@ -1,6 +1,7 @@
 """Prometheus metrics. Under several workers, set PROMETHEUS_MULTIPROC_DIR before importing this."""
 
 import os
+from functools import cache
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
 from prometheus_client.multiprocess import MultiProcessCollector
@@ -15,7 +16,8 @@ class Metrics:
         self._registry = CollectorRegistry()
         stages = self._histogram("stage_seconds", "Time in each stage of an auction.", "stage")
         self.parse, self.solve, self.store = map(stages.labels, ("parse", "solve", "store"))
-        self.requests = self._histogram("request_seconds", "Time to answer.", "route", "status")
+        requests = self._histogram("request_seconds", "Time to answer.", "route", "status")
+        self.requests = cache(requests.labels)
         self.repeats = self._counter("repeats", "Retries answered from the stored record.")
         self.refusals = self._counter("refusals", "Requests and batch items refused.", "reason")
         self.events = self._counter("events", "Billing events.", "status")

@@ -1,6 +1,5 @@
 """The middle of every path: serving, `run`, replay and simulation all clear an auction here."""
 
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from app import clock
 from app.auctions.record import FORMAT, Record, StoredSlot, StoredWinner
 from app.auctions.request import Request
 from app.auctions.schemas import Answer
+from app.entropy import random_64_bits
 from app.errors import OverBudgetError
 from engine import TooLargeError
 from engine.ads.bids import click_rate
@@ -43,7 +43,7 @@ def within_budget() -> Iterator[None]:
 def solve(request: Request, budget: Budget, seed: int | None = None) -> Clearing:
     """`seed` defaults to the request's, or else to a new one."""
     if seed is None:
-        seed = secrets.randbits(53) if request.auction.seed is None else request.auction.seed
+        seed = random_64_bits() >> 11 if request.auction.seed is None else request.auction.seed
     with within_budget():
         return clear(request.slots, request.bids, seed, budget)
 
@@ -80,7 +80,7 @@ def clear_new(
     record = Record(
         FORMAT,
         ENGINE_VERSION,
-        request.id or f"{created_at:014x}-{secrets.token_hex(8)}",
+        request.id or f"{created_at:014x}-{random_64_bits():016x}",
         clock.to_text(created_at),
         request.currency(default_currency),
         clearing.seed,

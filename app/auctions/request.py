@@ -1,6 +1,7 @@
 """From bytes to a valid auction, in a form where equal requests are equal."""
 
 import json
+from itertools import chain
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -63,10 +64,10 @@ def stored_request(record: Record) -> Request:
 
 def _may_repeat_a_key(auction: Auction, body: bytes) -> bool:
     """The fast decoder keeps the last of two `max_price` keys in silence, so count the keys."""
-    fields = [*astuple(auction)]
-    for part in (*auction.slots, *(auction.bids or ())):
-        fields += astuple(part)
-    kept = len(fields) - fields.count(None) + len(auction.labels or ())
+    fields = chain.from_iterable(map(astuple, (auction, *auction.slots, *(auction.bids or ()))))
+    kept = len([field for field in fields if field is not None]) + len(auction.labels or ())
+    if body.count(b":") == kept:  # the quickest count, and enough unless some text has a colon
+        return False
     surplus = body.count(b'":') - kept
     return surplus != 0 and surplus != body.count(b'":null') + body.count(b'": null')
 

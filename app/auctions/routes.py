@@ -7,6 +7,7 @@ import msgspec
 from fastapi import APIRouter, Query, Request, Response
 
 from app.access.dependencies import AUDIT, SERVE
+from app.access.roles import Role
 from app.auctions import examples, queries
 from app.auctions.record import damaged
 from app.auctions.schemas import Answer, Auction, AuctionPage, Batch, BatchAnswer, StoredAuction
@@ -37,6 +38,14 @@ async def clear_auction(request: Request) -> Response:
     status, answer = await serve_one(services_of(request), await read_body(request))
     request.scope["auction_id"] = answer.id
     return json_response(answer, status)
+
+
+async def _admit_and_clear(request: Request) -> Response:
+    await services_of(request).guard.admit(request, [Role.SERVE])
+    return await clear_auction(request)
+
+
+EXPRESS = {f"POST {router.prefix}": _admit_and_clear}
 
 
 @router.post(

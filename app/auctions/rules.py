@@ -145,7 +145,7 @@ def _rate_fault(pointer: str, rates: float | list[float | None], slots: int) -> 
     if len(rates) != slots:
         return _length_fault(pointer, len(rates), slots)
     for rate in rates:
-        if rate and rate < _SMALLEST_RATE:
+        if rate is not None and rate < _SMALLEST_RATE and rate:
             return Fault(f"{pointer}/{rates.index(rate)}", _TINY_RATE)
     return None
 

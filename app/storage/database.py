@@ -158,6 +158,7 @@ def _tune_sqlite(connection: Any, _: object) -> None:
     connection.text_factory = lambda raw: raw.decode(errors="replace")
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA wal_autocheckpoint = 5000")  # pages; each checkpoint stalls a commit
     connection.execute("PRAGMA fullfsync = ON")  # macOS does not otherwise flush the drive
 
 
@@ -169,5 +170,10 @@ def _tune_postgresql(connection: Any, _: object) -> None:
         "SELECT set_config('idle_in_transaction_session_timeout', '15s', false),"
         " CASE WHEN current_setting('synchronous_commit') = 'off'"
         " THEN set_config('synchronous_commit', 'on', false) END"
+    )
+    # The default compression of a request takes longer than its auction did.
+    connection.execute(
+        "SELECT set_config(name, 'lz4', false) FROM pg_settings"
+        " WHERE name = 'default_toast_compression' AND 'lz4' = ANY(enumvals)"
     )
     connection.commit()

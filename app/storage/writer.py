@@ -2,8 +2,7 @@
 
 import asyncio
 import threading
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Awaitable, Callable, Sequence
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,52 +23,75 @@ class _Job(NamedTuple):
     future: "asyncio.Future[Any]"
 
 
+class _Turn(NamedTuple):
+    """The jobs from one turn of the event loop."""
+
+    jobs: list[_Job]
+    deadline: asyncio.TimerHandle
+
+
+_Outcome = Sequence[Any] | Exception
+
+
 class Writer:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._loop = asyncio.get_running_loop()
-        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
+        self._this_turn: list[_Job] = []
+        self._turns: SimpleQueue[_Turn | None] = SimpleQueue()  # None means stop
         self._thread = threading.Thread(target=self._work, name="writer", daemon=True)
         self._thread.start()
 
-    async def write(self, store: Store[Item, Result], items: Sequence[Item]) -> Sequence[Result]:
+    def write(
+        self, store: Store[Item, Result], items: Sequence[Item]
+    ) -> Awaitable[Sequence[Result]]:
         """The items' results, once they are durable."""
-        future: asyncio.Future[Sequence[Result]] = self._loop.create_future()
-        self._jobs.put(_Job(store, items, future))
-        timer = self._loop.call_later(self._database.timeout, _give_up, future)
-        try:
-            return await future
-        finally:
-            timer.cancel()
+        if not self._this_turn:
+            self._loop.call_soon(self._hand_over)
+        job = _Job(store, items, self._loop.create_future())
+        self._this_turn.append(job)
+        return job.future
 
     def close(self) -> None:
-        self._jobs.put(None)
+        self._turns.put(None)
         self._thread.join(self._database.timeout)
 
+    def _hand_over(self) -> None:
+        """Waiting for the event loop's turn to end delays no one, and makes the group larger."""
+        jobs, self._this_turn = self._this_turn, []
+        too_slow = DatabaseError("The commit took too long.")
+        deadline = self._loop.call_later(self._database.timeout, _deliver, jobs, too_slow)
+        self._turns.put(_Turn(jobs, deadline))
+
     def _work(self) -> None:
-        while True:
-            jobs = [self._jobs.get()]
-            jobs += [self._jobs.get() for _ in range(self._jobs.qsize())]
+        while first := self._turns.get():
+            turns = [first, *(self._turns.get() for _ in range(self._turns.qsize()))]
             groups: dict[Store[Any, Any], list[_Job]] = {}
-            for job in jobs:
-                if job and not job.future.done():
-                    groups.setdefault(job.store, []).append(job)
-            for store, group in groups.items():
-                self._commit(store, group)
-            if None in jobs:
+            for turn in filter(None, turns):
+                for job in turn.jobs:
+                    if not job.future.done():
+                        groups.setdefault(job.store, []).append(job)
+            outcomes = [(jobs, self._commit(store, jobs)) for store, jobs in groups.items()]
+            self._loop.call_soon_threadsafe(_finish, list(filter(None, turns)), outcomes)
+            if None in turns:
                 return
 
-    def _commit(self, store: Store[Any, Any], jobs: list[_Job]) -> None:
+    def _commit(self, store: Store[Any, Any], jobs: list[_Job]) -> _Outcome:
         items = [item for job in jobs for item in job.items]
-        outcome: Sequence[Any] | Exception
         try:
-            outcome = self._database.write(lambda connection: store(connection, items))
+            return self._database.write(lambda connection: store(connection, items))
         except Exception as error:
-            outcome = error
-        self._loop.call_soon_threadsafe(partial(_deliver, jobs, outcome))
+            return error
 
 
-def _deliver(jobs: list[_Job], outcome: Sequence[Any] | Exception) -> None:
+def _finish(turns: list[_Turn], outcomes: list[tuple[list[_Job], _Outcome]]) -> None:
+    for turn in turns:
+        turn.deadline.cancel()
+    for jobs, outcome in outcomes:
+        _deliver(jobs, outcome)
+
+
+def _deliver(jobs: list[_Job], outcome: _Outcome) -> None:
     end = 0
     for job in jobs:
         start, end = end, end + len(job.items)
@@ -79,8 +101,3 @@ def _deliver(jobs: list[_Job], outcome: Sequence[Any] | Exception) -> None:
             job.future.set_exception(outcome)
         else:
             job.future.set_result(outcome[start:end])
-
-
-def _give_up(future: "asyncio.Future[Any]") -> None:
-    if not future.done():
-        future.set_exception(DatabaseError("The commit took too long."))

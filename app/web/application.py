@@ -40,7 +40,7 @@ A `cpc` bid's amounts are per click. A `cpm` bid's amounts, floors and slot pric
 """
 
 
-def create_app() -> FastAPI:
+def create_app() -> Gate:
     """One worker's application, with its settings from the environment."""
     settings = Settings.load()
     logs.configure(settings.log_level)
@@ -70,10 +70,9 @@ def create_app() -> FastAPI:
     for feature in (auctions, audit, billing, health, console):
         app.include_router(feature.router)
     add_schemas(app)
-    app.add_middleware(Gate)
     for kind in (ClearslotError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, _refuse)
-    return app
+    return Gate(app, express=auctions.EXPRESS)
 
 
 async def _refuse(request: Request, cause: Exception) -> Response:

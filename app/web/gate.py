@@ -2,85 +2,108 @@
 
 import logging
 import re
-import secrets
+from collections.abc import Awaitable, Callable, Mapping
 from time import perf_counter
 
+from starlette.requests import Request
+from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app import logs
+from app.entropy import random_64_bits
 from app.errors import ClearslotError, OverloadedError
 from app.web.messages import problem_response
 from app.web.services import Services
+
+Handler = Callable[[Request], Awaitable[Response]]
 
 log = logging.getLogger("clearslot")
 
 _is_request_id = re.compile(rb"(?!.*csk_)[A-Za-z0-9._:-]{1,64}").fullmatch  # and not an API key
 _NEVER_SHED = frozenset(("/healthz", "/readyz", "/metrics"))
-_SAFETY_HEADERS = ((b"x-content-type-options", b"nosniff"),)
+_NO_SNIFFING = (b"x-content-type-options", b"nosniff")
 
 
 class Gate:
-    def __init__(self, app: ASGIApp) -> None:
+    """Wraps the application.
+
+    `express` has handlers by "METHOD /path" that are called directly, and so must check their own
+    roles. FastAPI's layers would cost a small auction more than reading and solving it does.
+    """
+
+    def __init__(self, app: ASGIApp, express: Mapping[str, Handler]) -> None:
         self._app = app
+        self._express = express
         self._in_flight = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
-            return await self._app(scope, receive, send)
+            await self._app(scope, receive, send)
+            return
         services: Services = scope["state"]["services"]
         started, status = perf_counter(), 0
         request_id = dict(scope["headers"]).get(b"x-request-id", b"")
         if not _is_request_id(request_id):
-            request_id = secrets.token_hex(8).encode()
+            request_id = b"%016x" % random_64_bits()
 
         async def send_with_id(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
-                added = (b"x-request-id", request_id), *_SAFETY_HEADERS
-                message["headers"] = [*message["headers"], *added]
+                message["headers"] = [
+                    *message["headers"],
+                    (b"x-request-id", request_id),
+                    _NO_SNIFFING,
+                ]
             await send(message)
 
+        called = f"{scope['method']} {scope['path']}"
         self._in_flight += 1
         try:
-            if self._in_flight > services.settings.max_in_flight and (
-                scope["path"] not in _NEVER_SHED
-            ):
-                scope["refusal"] = OverloadedError.reason
-                await problem_response(OverloadedError())(scope, receive, send_with_id)
-            else:
-                await self._app(scope, receive, send_with_id)
-        except Exception:
-            log.exception("unexpected error", extra={"fields": {"request_id": request_id.decode()}})
-            if not status:
+            full = self._in_flight > services.settings.max_in_flight
+            if full and scope["path"] not in _NEVER_SHED:
+                raise OverloadedError
+            handler = self._express.get(called)
+            answer = await handler(Request(scope, receive)) if handler else self._app
+            await answer(scope, receive, send_with_id)
+        except Exception as error:
+            if not isinstance(error, ClearslotError):
+                log.exception(
+                    "unexpected error", extra={"fields": {"request_id": request_id.decode()}}
+                )
                 error = ClearslotError(
                     "The service failed. Its log has this answer's X-Request-ID."
                 )
+            scope["refusal"] = error.reason
+            if not status:
                 await problem_response(error)(scope, receive, send_with_id)
         finally:
             self._in_flight -= 1
             services.body_room += scope.get("body_bytes", 0)
-            _account(services, scope, request_id.decode(), status, perf_counter() - started)
+            route = called if called in self._express else _route_name(scope)
+            _account(scope, route, request_id.decode(), status, perf_counter() - started)
 
 
-def _account(
-    services: Services, scope: Scope, request_id: str, status: int, seconds: float
-) -> None:
-    # The route's pattern and never the URL, which holds whatever a caller put there.
+def _route_name(scope: Scope) -> str:
+    """The route's pattern and never the URL, which holds whatever a caller put there."""
     route = scope.get("route")
     known = scope["method"] in (getattr(route, "methods", None) or ())
-    name = f"{scope['method']} {route.path}" if route and known else "other"
-    services.metrics.requests.labels(name, status).observe(seconds)
-    fields = {
-        "request_id": request_id,
-        "route": name,
-        "status": status,
-        "ms": round(seconds * 1e3, 2),
-    }
-    for note in ("auction_id", "key_id", "refusal"):
-        if note in scope:
-            fields[note] = scope[note]
+    return f"{scope['method']} {route.path}" if route and known else "other"
+
+
+def _account(scope: Scope, route: str, request_id: str, status: int, seconds: float) -> None:
+    metrics = scope["state"]["services"].metrics
+    metrics.requests(route, status).observe(seconds)
     if "refusal" in scope:
-        services.metrics.refusals.labels(scope["refusal"]).inc()
+        metrics.refusals.labels(scope["refusal"]).inc()
     if log.isEnabledFor(logging.INFO):
-        logs.write("info", "request", fields)
+        fields = {
+            "request_id": request_id,
+            "route": route,
+            "status": status,
+            "ms": int(seconds * 1e5) / 100,
+        }
+        for note in ("auction_id", "key_id", "refusal"):
+            if note in scope:
+                fields[note] = scope[note]
+        logs.write_soon("info", "request", fields)
