@@ -40,7 +40,7 @@ class Settings(BaseSettings):
     max_cells: PositiveInt = 5_000_000
     max_batch: PositiveInt = 100
     max_events: PositiveInt = 1000
-    solver_budget: Annotated[int, Field(gt=0, le=10**15)] = 2_000_000_000
+    solver_budget: Annotated[int, Field(gt=0, le=10**10)] = 600_000_000
 
     @property
     def event_window(self) -> int:

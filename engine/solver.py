@@ -20,7 +20,7 @@ Lottery: TypeAlias = Callable[[Array], Array]
 _EXACT = Precision(ZERO, ZERO, ZERO, ZERO)
 _NO_QUEUE = np.empty(0, np.int64)
 # Building an exact edge and passing over it, and building one knot, in kernel steps.
-_STEPS_PER_EDGE, _STEPS_PER_KNOT = 20, 6
+_STEPS_PER_EDGE, _STEPS_PER_KNOT = 8, 5
 
 _lowest_in_floats = compiled(lowest_in_floats)
 _hopeful_buyers = compiled(hopeful_buyers)

@@ -16,8 +16,8 @@ from engine.kernel.check import Flaw
 from engine.kernel.edges import NONE, Array
 from engine.solver import Budget
 
-# Fixed, and far above serving's default, so that no setting can make a stored auction unreplayable.
-REPLAY_STEPS = 10**11
+# Above the most that serving can be given, so that no setting makes a stored auction unreplayable.
+REPLAY_STEPS = 3 * 10**10
 
 _FLAWS = {
     Flaw.UNDER_FLOOR: ("price_cpm", "The price is under the floor."),

@@ -1,5 +1,6 @@
 """The `clearslot` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
+import gc
 import logging
 import os
 import sys
@@ -39,6 +40,7 @@ def _options(
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # imports make many objects and no garbage
     logging.getLogger("clearslot").addHandler(logging.NullHandler())
     try:
         cli()

@@ -1,30 +1,36 @@
 """Bringing a database's schema up to date, and refusing one that this program does not know."""
 
+import re
 from importlib.resources import files
 
-from alembic import command
-from alembic.config import Config
-from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
-from sqlalchemy import Connection
+from sqlalchemy import Connection, inspect
 
 from app.errors import ClearslotError
 from app.storage.database import Database
 
 _ADVISORY_LOCK = int.from_bytes(b"clearslt")
 _MIGRATION_SECONDS = 24 * 3600
+_MIGRATIONS = files("clearslot_migrations")
+# From the files' names, so that a start with nothing to migrate need not import Alembic.
+_REVISIONS = sorted(
+    found[1]
+    for script in _MIGRATIONS.joinpath("versions").iterdir()
+    if (found := re.fullmatch(r"r(\d{4})_\w+\.py", script.name))
+)
 
 
-def migrate(database: Database, revision: str = "head") -> str | None:
+def migrate(database: Database, revision: str = _REVISIONS[-1]) -> str | None:
     """Upgrade in one transaction, and return the revision reached. Replicas may do so together."""
 
     def upgrade(connection: Connection) -> str | None:
         if not database.file:  # Alembic takes no lock; on SQLite the transaction is one
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})")
-        _known_revision(database, connection)
-        config = _config()
-        config.attributes["connection"] = connection
-        command.upgrade(config, revision)
+        if _known_revision(database, connection) != revision:
+            from alembic import command, config
+
+            options = config.Config(attributes={"connection": connection})
+            options.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
+            command.upgrade(options, revision)
         return _known_revision(database, connection)
 
     return database.write(upgrade, _MIGRATION_SECONDS)
@@ -37,23 +43,17 @@ def require_current(database: Database) -> None:
             f"There is no database at {database.file.absolute()}. "
             "Name yours with --database-url or CLEARSLOT_DATABASE_URL."
         )
-    revision = database.read(lambda connection: _known_revision(database, connection))
-    if revision != ScriptDirectory.from_config(_config()).get_current_head():
+    if database.read(lambda connection: _known_revision(database, connection)) != _REVISIONS[-1]:
         raise ClearslotError(f"The database {database} is out of date. Run `clearslot migrate`.")
 
 
-def _config() -> Config:
-    config = Config()
-    config.set_main_option("script_location", str(files("clearslot_migrations")).replace("%", "%%"))
-    return config
-
-
 def _known_revision(database: Database, connection: Connection) -> str | None:
-    revision = MigrationContext.configure(connection).get_current_revision()
-    known = {script.revision for script in ScriptDirectory.from_config(_config()).walk_revisions()}
-    if revision is not None and revision not in known:
+    revision: str | None = None
+    if inspect(connection).has_table("alembic_version"):
+        revision = connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+    if revision is not None and revision not in _REVISIONS:
         raise ClearslotError(
             f"The database {database} is newer than this program: its schema is at revision "
-            f"{revision}, and this Clearslot knows up to {max(known)}. Upgrade Clearslot."
+            f"{revision}, and this Clearslot knows up to {_REVISIONS[-1]}. Upgrade Clearslot."
         )
     return revision

@@ -48,9 +48,8 @@ def create_app() -> Gate:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Any]]:
         warm_up()
-        gc.collect()
+        gc.set_threshold(50_000)  # a request makes thousands of lists, and no cycles
         gc.freeze()  # or each full collection would walk all of Numba and stall a request
-        gc.set_threshold(50_000)
         sys.setswitchinterval(0.0005)  # how long a large auction's thread can hold up a small one
         with (
             Database(settings) as database,

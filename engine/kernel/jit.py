@@ -45,13 +45,13 @@ def compiled(function: Function) -> Function:
         return cast(Function, numba.njit(nogil=True, **_OPTIONS)(entry))
 
 
-EXACT_STEP_COST = 250
+EXACT_STEP_COST = 400
 
 
 def step_cost(number: Scalar) -> int:
     """What one operation on `number` costs, in units of one compiled step on floats."""
     bits: int = number.denominator.bit_length()
-    return EXACT_STEP_COST + bits // 4 + bits * bits // 100_000
+    return EXACT_STEP_COST + bits // 2 + bits * bits // 50_000
 
 
 overload(step_cost, strict=False)(lambda number: lambda number: 1)

@@ -29,6 +29,8 @@ from engine.kernel.tree import (
 from engine.rational import Scalar
 
 _BEND = -2  # in place of an event's edge
+_PASSES_TO_GRAFT, _PASSES_TO_RERATE = 3, 8  # an event's cost for each node, in steps
+_STEPS_PER_SEGMENT = 3
 
 
 @step
@@ -79,7 +81,7 @@ def _insert(
 
     size, node = 1, root  # her first event is her indifference to her best good
     while work <= budget:
-        buyer = tree.buyer[node]
+        buyer, passes = tree.buyer[node], _PASSES_TO_RERATE
         if edge == _BEND:
             forest.price[node] = tree.bend[node]
             rerate(listed, forest, tree, size)
@@ -95,11 +97,11 @@ def _insert(
                 break
             if tree.rise[good] == 0:
                 forest.rival[good] = edge
-                size = graft(listed, forest, tree, size, good)
+                size, passes = graft(listed, forest, tree, size, good), _PASSES_TO_GRAFT
             else:
                 rotations += _rearrange(listed, forest, tree, size, node, edge)
-        time, node, edge, scans = _next_event(listed, forest, tree, size, tolerance)
-        work += (3 * size + (scans + 1) * root) * step_cost(time)
+        time, node, edge, scanned = _next_event(listed, forest, tree, size, tolerance)
+        work += (passes * size + scanned) * step_cost(time)
         advance(forest, tree, size, time)
     return work, rotations
 
@@ -127,19 +129,21 @@ def _rearrange(
 def _next_event(
     listed: Shortlist, forest: Forest, tree: Tree, size: int, tolerance: Scalar
 ) -> tuple[Scalar, int, int, int]:
-    """The first event's time, node and edge, and how many buyers' edges were scanned.
+    """The first event's time, node and edge, and the steps spent scanning edges.
 
     The edge is NONE for a utility that reaches zero, and _BEND for a price that reaches a knot.
     """
     root = len(forest.price)
     time, node, edge, knot = forest.utility[tree.buyer[root]], root, NONE, NONE
-    scans = 0
+    scanned = 0
     for place in range(size - 1, -1, -1):
         candidate = tree.nodes[place]
         if tree.wait[candidate] < time:
-            scans += 1
-            wait, closing, crossing = _first_crossing(listed, forest, tree, candidate, tolerance)
+            wait, closing, crossing, steps = _first_crossing(
+                listed, forest, tree, candidate, tolerance
+            )
             tree.wait[candidate] = wait
+            scanned += steps
             if wait < time:
                 time, node, edge, knot = wait, candidate, closing, crossing
     for place in range(1, size):
@@ -149,23 +153,26 @@ def _next_event(
             time, node, edge = max(time * 0, distance / tree.rise[good]), good, _BEND
     if edge >= 0 and knot != listed.knot[edge]:
         move_to(listed, edge, knot)  # now, since rounding may leave the price just short of it
-    return time, node, edge, scans
+    return time, node, edge, scanned
 
 
 @leaf
 def _first_crossing(
     listed: Shortlist, forest: Forest, tree: Tree, node: int, tolerance: Scalar
-) -> tuple[Scalar, int, int]:
-    """When a buyer first becomes indifferent to another good, on which edge, after which knot."""
+) -> tuple[Scalar, int, int, int]:
+    """When a buyer first becomes indifferent to another good: time, edge, knot and steps spent."""
     buyer, fall = tree.buyer[node], tree.fall[node]
     utility = forest.utility[buyer]
     soonest, soonest_edge, soonest_knot = utility / fall, NONE, NONE
     # Slopes that differ by rounding alone must not count as a closing gap, or ties would cycle.
     least_closing = tolerance * fall
+    steps = 0
     for edge in edges_of(listed, buyer):
         good = listed.good[edge]
         price, rise = forest.price[good], tree.rise[good]
+        earlier = int(listed.knot[edge])
         gap = utility - utility_on(listed, edge, price)
+        steps += 1 + _STEPS_PER_SEGMENT * int(listed.knot[edge] - earlier)
         slope, right = listed.segment[edge, SLOPE], listed.segment[edge, RIGHT]
         # Most gaps can close neither on this segment nor, were it flat, on a later one.
         closes = gap < soonest * (fall - slope * rise)
@@ -182,7 +189,7 @@ def _first_crossing(
                 break
             if not leaves:
                 break
-            entered, knot = until, knot + 1
+            entered, knot, steps = until, knot + 1, steps + _STEPS_PER_SEGMENT
             left, height, slope, right = segment_from(listed, edge, knot)
             gap = utility - (height - slope * (price - left))
-    return soonest, soonest_edge, soonest_knot
+    return soonest, soonest_edge, soonest_knot, steps
