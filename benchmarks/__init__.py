@@ -1,0 +1,1 @@
+"""Seeded benchmarks on synthetic auctions. `make bench` runs them, and prints Markdown tables."""

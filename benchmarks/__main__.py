@@ -1,0 +1,18 @@
+import argparse
+import importlib
+
+from app.warmup import warm_up
+from benchmarks.measure import hardware
+
+PARTS = ("solver", "replays", "misreports", "service", "limits", "growth", "soak")
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parts = parser.parse_args().parts or PARTS
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    print(hardware())
+    warm_up()
+    for part in parts:
+        importlib.import_module(f"benchmarks.{part}").main()
