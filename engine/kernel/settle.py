@@ -121,6 +121,8 @@ def _mark_tight(
 ) -> tuple[int, int, bool]:
     count = found = 0
     trusted = True
+    widest_doubt = precision.noise * 0
+    finest_scale = widest_doubt + 1
     for buyer in hopefuls:
         utility, spread = settled.utilities[buyer], settled.utility_doubt[buyer]
         earlier = found
@@ -137,14 +139,13 @@ def _mark_tight(
             # An edge of the forest is tight by construction. Any other is a tie, and its doubt
             # (a bound, many times the real error) must be near the tolerance.
             in_forest = buyer == settled.owner[good] or buyer == settled.rival[good]
-            allowed = min(
-                (precision.accuracy if in_forest else 10 * precision.tolerance) * limit,
-                precision.resolution,
-                precision.resolution * edges.price_scale[buyer, good],
-            )
-            least = price_at(edges, buyer, good, utility + spread)
-            trusted &= (most - least) / 2 + slack <= allowed
+            allowed = (precision.accuracy if in_forest else 10 * precision.tolerance) * limit
+            doubt = (most - price_at(edges, buyer, good, utility + spread)) / 2 + slack
+            trusted &= doubt <= allowed
+            widest_doubt = max(widest_doubt, doubt)
+            finest_scale = min(finest_scale, edges.price_scale[buyer, good])
         if found > earlier:
             contenders[count] = buyer
             count += 1
-    return count, found, trusted
+    # One buyer's doubtful tie can move another's price, which may be charged in a finer unit.
+    return count, found, trusted and widest_doubt <= precision.resolution * finest_scale

@@ -77,6 +77,13 @@ def test_many_equal_slots_do_not_need_the_exact_fallback(tiers):
         assert not cleared(request).fell_back
 
 
+def test_one_bids_near_tie_sets_a_price_in_the_finer_unit_of_another():
+    nearly_indifferent = cpc("a", [0.999999999999999, 1], ctr=0.1)
+    rarely_clicked = cpc("b", [0, 0.3], ctr=[1, 1e-12])
+    request = auction(nearly_indifferent, rarely_clicked, floors=(0, 0))
+    assert sales(request) == [("a", 0), ("b", 100)]  # 1e-13 a mille is 1e-4 for such a click
+
+
 def test_prices_are_within_a_micro_at_the_corners_of_the_contract():
     for random in seeded(1500):
         request = wild_auction(random)
