@@ -92,6 +92,10 @@ class _Case:
         index = {bid.name: row for row, bid in enumerate(request.bids)}
         self.owner = np.array([index.get(_winner(slot) or "", NONE) for slot in stored], np.int64)
         self.stored_prices = np.array([slot.price_cpm for slot in stored], float)
+        self.utilities = np.zeros(len(request.bids))
+        for slot, row in zip(stored, self.owner.tolist(), strict=True):
+            if slot.winner and row != NONE:
+                self.utilities[row] = slot.winner.utility
 
     def against_request(self) -> Iterator[Difference]:
         """What the record repeats from the request must agree with it."""
@@ -117,11 +121,7 @@ class _Case:
                 yield Difference("request", place, field, kept, sent, "The request says otherwise.")
 
     def equilibrium(self) -> Iterator[Difference]:
-        utilities = np.zeros(len(self.request.bids))
-        for stored, row in zip(self.stored, self.owner.tolist(), strict=True):
-            if stored.winner and row != NONE:
-                utilities[row] = stored.winner.utility
-        finding = check_outcome(self.clearing, self.stored_prices, utilities, self.owner)
+        finding = check_outcome(self.clearing, self.stored_prices, self.utilities, self.owner)
         if finding.flaw != Flaw.SOUND and self.clearing.solution.exact:
             yield from self.exactly("equilibrium")  # floats cannot judge what they could not solve
         else:
@@ -149,7 +149,9 @@ class _Case:
 
     def exactly(self, check: str) -> Iterator[Difference]:
         with within_budget():
-            prices, finding = check_exactly(self.clearing, self.owner, self.budget)
+            prices, finding = check_exactly(
+                self.clearing, self.stored_prices, self.utilities, self.owner, self.budget
+            )
         yield from self._mispriced(check, prices)
         yield from self._describe(check, finding)
 

@@ -28,24 +28,34 @@ def check_outcome(clearing: Clearing, prices: Array, utilities: Array, owner: Ar
     return Finding(Flaw(flaw), bid, slot)
 
 
-def check_exactly(clearing: Clearing, owner: Array, budget: Budget) -> tuple[Array, Finding]:
-    """The exact prices, as floats, and the independent check of a matching at those prices."""
+def check_exactly(
+    clearing: Clearing, prices: Array, utilities: Array, owner: Array, budget: Budget
+) -> tuple[Array, Finding]:
+    """The exact prices, as floats, and the independent check of an outcome in rationals."""
     market, sold = clearing.market, owner != NONE
     exact = solve_exactly(market, budget, lottery(clearing.bids, clearing.seed))
     rows = np.union1d(market.contenders(), owner[sold])
     edges = market.exact_edges(rows, budget)
     row_of = np.where(sold, np.searchsorted(rows, owner), NONE)
-    utilities = np.full(len(rows), ZERO)
-    utilities[row_of[sold]] = exact.utilities[owner[sold]]
-    prices = np.where(sold, exact.prices, edges.floors)
+    exact_prices = np.where(sold, exact.prices, edges.floors)
+    exact_utilities = np.where(np.isin(rows, owner), exact.utilities[rows], ZERO)
 
-    # Floats may have settled a near-tie another way, which the tolerance allows. But it would also
-    # see ties that are not there, so a matching that is right with none is not put to it.
-    flaw, row, slot = check(edges, prices, utilities, row_of, ZERO)
-    if flaw != Flaw.SOUND:
-        flaw, row, slot = check(edges, prices, utilities, row_of, rational(TOLERANCE))
+    # A tolerance sees ties that are not there, so the matching is first tried with none. But floats
+    # may settle a near-tie another way, and that matching may hold at its own prices alone.
+    for at_prices, at_utilities, tolerance in (
+        (exact_prices, exact_utilities, ZERO),
+        (exact_prices, exact_utilities, rational(TOLERANCE)),
+        (_rationals(prices), _rationals(utilities[rows]), rational(TOLERANCE)),
+    ):
+        flaw, row, slot = check(edges, at_prices, at_utilities, row_of, tolerance)
+        if flaw == Flaw.SOUND:
+            break
     bid = NONE if row == NONE else int(rows[row])
     return exact.prices.astype(float), Finding(Flaw(flaw), bid, int(slot))
+
+
+def _rationals(floats: Array) -> Array:
+    return np.fromiter(map(rational, floats.tolist()), object, len(floats))
 
 
 def mispriced(clearing: Clearing, prices: Array, owner: Array, right: Array) -> list[int]:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from app.audit import export
 from app.audit.replay import replay
 from app.synthetic import synthetic_auction
-from tests.support.auctions import auction, cpm, example
+from tests.support.auctions import auction, cpc, cpm, example
 from tests.support.clearing import cleared, fill
 from tests.support.markets import random_auction, seeded, wild_auction
 from tests.support.servers import clearslot
@@ -142,6 +142,20 @@ def test_ten_thousand_untouched_auctions_raise_no_alarm(sqlite):
     summary = json.loads(done.stdout)
     assert (summary["mismatches"], done.returncode) == ([], 0)
     assert summary["confirmed"] == summary["identical"] == 10_000
+
+
+def test_a_near_tie_that_floats_settle_another_way_is_confirmed_in_fractions():
+    almost_flat = [[0.5, 9.99999999e-07], [2, 9.99999999999999e-101], [463.5262957061044, 0]]
+    request = auction(
+        {"advertiser": "bidder-0", "pricing": "cpc", "ctr": 0.1, "utility": almost_flat},
+        cpc("bidder-1", [0.999999999999999, 999_999_999], ctr=1, max_price=0.999999999999999),
+        cpm("bidder-2", 0.999999999999999),
+        cpc("bidder-3", [0.9999999999999, 0], ctr=1),
+        floors=(0, 0),
+        seed=0,
+    )
+    result = verdict(cleared(request).record, exact=True)
+    assert (result["verdict"], result["differences"]) == ("confirmed", [])
 
 
 def test_audit_selects_by_id_and_time_and_says_when_it_cannot_run(database, tmp_path):
