@@ -30,15 +30,13 @@ def leaf(function: Function) -> Function:
 def compiled(function: Function) -> Function:
     """The float version of a `step`, compiled on first use and cached on disk."""
     sources = sorted({*Path(__file__).parent.glob("*.py"), Path(inspect.getfile(function))})
-    version = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    version += f" bounds checked: {numba.config.BOUNDSCHECK}"
+    version = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
     def entry(*arguments: Any) -> Any:
-        # Numba's cache misses edits in other files, but its key covers closure variables.
-        version  # noqa: B018
         return function(*arguments)
 
-    entry.__qualname__ = function.__name__
+    # Numba's cache sees neither edits in other files nor bounds checking, so its name holds both.
+    entry.__qualname__ = f"{function.__name__}_{version}_{bool(numba.config.BOUNDSCHECK):d}"
     try:
         return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(entry))
     except RuntimeError:  # no cache folder is writable
