@@ -15,7 +15,7 @@ from app.auctions.rules import is_id
 from app.auctions.schemas import AuctionPage
 from app.clock import Period
 from app.errors import DamagedRecordError, InvalidError, NotFoundError
-from app.storage.database import LONG_SECONDS, Database, insert_new
+from app.storage.database import LONG_SECONDS, Database, DatabaseError, insert_new
 from app.storage.tables import auctions, wins
 
 Query = TypeVar("Query", bound=Select[*tuple[Any, ...]])
@@ -31,7 +31,10 @@ def store(connection: Connection, new: Sequence[Cleared]) -> list[Record | None]
     taken: dict[str, Record] = {}
     if insert_new(connection, auctions, [_row(cleared) for cleared in first.values()]) < len(first):
         digests = select(auctions.c.id, auctions.c.digest).where(auctions.c.id.in_(first))
-        for auction_id, digest in connection.execute(digests).all():
+        found = connection.execute(digests).all()
+        if len(found) < len(first):
+            raise DatabaseError("An auction with this id was being pruned.")
+        for auction_id, digest in found:
             if digest != first[auction_id].record.digest:
                 taken[auction_id] = fetch(connection, auction_id)
     won = [
@@ -74,9 +77,8 @@ def page(
         query = query.join_from(wins, auctions, auctions.c.id == key)
         query = query.where(wins.c.advertiser == winner, auctions.c.created_at == time)
     if id_prefix:
-        query = query.where(
-            key >= id_prefix, key < id_prefix + "~"
-        )  # ~ follows all of an id's characters
+        past_prefix = id_prefix + "~"  # which follows all of an id's characters
+        query = query.where(key >= id_prefix, key < past_prefix)
     end = period.end
     if cursor:
         moment, auction_id = _read_cursor(cursor)

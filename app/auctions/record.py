@@ -14,9 +14,9 @@ from msgspec import Meta, Struct
 
 from app.auctions.schemas import Answer, Pricing, SlotResult, Winner
 from app.errors import DamagedRecordError
+from engine.ads.bids import MICROS
 
 FORMAT = "clearslot-1"
-MICROS = 1_000_000
 
 
 class StoredWinner(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):

@@ -4,6 +4,7 @@ import gc
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
@@ -52,4 +53,7 @@ def main() -> None:
     except OSError as error:
         say(f"clearslot: {error.filename or 'cannot go on'}: {error.strerror}.")
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit would flush again
+        sys.exit(COULD_NOT_RUN)
+    except Exception:  # Python would exit with 1, which here means a mismatch
+        traceback.print_exc()
         sys.exit(COULD_NOT_RUN)
