@@ -1,7 +1,7 @@
 import argparse
 import importlib
 
-from app.warmup import warm_up
+from app.warmup import quiet_collector, warm_up
 from benchmarks.measure import hardware
 
 PARTS = ("solver", "replays", "misreports", "service", "limits", "growth", "soak")
@@ -14,5 +14,6 @@ if __name__ == "__main__":
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     print(hardware())
     warm_up()
+    quiet_collector()  # as in a server
     for part in parts:
         importlib.import_module(f"benchmarks.{part}").main()

@@ -158,7 +158,7 @@ def _tune_sqlite(connection: Any, _: object) -> None:
     connection.text_factory = lambda raw: raw.decode(errors="replace")
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")
-    connection.execute("PRAGMA wal_autocheckpoint = 5000")  # pages; each checkpoint stalls a commit
+    connection.execute("PRAGMA wal_autocheckpoint = 300")  # pages; more make one commit wait long
     connection.execute("PRAGMA fullfsync = ON")  # macOS does not otherwise flush the drive
 
 

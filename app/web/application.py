@@ -1,6 +1,5 @@
 """Assembles the routes into one application."""
 
-import gc
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
@@ -22,7 +21,7 @@ from app.errors import ClearslotError, Fault, InvalidError, NotFoundError, Wrong
 from app.metrics import Metrics
 from app.settings import Settings
 from app.storage.database import Database
-from app.warmup import warm_up
+from app.warmup import quiet_collector, warm_up
 from app.web import health
 from app.web.gate import Gate
 from app.web.messages import problem_response
@@ -48,8 +47,7 @@ def create_app() -> Gate:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Any]]:
         warm_up()
-        gc.set_threshold(50_000)  # a request makes thousands of lists, and no cycles
-        gc.freeze()  # or each full collection would walk all of Numba and stall a request
+        quiet_collector()
         sys.setswitchinterval(0.0005)  # how long a large auction's thread can hold up a small one
         with (
             Database(settings) as database,
