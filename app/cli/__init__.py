@@ -1,6 +1,7 @@
 """The `clearslot` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
 import gc
+import io
 import logging
 import os
 import sys
@@ -43,6 +44,8 @@ def _options(
 def main() -> None:
     gc.set_threshold(50_000)  # imports make many objects and no garbage
     logging.getLogger("clearslot").addHandler(logging.NullHandler())
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
     try:
         cli()
     except ClearslotError as error:

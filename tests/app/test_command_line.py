@@ -26,6 +26,12 @@ def test_run_shows_names_as_text():
     assert "[red]a[/x] :smile:" in done.stdout
 
 
+def test_run_escapes_a_name_that_the_terminal_cannot_show(monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    done = clearslot("run", "-", stdin=json.dumps(auction(cpm("Zoë", 1))).encode())
+    assert (done.returncode, r"Zo\xeb" in done.stdout) == (0, True)
+
+
 @pytest.mark.parametrize(
     ("arguments", "options", "words"),
     [
