@@ -24,7 +24,7 @@ class Clearing:
     solution: Solution
 
     def charge(self, bid: int, slot: int, price: float) -> int:
-        return charge(self.slots, self.bids, self.market.edges, bid, slot, price)
+        return charge(self.bids[bid], self.market.edges, bid, slot, price)
 
 
 def clear(slots: Sequence[Slot], bids: Sequence[Bid], seed: int, budget: Budget) -> Clearing:

@@ -127,6 +127,14 @@ def test_the_lowest_ticket_is_served_first():
         (auction(cpm("a", 9), cpm("b", 1.00000049)), [("a", 1_000_000)]),
         (auction(cpc("a", 9, 0.06), cpc("b", 1.000001, 0.03)), [("a", 500_001)]),
         (auction(cpm("a", 1.0000009), cpm("b", 1.0000008)), [("a", 1_000_000)]),
+        (
+            auction(cpm("a", None, utility=[[0, 9], [1, 2], [2, -1]]), cpm("b", 1.6666666)),
+            [("a", 1_666_666)],
+        ),
+        (
+            auction(cpm("a", None, utility=[[1, -1], [2, -4]]), cpm("b", 0.6666666)),
+            [("a", 666_666)],
+        ),
         (auction(cpm("a", 2.01), floors=(2.01,)), [("a", 2_010_000)]),
         (auction(cpm("a", 9, max_price=2.01), floors=(2.01,)), [("a", 2_010_000)]),
         (auction(cpm("a", 9, max_price=2.0100009), floors=(2.0100005,)), [None]),
