@@ -151,3 +151,16 @@ def test_prune_keeps_the_ledger_and_all_that_can_be_billed(tmp_path, database):
         for made in ("recent", "old-0"):
             assert server.report(made, "top", "click") == ["charged"]
         assert spend(server, "acme")[0]["spend"] == "3.36"
+
+
+def test_a_retry_that_meets_a_prune_is_not_confirmed(tmp_path, postgresql):
+    with Server(tmp_path, postgresql) as server:
+        request = example(id="again")
+        server.clear(request)
+        # The old record goes just after it has turned the new one away.
+        server.sql(
+            "CREATE FUNCTION prune() RETURNS trigger LANGUAGE plpgsql"
+            " AS 'BEGIN DELETE FROM auctions; RETURN NULL; END';"
+            "CREATE TRIGGER prune AFTER INSERT ON auctions EXECUTE FUNCTION prune()"
+        )
+        assert server.post("/v1/auctions", json=request).status_code == 503

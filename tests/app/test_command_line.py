@@ -54,6 +54,13 @@ def test_a_mistake_gets_one_clear_line(tmp_path, arguments, options, words):
     assert words in done.stderr
 
 
+def test_a_crash_in_an_audit_is_not_taken_for_a_mismatch(tmp_path, monkeypatch):
+    (tmp_path / "numba.py").write_text("raise ImportError('a broken install')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    done = clearslot("audit", "--file", ROOT / "tests/released/1.0-export.jsonl")
+    assert (done.returncode, "a broken install" in done.stderr) == (2, True)
+
+
 def test_a_port_in_use_is_named(sqlite):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         done = clearslot("serve", "--port", taken.getsockname()[1], database_url=sqlite)
