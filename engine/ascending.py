@@ -9,7 +9,7 @@ from engine.demand import Demand, equilibrium_at
 from engine.errors import MarketError, TooLargeError
 from engine.induced import best_utility
 from engine.kernel.edges import Array
-from engine.market import Market
+from engine.market import Market, require_market
 from engine.outcome import Equilibrium, numbers
 from engine.rational import Number, Scalar
 
@@ -46,6 +46,7 @@ def ascending_auction(market: Market, *, exact: bool = False) -> AscendingAuctio
     Raises:
         MarketError: The market is not quasilinear. The auction need not end then (Example 1).
     """
+    require_market(market)
     _require_quasilinear(market)
     prices = list(market._floors)
     rounds: list[Round] = []

@@ -36,16 +36,17 @@ def demanded_goods(
     market: Market, prices: Iterable[Number], buyers: Iterable[int]
 ) -> frozenset[int]:
     """The goods that are a best choice, and no worse than nothing, for any of these buyers."""
-    rows = [_index(buyer, market.buyers, "buyer") for buyer in buyers]
-    return frozenset(np.flatnonzero(Demand.read(market, prices).tight[rows].any(axis=0)).tolist())
+    tight = Demand.read(market, prices).tight
+    rows = _indices(buyers, market.buyers, "buyer")
+    return frozenset(np.flatnonzero(tight[rows].any(axis=0)).tolist())
 
 
 def demanding_buyers(
     market: Market, prices: Iterable[Number], goods: Iterable[int]
 ) -> frozenset[int]:
     """The buyers for whom any of these goods is a best choice, and no worse than nothing."""
-    columns = [_index(good, market.goods, "good") for good in goods]
     tight = Demand.read(market, prices).tight
+    columns = _indices(goods, market.goods, "good")
     return frozenset(np.flatnonzero(tight[:, columns].any(axis=1)).tolist())
 
 
@@ -198,6 +199,12 @@ def _has_spare_demand(tight: Array, partner: Array, positive: Array) -> bool:
     free = np.ones(len(tight), bool)
     free[partner[positive]] = False
     return bool((_alternate(tight, partner, free)[1] | ~positive).all())
+
+
+def _indices(indices: Iterable[int], count: int, side: str) -> list[int]:
+    if not isinstance(indices, Iterable):
+        raise MarketError(f"the {side}s must be a list or a set, such as [{indices!r}]")
+    return [_index(index, count, side) for index in indices]
 
 
 def _index(index: int, count: int, side: str) -> int:

@@ -5,7 +5,7 @@ import numpy as np
 from engine.highest import solve_highest
 from engine.inductive import inductive_equilibrium
 from engine.kernel.edges import NONE
-from engine.market import Market
+from engine.market import Market, require_market
 from engine.outcome import Equilibrium, matching_of, numbers
 from engine.solver import Budget, Solution, solve, solve_exactly
 
@@ -19,6 +19,7 @@ def lowest_equilibrium(market: Market, *, exact: bool = False) -> Equilibrium:
     Raises:
         TooLargeError: The market is made of functions, and too large for Theorem 2's recursion.
     """
+    require_market(market)
     if market._linear is None:
         return inductive_equilibrium(market, exact=exact)
     if exact:
@@ -32,6 +33,7 @@ def highest_equilibrium(market: Market, *, exact: bool = False) -> Equilibrium:
     Raises:
         TooLargeError: The market is made of functions, and too large for Theorem 2's recursion.
     """
+    require_market(market)
     if market._linear is None:
         return inductive_equilibrium(market, highest=True, exact=exact)
     budget = Budget()

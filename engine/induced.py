@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from numbers import Rational
 
 from engine.errors import MarketError
-from engine.market import Market, as_list, read_amounts
-from engine.outcome import numbers
+from engine.market import Market, as_list, read_amounts, require_market
+from engine.outcome import Equilibrium, numbers
 from engine.rational import ZERO, Number, Scalar
 
 
@@ -52,13 +52,23 @@ def read_vector(
     market: Market, amounts: Iterable[Number], what: str, side: str
 ) -> tuple[list[Scalar], bool]:
     """A user's amount for each buyer or good, and whether work on them can be exact."""
+    require_market(market)
     given = as_list(amounts, f"the {what} for each {side}")
     exact = market._linear is not None and all(isinstance(item, Rational) for item in given)
     count = market.goods if side == "good" else market.buyers
     return read_amounts(given, count, what, side), exact
 
 
+def read_prices_of(market: Market, equilibrium: Equilibrium) -> tuple[list[Scalar], bool]:
+    if not isinstance(equilibrium, Equilibrium):
+        raise MarketError(
+            f"expected an Equilibrium, as the solvers return, not {type(equilibrium).__name__}"
+        )
+    return read_vector(market, equilibrium.prices, "price", "good")
+
+
 def require_linear(market: Market, *, exact: bool) -> None:
+    require_market(market)
     if exact and market._linear is None:
         raise MarketError(
             "a market of functions is solved numerically, so it has no exact result; "

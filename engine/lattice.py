@@ -7,7 +7,7 @@ from engine.curves import finite
 from engine.demand import Demand, equilibrium_at
 from engine.errors import MarketError, NoEquilibriumError
 from engine.extremes import highest_equilibrium, lowest_equilibrium
-from engine.induced import read_vector, require_linear
+from engine.induced import read_prices_of, read_vector, require_linear
 from engine.kernel.lowest import ACCURACY
 from engine.market import Market, map_cells, market_of
 from engine.outcome import Equilibrium
@@ -93,7 +93,7 @@ def _combine(
 ) -> Equilibrium:
     both, exact = [], True
     for equilibrium in (first, second):
-        prices, trusted = read_vector(market, equilibrium.prices, "price", "good")
+        prices, trusted = read_prices_of(market, equilibrium)
         Demand.at(market, prices, trusted=trusted).support()
         both.append(prices)
         exact &= trusted

@@ -96,6 +96,14 @@ class Market:
         return cls(len(cells), least, lambda: grid, None)
 
 
+def require_market(market: Market) -> None:
+    if not isinstance(market, Market):
+        raise MarketError(
+            f"expected a Market, not {type(market).__name__}; "
+            "build one with Market.from_values, from_points or from_functions"
+        )
+
+
 def market_of(grid: Sequence[Sequence[Any]], floors: list[Scalar]) -> Market:
     """The market of curves that are already validated."""
     if any(isinstance(curve, FunctionCurve) for row in grid for curve in row):

@@ -7,7 +7,7 @@ from typing import Any
 from engine.curves import Polyline, read_points
 from engine.demand import supporting_matching
 from engine.errors import MarketError
-from engine.induced import read_vector
+from engine.induced import read_prices_of
 from engine.market import Market, Points, map_cells, market_of, read_rows
 from engine.outcome import Equilibrium, numbers
 from engine.rational import Number
@@ -52,8 +52,8 @@ class CanonicalForm:
 
     def payments(self, equilibrium: Equilibrium) -> tuple[Number | None, ...]:
         """What each buyer pays her seller at an equilibrium of `market`; `None` if she has none."""
+        prices, exact = read_prices_of(self.market, equilibrium)
         supporting_matching(self.market, equilibrium.prices)
-        prices, exact = read_vector(self.market, equilibrium.prices, "price", "good")
         paid: list[Number | None] = []
         for costs, good in zip(self._costs, equilibrium.matching, strict=True):
             if good is None or (cost := costs[good]) is None:

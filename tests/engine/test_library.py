@@ -1,5 +1,6 @@
 """The library as its users meet it: its exports, odd markets and bad input."""
 
+import inspect
 import math
 import subprocess
 import sys
@@ -151,6 +152,24 @@ def test_prices_with_no_supporting_matching_get_the_reason(prices, reason):
         engine.supporting_matching(TWO, prices)
     assert not engine.is_lowest(TWO, prices)
     assert not engine.is_highest(TWO, prices)
+
+
+@pytest.mark.parametrize("name", [name for name in engine.__all__ if name.islower()])
+def test_an_argument_of_the_wrong_kind_is_a_market_error(name):
+    function, low = getattr(engine, name), engine.lowest_equilibrium(TWO)
+    right_and_wrong = {
+        "market": (TWO, [[5, 3], [4, 1]]),
+        **dict.fromkeys(("prices", "utilities"), (low.prices, low)),
+        **dict.fromkeys(("first", "second"), (low, low.prices)),
+        **dict.fromkeys(("buyers", "goods"), ({0}, 0)),
+        **dict.fromkeys(("position", "without_buyer"), (0, [0])),
+    }
+    taken = inspect.signature(function).parameters.keys() & right_and_wrong
+    right = {parameter: right_and_wrong[parameter][0] for parameter in taken}
+    function(**right)
+    for parameter in taken:
+        with pytest.raises(MarketError):
+            function(**right | {parameter: right_and_wrong[parameter][1]})
 
 
 def test_a_price_under_its_floor_supports_nothing():
