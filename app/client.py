@@ -82,7 +82,7 @@ class Client:
 
     def clear(self, auction: Auction | Mapping[str, Any]) -> Answer:
         """Clear an auction. One without an id is given one, so that no retry stores it twice."""
-        body = dict(auction if isinstance(auction, Mapping) else msgspec.to_builtins(auction))
+        body = dict(auction if isinstance(auction, Mapping) else _plain(auction))
         if body.get("id") is None:
             body["id"] = f"{time.time_ns() // 1000:014x}-{uuid.uuid4().hex}"
         try:
@@ -127,7 +127,18 @@ def _encode(body: Any) -> bytes:
     """By the standard library, which writes NaN for the service to refuse. msgspec would write
     null, and so turn a broken `max_price` into no cap.
     """
-    return json.dumps(body, separators=(",", ":"), default=msgspec.to_builtins).encode()
+    return json.dumps(body, separators=(",", ":"), default=_plain).encode()
+
+
+def _plain(value: Any) -> Any:
+    return msgspec.to_builtins(value, enc_hook=_from_array)
+
+
+def _from_array(value: Any) -> Any:
+    """Click rates often come straight from a model, as NumPy's numbers or arrays."""
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"A {type(value).__name__} cannot be sent as JSON.")
+    return value.tolist()
 
 
 def _decode(response: httpx.Response, result: type[_Result]) -> _Result:

@@ -1,5 +1,6 @@
 """The typed client, against a real server and a network that loses answers."""
 
+import numpy as np
 import pytest
 
 from app import client
@@ -47,6 +48,17 @@ def test_a_refusal_says_where(api, request_, pointer):
     with Client(api.url) as ads, pytest.raises(ClientError) as caught:
         ads.clear(request_)
     assert (caught.value.status, caught.value.errors[0].pointer) == (422, pointer)
+
+
+def test_numbers_may_come_from_numpy(api):
+    fields = {"advertiser": np.int64(7), "value": np.float64(2), "ctr": np.array([0.25], "float32")}
+    with Client(api.url) as ads:
+        for request in (
+            Auction([Slot("top", floor_cpm=np.float32(50))], [Bid(pricing="cpc", **fields)]),
+            auction({"pricing": "cpc", **fields}, floors=np.array([50])),
+        ):
+            winner = ads.clear(request).slots[0].winner
+            assert (winner.advertiser, winner.price) == ("7", 0.2)
 
 
 def test_no_answer_gives_the_id_to_retry_with():
