@@ -52,5 +52,5 @@ class Period(NamedTuple):
             from_text(end, "/to") if end else always.end,
         )
         if period.start > period.end:
-            raise InvalidError.at("/from", "`from` is later than `to`. Swap them.")
+            raise InvalidError.at("/from", "The period starts after it ends. Swap its two ends.")
         return period

@@ -12,6 +12,7 @@ from app.auctions.schemas import Bid
 from app.errors import ClearslotError
 
 _OFFER_FIELDS = ("value", "utility", "slot_utilities")
+_ONE_OFFER = "exactly one of value, utility and slot_utilities"
 _FIELD_NAMES = {
     **dict.fromkeys(_OFFER_FIELDS, "value or curve"),
     "advertiser": "name",
@@ -81,7 +82,8 @@ class Change(NamedTuple):
                 else:
                     name = standing[index].advertiser if index < len(standing) else ""
                     place = ", ".join(filter(None, (name or "New bid", field))) + ": "
-            messages.append(place + fault.detail)
+            detail = re.sub(r" from /bids/\d+", "", fault.detail)
+            messages.append(place + detail.replace(_ONE_OFFER, "a value or a curve"))
         return messages
 
     def _standing(self) -> list[BidFields]:

@@ -7,7 +7,7 @@ from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from app.errors import ClearslotError, UnauthorizedError
+from app.errors import ClearslotError, InvalidError, UnauthorizedError
 from app.money import UNITS, amount, from_nanos
 
 STYLESHEET = files("app.console").joinpath("static/console.css").read_bytes()
@@ -48,6 +48,9 @@ def error_page(request: Request, error: ClearslotError) -> Response:
         query = request.scope["query_string"].decode("latin-1")
         back = request.scope["raw_path"].decode("latin-1") + (f"?{query}" if query else "")
         response = render(request, "sign_in.html", error.status, back=back, error=None)
+    elif isinstance(error, InvalidError) and request.scope["path"] == "/console/auctions":
+        # The search form stays, with what was typed into it.
+        response = render(request, "bad_search.html", error.status, problem=error.problem())
     else:
         response = render(request, "error.html", error.status, problem=error.problem())
     response.headers.update(error.headers)

@@ -115,6 +115,24 @@ def test_try_a_change_shows_what_moved_and_stores_nothing(page, api):
     assert api.sql("SELECT count(*) FROM auctions") == stored
 
 
+def test_a_bid_left_blank_or_named_twice_is_refused_in_the_forms_words(page, api):
+    page.goto(f"{api.url}/console/auctions/{api.clear(example())['id']}/try")
+    new = page.get_by_role("group", name="A new bid")
+    for name, words in (("echo", "needs a value or a curve."), ("acme", '"acme" is repeated.')):
+        new.get_by_label("Add an advertiser").fill(name)
+        page.keyboard.press("Enter")
+        expect(page.get_by_role("alert")).to_contain_text(words)
+
+
+@pytest.mark.parametrize(
+    ("query", "words"), [("id=a&from=2027-01-01&to=2026-01-01", "Swap"), ("id=a%25", "letters")]
+)
+def test_a_bad_search_keeps_its_form(page, api, query, words):
+    assert page.goto(f"{api.url}/console/auctions?{query}").status == 422
+    expect(page.get_by_role("alert")).to_contain_text(words)
+    expect(page.get_by_label("Id starts with")).to_have_value(re.compile("^a"))
+
+
 def test_search_by_id_winner_and_date_works_by_keyboard(page, server):
     winner = unique("winner")
     made = server.clear(auction(cpm(winner, 1), id=unique("found")))
