@@ -1,6 +1,7 @@
 """Subcommands for auditors."""
 
 import json
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -153,6 +154,10 @@ def _report(replays: Iterable[Replay], wanted: list[str], *, as_json: bool) -> i
         )
     if missing:
         say(f"clearslot: not found: {', '.join(sorted(missing))}")
+        if any(map(os.path.isfile, missing)):
+            say("clearslot: to audit an export, put --file before its name.")
+    elif not audited:
+        say("clearslot: there was nothing to audit.")
     return MISMATCH if mismatched else COULD_NOT_RUN if missing else 0
 
 

@@ -58,8 +58,9 @@ class Database:
 
     def __str__(self) -> str:
         """Where it is, without a password."""
-        url = self._url
-        return str(self.file or f"postgresql://{url.host or ''}:{url.port or 5432}/{url.database}")
+        if self.file:
+            return str(self.file.absolute())
+        return f"postgresql://{self._url.host or ''}:{self._url.port or 5432}/{self._url.database}"
 
     def __enter__(self) -> Self:
         return self

@@ -40,7 +40,7 @@ def require_current(database: Database) -> None:
     """For commands that must neither create a database nor change its schema."""
     if database.file and not database.file.exists():
         raise ClearslotError(
-            f"There is no database at {database.file.absolute()}. "
+            f"There is no database at {database}. "
             "Name yours with --database-url or CLEARSLOT_DATABASE_URL."
         )
     if database.read(lambda connection: _known_revision(database, connection)) != _REVISIONS[-1]:

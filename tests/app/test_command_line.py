@@ -61,6 +61,11 @@ def test_a_crash_in_an_audit_is_not_taken_for_a_mismatch(tmp_path, monkeypatch):
     assert (done.returncode, "a broken install" in done.stderr) == (2, True)
 
 
+def test_a_new_key_names_its_database_in_full(tmp_path):
+    done = clearslot("keys", "create", "--role", "audit", cwd=tmp_path)
+    assert str(tmp_path / "clearslot.db") in done.stderr
+
+
 def test_a_port_in_use_is_named(sqlite):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         done = clearslot("serve", "--port", taken.getsockname()[1], database_url=sqlite)

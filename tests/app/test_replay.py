@@ -178,3 +178,12 @@ def test_an_audit_that_cannot_run_exits_2_and_creates_nothing(tmp_path, argument
     done = clearslot("audit", *arguments, cwd=tmp_path)
     assert (done.returncode, list(tmp_path.iterdir())) == (2, [])
     assert words in done.stderr
+
+
+def test_an_audit_of_nothing_says_so(tmp_path, sqlite):
+    (export := tmp_path / "export").touch()
+    done = clearslot("audit", "--file", export)
+    assert (done.returncode, "nothing to audit" in done.stderr) == (0, True)
+    fill(sqlite, [cleared(example())])
+    done = clearslot("audit", export, database_url=sqlite)
+    assert (done.returncode, "put --file before" in done.stderr) == (2, True)
