@@ -8,6 +8,7 @@ import json
 import math
 import re
 from collections import Counter
+from collections.abc import Collection
 from difflib import get_close_matches
 from functools import cache
 from typing import Any, TypeVar
@@ -82,6 +83,11 @@ def quote(value: Any) -> str:
 def child(pointer: str, key: str) -> str:
     """Extend a JSON Pointer (RFC 6901) by a user's key."""
     return f"{pointer}/" + _SURROGATE.sub("\ufffd", key[:200]).replace("~", "~0").replace("/", "~1")
+
+
+def suggest(unknown: str, known: Collection[str]) -> str:
+    nearest = get_close_matches(unknown[:40].lower(), known, n=1, cutoff=0.5)
+    return f'Did you mean "{nearest[0]}"?' if nearest else f"Use {', '.join(known)}."
 
 
 @cache
@@ -196,9 +202,8 @@ def _object(
         if key in fields:
             mended[key] = _mend(item, fields[key].type, f"{pointer}/{key}", faults)
             continue
-        nearest = get_close_matches(key[:40].lower(), fields, n=1, cutoff=0.5)
-        advice = f'Did you mean "{nearest[0]}"?' if nearest else f"Use {', '.join(fields)}."
-        faults.append(Fault(child(pointer, key), f"Unknown field {quote(key)}. {advice}"))
+        detail = f"Unknown field {quote(key)}. {suggest(key, fields)}"
+        faults.append(Fault(child(pointer, key), detail))
     faults += [
         Fault(f"{pointer}/{name}", f'The field "{name}" is required.')
         for name, field in fields.items()

@@ -33,15 +33,15 @@ class Request(NamedTuple):
     def currency(self, default: str) -> str:
         return (self.auction.currency or default).strip().upper()
 
-    def meaning(self, default_currency: str) -> tuple[Any, ...]:
-        """All that a retry must repeat."""
-        return (
-            [(slot.name, slot.floor, slot.factor) for slot in self.slots],
-            [replace(bid, advertiser=bid.name) for bid in self.bids],
-            self.currency(default_currency),
-            self.auction.seed,
-            {key: str(text) for key, text in (self.auction.labels or {}).items()},
-        )
+    def meaning(self, default_currency: str) -> dict[str, Any]:
+        """All that a retry must repeat, by field."""
+        return {
+            "slots": [(slot.name, slot.floor, slot.factor) for slot in self.slots],
+            "bids": [replace(bid, advertiser=bid.name) for bid in self.bids],
+            "currency": self.currency(default_currency),
+            "seed": self.auction.seed,
+            "labels": {key: str(text) for key, text in (self.auction.labels or {}).items()},
+        }
 
 
 def read_request(body: bytes, limits: Settings | None) -> Request:

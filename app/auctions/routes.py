@@ -14,7 +14,13 @@ from app.auctions.schemas import Answer, Auction, AuctionPage, Batch, BatchAnswe
 from app.auctions.serving import serve_batch, serve_one
 from app.web.messages import json_response, read_body
 from app.web.openapi import documented
-from app.web.parameters import AuctionId, InPeriod, advertiser_filter
+from app.web.parameters import (
+    KNOWN_QUERY,
+    AuctionId,
+    InPeriod,
+    advertiser_filter,
+    refuse_stray_query,
+)
 from app.web.services import services_of
 
 router = APIRouter(prefix="/v1/auctions", tags=["Auctions"])
@@ -23,7 +29,7 @@ router = APIRouter(prefix="/v1/auctions", tags=["Auctions"])
 @router.post(
     "",
     summary="Clear an auction",
-    dependencies=[SERVE],
+    dependencies=[SERVE, KNOWN_QUERY],
     **documented(
         {201: (Answer, "Cleared and stored."), 200: (Answer, "A retry: the first answer again.")},
         body=Auction,
@@ -42,6 +48,7 @@ async def clear_auction(request: Request) -> Response:
 
 async def _admit_and_clear(request: Request) -> Response:
     await services_of(request).guard.admit(request, [Role.SERVE])
+    await refuse_stray_query(request)
     return await clear_auction(request)
 
 
@@ -51,7 +58,7 @@ EXPRESS = {f"POST {router.prefix}": _admit_and_clear}
 @router.post(
     "/batch",
     summary="Clear several auctions",
-    dependencies=[SERVE],
+    dependencies=[SERVE, KNOWN_QUERY],
     **documented(
         {200: (BatchAnswer, "A result for each auction.")}, body=Batch, examples=examples.BATCHES
     ),
@@ -67,7 +74,7 @@ async def clear_batch(request: Request) -> Response:
 @router.get(
     "",
     summary="List stored auctions",
-    dependencies=[AUDIT],
+    dependencies=[AUDIT, KNOWN_QUERY],
     **documented({200: (AuctionPage, "One page.")}),
 )
 async def list_auctions(
@@ -86,7 +93,7 @@ async def list_auctions(
 @router.get(
     "/{id}",
     summary="Fetch a stored auction",
-    dependencies=[AUDIT],
+    dependencies=[AUDIT, KNOWN_QUERY],
     **documented({200: (StoredAuction, "The answer and its request.")}, errors=[404, 409]),
 )
 async def fetch_auction(request: Request, auction_id: AuctionId) -> Response:

@@ -89,9 +89,10 @@ def _answer_retry(services: Services, cleared: Cleared, earlier: Record) -> Answ
             request.meaning(services.settings.currency)
             for request in (read_request(cleared.record.request, None), stored_request(earlier))
         )
-        if now != then:
+        if changed := [field for field in now if now[field] != then[field]]:
             detail = (
-                "This id is taken by a different auction. Use a new id, or repeat that request."
+                f"This id is taken by a request that differs in its {' and '.join(changed)}. "
+                "Use a new id, or repeat that request."
             )
             raise ConflictError(detail, [Fault("/id", detail)])
     services.metrics.repeats.inc()

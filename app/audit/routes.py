@@ -16,7 +16,7 @@ from app.audit.replay import replay
 from app.audit.schemas import Comparison, Explanation, Replay, Simulation
 from app.web.messages import json_response, read_body
 from app.web.openapi import documented
-from app.web.parameters import AuctionId
+from app.web.parameters import KNOWN_QUERY, AuctionId
 from app.web.services import services_of
 
 router = APIRouter(prefix="/v1", tags=["Audits"])
@@ -25,7 +25,7 @@ router = APIRouter(prefix="/v1", tags=["Audits"])
 @router.get(
     "/auctions/{id}/replay",
     summary="Replay a stored auction",
-    dependencies=[AUDIT],
+    dependencies=[AUDIT, KNOWN_QUERY],
     **documented({200: (Replay, "The verdict.")}, errors=[404]),
 )
 async def replay_auction(
@@ -42,7 +42,7 @@ async def replay_auction(
 @router.get(
     "/auctions/{id}/explanation",
     summary="Explain a stored auction",
-    dependencies=[AUDIT],
+    dependencies=[AUDIT, KNOWN_QUERY],
     **documented({200: (Explanation, "The reasons.")}, errors=[404, 409]),
 )
 async def explain_auction(request: Request, auction_id: AuctionId) -> Response:
@@ -56,7 +56,7 @@ async def explain_auction(request: Request, auction_id: AuctionId) -> Response:
 @router.get(
     "/auctions/{id}/comparison",
     summary="Compare with other mechanisms",
-    dependencies=[AUDIT],
+    dependencies=[AUDIT, KNOWN_QUERY],
     **documented({200: (Comparison, "Each mechanism's outcome.")}, errors=[404, 409]),
 )
 async def compare_auction(request: Request, auction_id: AuctionId) -> Response:
@@ -72,7 +72,7 @@ async def compare_auction(request: Request, auction_id: AuctionId) -> Response:
 @router.post(
     "/simulations",
     summary="Try an auction without storing it",
-    dependencies=[SERVE_OR_AUDIT],
+    dependencies=[SERVE_OR_AUDIT, KNOWN_QUERY],
     **documented(
         {200: (Simulation, "The outcome, explained and compared.")},
         body=Auction,

@@ -11,7 +11,7 @@ from app.billing.ledger import read_events, record_events
 from app.billing.schemas import EventResults, Events, SpendReport
 from app.web.messages import json_response, read_body
 from app.web.openapi import documented
-from app.web.parameters import InPeriod, advertiser_filter
+from app.web.parameters import KNOWN_QUERY, InPeriod, advertiser_filter
 from app.web.services import services_of
 
 router = APIRouter(prefix="/v1", tags=["Billing"])
@@ -35,7 +35,7 @@ _SPEND["responses"][200]["content"]["text/csv"] = {"schema": {"type": "string"}}
 @router.post(
     "/events",
     summary="Bill impressions and clicks",
-    dependencies=[SERVE],
+    dependencies=[SERVE, KNOWN_QUERY],
     **documented(
         {200: (EventResults, "A result for each event.")}, body=Events, examples=_EXAMPLES
     ),
@@ -50,7 +50,7 @@ async def report_events(request: Request) -> Response:
     return json_response(EventResults(list(results)))
 
 
-@router.get("/reports/spend", summary="Report spend", dependencies=[AUDIT], **_SPEND)
+@router.get("/reports/spend", summary="Report spend", dependencies=[AUDIT, KNOWN_QUERY], **_SPEND)
 async def report_spend(
     request: Request,
     period: InPeriod,

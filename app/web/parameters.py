@@ -2,11 +2,13 @@
 
 from typing import Annotated
 
-from fastapi import Depends, Path, Query
+from fastapi import Depends, Path, Query, Request
+from fastapi.dependencies.models import Dependant
 
 from app.auctions.rules import has_control
 from app.clock import Period
 from app.errors import InvalidError
+from app.reading import child, quote, suggest
 
 _TIME = "An ISO 8601 date or time, in UTC unless it says otherwise."
 
@@ -20,6 +22,28 @@ async def _period(
 
 InPeriod = Annotated[Period, Depends(_period)]
 AuctionId = Annotated[str, Path(alias="id", description="The auction's id.")]
+
+
+async def refuse_stray_query(request: Request) -> None:
+    """FastAPI ignores what it does not know, so a misspelt filter would select everything."""
+    if not request.scope["query_string"]:
+        return
+    route = request.scope.get("route")  # an express handler has none, and takes no query
+    known = _query_names(route.dependant) if route else []
+    for name in request.query_params:
+        if name not in known:
+            advice = suggest(name, known) if known else "This route takes none."
+            raise InvalidError.at(child("", name), f"Unknown parameter {quote(name)}. {advice}")
+        if len(request.query_params.getlist(name)) > 1:
+            raise InvalidError.at(f"/{name}", "This parameter is repeated. Give it once.")
+
+
+KNOWN_QUERY = Depends(refuse_stray_query)
+
+
+def _query_names(dependant: Dependant) -> list[str]:
+    inherited = [name for inner in dependant.dependencies for name in _query_names(inner)]
+    return [*inherited, *(field.alias for field in dependant.query_params)]
 
 
 def advertiser_filter(name: str | None, pointer: str) -> str | None:

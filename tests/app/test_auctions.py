@@ -94,6 +94,7 @@ def test_another_request_under_the_same_id_conflicts_and_changes_nothing(server,
     answer = server.clear(request)
     response = server.post("/v1/auctions", json=request | change)
     assert (response.status_code, response.json()["errors"][0]["pointer"]) == (409, "/id")
+    assert f"differs in its {next(iter(change))}." in response.json()["detail"]
     assert server.get(f"/v1/auctions/{request['id']}").json()["digest"] == answer["digest"]
 
 
@@ -131,6 +132,7 @@ def test_listing_pages_newest_first_and_filters(server):
     [
         "limit=0",
         "limit=x",
+        "winner=a&winner=b",
         "from=yesterday",
         "cursor=x",
         "winner=%00",
@@ -141,6 +143,20 @@ def test_a_bad_query_parameter_is_named(server, query):
     response = server.get(f"/v1/auctions?{query}")
     assert response.status_code == 422
     assert response.json()["errors"][0]["pointer"] == "/" + query.partition("=")[0]
+
+
+def test_every_route_refuses_a_query_parameter_that_it_does_not_know(api):
+    made = api.clear(example())["id"]
+    refused = {}
+    for path, operations in api.get("/openapi.json").json()["paths"].items():
+        for method in operations if path.startswith("/v1") else ():
+            response = api.http.request(method, path.format(id=made), params={"advertizer": "a"})
+            (fault,) = response.json()["errors"]
+            assert (response.status_code, fault["pointer"]) == (422, "/advertizer")
+            refused[method, path] = fault["detail"]
+    assert 'Did you mean "advertiser"?' in refused["get", "/v1/reports/spend"]
+    assert "Use from, to, winner, limit, cursor." in refused["get", "/v1/auctions"]
+    assert "takes none" in refused["post", "/v1/auctions"]
 
 
 @pytest.mark.parametrize(
