@@ -1,9 +1,9 @@
 """From a slot's price back to what its winner pays, in whole micros of its own unit."""
 
 import math
-from itertools import pairwise
 
 from engine.ads.bids import MICROS, Bid, cap_micros
+from engine.curves import Polyline
 from engine.kernel.edges import Edges
 from engine.kernel.lowest import TOLERANCE
 from engine.rational import rational
@@ -30,9 +30,6 @@ def _break_even_micros(bid: Bid, slot: int) -> int:
     value = bid.value[slot] if isinstance(bid.value, list) else bid.value
     if value is not None:
         return int(rational(value) * MICROS)
-    curve = bid.slot_utilities[slot] if bid.slot_utilities else bid.utility
-    segments = list(pairwise(curve or ()))
-    start, end = next(((start, end) for start, end in segments if end[1] <= 0), segments[-1])
-    price, utility, next_price, next_utility = map(rational, (*start, *end))
-    break_even = price + utility * (next_price - price) / (utility - next_utility)
-    return max(0, int(break_even * MICROS))
+    points = bid.slot_utilities[slot] if bid.slot_utilities else bid.utility
+    curve = Polyline((rational(price), rational(utility)) for price, utility in points or ())
+    return max(0, int(curve.break_even * MICROS))

@@ -41,8 +41,12 @@ def reduced_market(slots: Sequence[Slot], bids: Sequence[Bid]) -> LinearMarket:
 
 def exact_edges(slots: Sequence[Slot], bids: Sequence[Bid]) -> Edges:
     layout, numbers, curves, knots = _flatten(slots, bids, exact=True)
-    rationals = np.fromiter(map(rational, numbers), object, len(numbers))
-    return reduce(np.array(layout, np.int64), rationals, len(bids), len(slots), curves, knots)
+    exact = rationals(numbers)
+    return reduce(np.array(layout, np.int64), exact, len(bids), len(slots), curves, knots)
+
+
+def rationals(numbers: Sequence[float]) -> Array:
+    return np.fromiter(map(rational, numbers), object, len(numbers))
 
 
 def _flatten(

@@ -6,6 +6,7 @@ import numpy as np
 
 from engine.ads.bids import MICROS, lottery
 from engine.ads.clearing import Clearing
+from engine.ads.market import rationals
 from engine.kernel.check import Flaw, check
 from engine.kernel.edges import NONE, Array
 from engine.kernel.jit import compiled
@@ -45,17 +46,13 @@ def check_exactly(
     for at_prices, at_utilities, tolerance in (
         (exact_prices, exact_utilities, ZERO),
         (exact_prices, exact_utilities, rational(TOLERANCE)),
-        (_rationals(prices), _rationals(utilities[rows]), rational(TOLERANCE)),
+        (rationals(prices.tolist()), rationals(utilities[rows].tolist()), rational(TOLERANCE)),
     ):
         flaw, row, slot = check(edges, at_prices, at_utilities, row_of, tolerance)
         if flaw == Flaw.SOUND:
             break
     bid = NONE if row == NONE else int(rows[row])
     return exact.prices.astype(float), Finding(Flaw(flaw), bid, int(slot))
-
-
-def _rationals(floats: Array) -> Array:
-    return np.fromiter(map(rational, floats.tolist()), object, len(floats))
 
 
 def mispriced(clearing: Clearing, prices: Array, owner: Array, right: Array) -> list[int]:
