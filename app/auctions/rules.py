@@ -13,6 +13,8 @@ is_id = re.compile(ID_PATTERN).fullmatch
 has_control = re.compile("[\x00-\x1f\x7f-\x9f]").search
 _is_currency = re.compile(CURRENCY_PATTERN).fullmatch
 
+NEEDS_ONE_OFFER = "A bid needs exactly one of value, utility and slot_utilities."
+
 _SMALLEST_RATE = 1e-12
 _SMALLEST_FALL = 1e-305  # below this, floats lose digits
 _MOST_LABELS = 32
@@ -105,7 +107,7 @@ def _bid_fault(bid: Bid, slots: int) -> Fault | None:
     """The first thing wrong with a bid, with a pointer from the bid."""
     value, utility, by_slot = bid.value, bid.utility, bid.slot_utilities
     if (value is None) + (utility is None) + (by_slot is None) != 2:
-        return Fault("", "A bid needs exactly one of value, utility and slot_utilities.")
+        return Fault("", NEEDS_ONE_OFFER)
     if bid.ctr is None:
         if bid.pricing == "cpc":
             return Fault("/ctr", "A cpc bid needs ctr, the search engine's clicks per impression.")

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import msgspec
 
 from app.auctions.request import Request
+from app.auctions.rules import NEEDS_ONE_OFFER
 from app.auctions.schemas import Bid
 from app.errors import ClearslotError
 
 _OFFER_FIELDS = ("value", "utility", "slot_utilities")
-_ONE_OFFER = "exactly one of value, utility and slot_utilities"
 _FIELD_NAMES = {
     **dict.fromkeys(_OFFER_FIELDS, "value or curve"),
     "advertiser": "name",
@@ -83,7 +83,9 @@ class Change(NamedTuple):
                     name = standing[index].advertiser if index < len(standing) else ""
                     place = ", ".join(filter(None, (name or "New bid", field))) + ": "
             detail = re.sub(r" from /bids/\d+", "", fault.detail)
-            messages.append(place + detail.replace(_ONE_OFFER, "a value or a curve"))
+            messages.append(
+                place + detail.replace(NEEDS_ONE_OFFER, "A bid needs a value or a curve.")
+            )
         return messages
 
     def _standing(self) -> list[BidFields]:

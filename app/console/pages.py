@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from app.errors import ClearslotError, InvalidError, UnauthorizedError
 from app.money import UNITS, amount, from_nanos
 
+HOME = "/console/auctions"
 STYLESHEET = files("app.console").joinpath("static/console.css").read_bytes()
 
 _HEADERS = {
@@ -48,7 +49,7 @@ def error_page(request: Request, error: ClearslotError) -> Response:
         query = request.scope["query_string"].decode("latin-1")
         back = request.scope["raw_path"].decode("latin-1") + (f"?{query}" if query else "")
         response = render(request, "sign_in.html", error.status, back=back, error=None)
-    elif isinstance(error, InvalidError) and request.scope["path"] == "/console/auctions":
+    elif isinstance(error, InvalidError) and request.scope["path"] == HOME:
         # The search form stays, with what was typed into it.
         response = render(request, "bad_search.html", error.status, problem=error.problem())
     else:

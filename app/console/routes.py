@@ -13,7 +13,7 @@ from app.audit.analysis import Analysis
 from app.audit.replay import replay
 from app.billing.ledger import entries_of
 from app.console import sign_in
-from app.console.pages import STYLESHEET, redirect, render
+from app.console.pages import HOME, STYLESHEET, redirect, render
 from app.console.trends import MOST_AUCTIONS, trends
 from app.console.views import auction_view, change_view
 from app.errors import DamagedRecordError, InvalidError
@@ -21,7 +21,7 @@ from app.web.parameters import AuctionId, InPeriod, advertiser_filter
 from app.web.services import services_of
 
 router = APIRouter(include_in_schema=False)
-_pages = APIRouter(prefix=sign_in.HOME, dependencies=[Depends(sign_in.require_auditor)])
+_pages = APIRouter(prefix=HOME, dependencies=[Depends(sign_in.require_auditor)])
 
 _AUCTIONS_ON_A_PAGE = 20
 
@@ -29,7 +29,7 @@ _AUCTIONS_ON_A_PAGE = 20
 @router.get("/")
 @router.get("/console")
 async def home() -> Response:
-    return redirect(sign_in.HOME)
+    return redirect(HOME)
 
 
 @router.get("/console/console.css")

@@ -8,12 +8,10 @@ from app.access import sessions
 from app.access.guard import admit_key, refuse_other_sites
 from app.access.keys import hash_of
 from app.access.roles import Role
-from app.console.pages import redirect, render
+from app.console.pages import HOME, redirect, render
 from app.errors import ForbiddenError, MalformedError, UnauthorizedError
 from app.web.messages import read_body
 from app.web.services import services_of
-
-HOME = "/console/auctions"
 
 router = APIRouter(prefix="/console")
 
