@@ -15,7 +15,7 @@ RUN useradd --system --uid 10001 clearslot \
     && install -d -o clearslot /var/cache/clearslot /data
 USER 10001
 WORKDIR /data
-RUN python -m app.warmup
+RUN python -m app.service.warmup
 EXPOSE 8000
 HEALTHCHECK --interval=10s --timeout=8s --start-period=60s \
     CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/readyz')"]

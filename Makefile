@@ -10,7 +10,7 @@ demo: .venv/runtime
 	$(BIN)/clearslot demo
 
 test: .venv/dev
-	$(BIN)/python -m app.warmup
+	$(BIN)/python -m app.service.warmup
 	$(BIN)/pytest -n 2
 
 lint: .venv/dev

@@ -1,1 +1,1 @@
-"""The Clearslot service. Only `app.client` is public."""
+"""The Clearslot service. Only `app.client` is public, and it is the package `clearslot`."""

@@ -1,7 +1,7 @@
 import argparse
 import importlib
 
-from app.warmup import quiet_collector, warm_up
+from app.service.warmup import quiet_collector, warm_up
 from benchmarks.measure import hardware
 
 PARTS = ("solver", "replays", "misreports", "service", "limits", "growth", "soak")

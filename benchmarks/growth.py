@@ -7,15 +7,15 @@ from random import Random
 from msgspec.structs import replace
 from sqlalchemy import Connection
 
-from app import clock
 from app.auctions import queries
 from app.auctions.clearing import Cleared, clear_new
 from app.auctions.request import read_request
-from app.settings import Settings
+from app.billing.tables import ledger
+from app.core import clock
+from app.core.settings import Settings
+from app.service.synthetic import synthetic_auction
 from app.storage.database import LONG_SECONDS, Database, insert_new
 from app.storage.schema import migrate
-from app.storage.tables import ledger
-from app.synthetic import synthetic_auction
 from benchmarks.measure import compact, databases, scratch_folder, side_by_side, table
 from engine.solver import Budget
 from tests.support.servers import Server, scratch_database

@@ -7,7 +7,7 @@ from statistics import median
 from time import perf_counter
 from typing import Any
 
-from app.synthetic import synthetic_auction
+from app.service.synthetic import synthetic_auction
 from benchmarks.measure import bodies, compact, memory_mib, scratch_folder, table
 from tests.support.servers import Server, scratch_database
 

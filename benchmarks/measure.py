@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from time import perf_counter
 from typing import Any
 
-from app.synthetic import Variant, synthetic_auction
+from app.service.synthetic import Variant, synthetic_auction
 from tests.support.servers import ROOT, postgres_is_up
 
 OUTPUT = ROOT / "build"

@@ -10,8 +10,8 @@ from statistics import median
 
 from msgspec.structs import replace
 
-from app.auctions.schemas import Bid, Slot
 from benchmarks.measure import table
+from clearslot.wire.auctions import Bid, Slot
 from engine.ads.clearing import clear
 from engine.ads.rivals import MECHANISMS
 from engine.solver import Budget

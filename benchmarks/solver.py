@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from app.auctions.clearing import clear_new
 from app.auctions.request import Request, read_request
-from app.settings import Settings
-from app.synthetic import Variant
+from app.core.settings import Settings
+from app.service.synthetic import Variant
 from benchmarks.measure import OUTPUT, bodies, side_by_side, table
 from benchmarks.peers import bare_assignment, expert_vcg, textbook_vcg
 from engine import Market, lowest_equilibrium

@@ -7,8 +7,9 @@ are public; docs/library.md maps the paper to them.
 Equilibrium(prices=(2.0, 0.0), utilities=(3.0, 2.0), matching=(1, 0))
 """
 
-from engine.ascending import ascending_auction
-from engine.demand import (
+from engine.errors import MarketError, NoEquilibriumError, TooLargeError
+from engine.paper.ascending import ascending_auction
+from engine.paper.demand import (
     demanded_goods,
     demanding_buyers,
     is_highest,
@@ -16,14 +17,13 @@ from engine.demand import (
     rematch,
     supporting_matching,
 )
-from engine.errors import MarketError, NoEquilibriumError, TooLargeError
-from engine.extremes import highest_equilibrium, lowest_equilibrium
-from engine.induced import induced_prices, induced_utilities
-from engine.inductive import inductive_equilibrium
-from engine.lattice import bounded_equilibrium, equilibrium_between, join, meet
-from engine.market import Market
-from engine.outcome import Equilibrium
-from engine.sellers import CanonicalForm
+from engine.paper.extremes import highest_equilibrium, lowest_equilibrium
+from engine.paper.induced import induced_prices, induced_utilities
+from engine.paper.inductive import inductive_equilibrium
+from engine.paper.lattice import bounded_equilibrium, equilibrium_between, join, meet
+from engine.paper.market import Market
+from engine.paper.outcome import Equilibrium
+from engine.paper.sellers import CanonicalForm
 
 __all__ = [
     "CanonicalForm",

@@ -3,8 +3,9 @@
 from fastapi import Depends, Request
 from fastapi.security import HTTPBearer
 
+from app.access.guard import Guard
 from app.access.roles import Role
-from app.web.services import services_of
+from app.web.worker import worker_of
 
 
 class _AnyRole(HTTPBearer):
@@ -18,7 +19,7 @@ class _AnyRole(HTTPBearer):
         self._roles = roles
 
     async def __call__(self, request: Request) -> None:  # type: ignore[override]
-        await services_of(request).guard.admit(request, self._roles)
+        await worker_of(request).part(Guard).admit(request, self._roles)
 
 
 SERVE = Depends(_AnyRole(Role.SERVE))

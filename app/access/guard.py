@@ -2,22 +2,24 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Collection, Mapping
-from functools import lru_cache
+from collections.abc import Collection, Mapping
+from functools import lru_cache, partial
 from ipaddress import ip_address
 from time import monotonic
 
 from starlette.requests import Request
 
-from app.access.keys import LEASE_SECONDS, Key, hash_of
+from app.access.keys import LEASE_SECONDS, Key, all_keys, hash_of
 from app.access.roles import Role
-from app.errors import ForbiddenError, UnauthorizedError
+from app.core.errors import ForbiddenError, UnauthorizedError
+from app.web.worker import Worker
 
 
 class Guard:
-    def __init__(self, load: Callable[[], Awaitable[list[Key]]], *, allow_open: bool) -> None:
-        self._load = load
-        self._allow_open = allow_open
+    def __init__(self, worker: Worker) -> None:
+        lane = worker.new_lane("keys", threads=2, capacity=worker.settings.max_in_flight)
+        self._load = partial(worker.read, all_keys, lane)
+        self._allow_open = worker.settings.allow_open
         self._keys: dict[str, Key] = {}
         self._read_at = -math.inf
         self._refreshing: asyncio.Task[None] | None = None

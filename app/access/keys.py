@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, func, insert, select, update
 
-from app import clock
 from app.access.roles import Role
-from app.errors import NotFoundError
-from app.storage.tables import api_keys
+from app.access.tables import api_keys
+from app.core import clock
+from app.core.errors import NotFoundError
 
 # No worker acts on a list of keys older than this, so a change holds everywhere once it has passed.
 LEASE_SECONDS = 0.5

@@ -3,8 +3,8 @@
 import hmac
 from collections.abc import Iterable
 
-from app import clock
 from app.access.keys import Key
+from app.core import clock
 
 SESSION_SECONDS = 12 * 3600
 

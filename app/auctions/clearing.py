@@ -6,17 +6,22 @@ from typing import NamedTuple
 
 import msgspec
 
-from app import clock
 from app.auctions.record import FORMAT, Record, StoredSlot, StoredWinner
 from app.auctions.request import Request
-from app.auctions.schemas import Answer
-from app.entropy import random_64_bits
-from app.errors import OverBudgetError
-from engine import TooLargeError
-from engine.ads.bids import click_rate
-from engine.ads.clearing import ENGINE_VERSION, Clearing, clear
-from engine.kernel.edges import NONE, Array
-from engine.solver import Budget
+from app.core import clock
+from app.core.entropy import random_64_bits
+from app.core.errors import OverBudgetError
+from clearslot.wire.auctions import Answer
+from engine.ads import (
+    ENGINE_VERSION,
+    NONE,
+    Array,
+    Budget,
+    Clearing,
+    TooLargeError,
+    clear,
+    click_rate,
+)
 
 
 class Cleared(NamedTuple):

@@ -8,15 +8,15 @@ from typing import Any, TypeVar
 
 from sqlalchemy import Connection, Row, Select, func, select, tuple_
 
-from app import clock
 from app.auctions.clearing import Cleared
 from app.auctions.record import Record
-from app.auctions.rules import is_id
-from app.auctions.schemas import AuctionPage
-from app.clock import Period
-from app.errors import DamagedRecordError, InvalidError, NotFoundError
+from app.auctions.tables import auctions, wins
+from app.core import clock
+from app.core.clock import Period
+from app.core.errors import DamagedRecordError, InvalidError, NotFoundError
+from app.core.names import is_id
 from app.storage.database import LONG_SECONDS, Database, DatabaseError, insert_new
-from app.storage.tables import auctions, wins
+from clearslot.wire.auctions import AuctionPage
 
 Query = TypeVar("Query", bound=Select[*tuple[Any, ...]])
 

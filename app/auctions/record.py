@@ -12,9 +12,10 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from app.auctions.schemas import Answer, Pricing, SlotResult, Winner
-from app.errors import DamagedRecordError
-from engine.ads.bids import MICROS
+from app.core.errors import DamagedRecordError
+from clearslot.wire.auctions import Answer, SlotResult, Winner
+from clearslot.wire.fields import Pricing
+from engine.ads import MICROS
 
 FORMAT = "clearslot-1"
 

@@ -11,10 +11,10 @@ from msgspec.structs import astuple, replace
 
 from app.auctions.record import Record, damaged
 from app.auctions.rules import enforce_limits, enforce_rules
-from app.auctions.schemas import Auction, Batch, Bid, Slot
-from app.errors import ClearslotError, InvalidError
-from app.reading import parse_loosely, read
-from app.settings import Settings
+from app.core.errors import ClearslotError, InvalidError
+from app.core.reading import parse_loosely, read
+from app.core.settings import Settings
+from clearslot.wire.auctions import Auction, Batch, Bid, Slot
 
 
 class Request(NamedTuple):

@@ -7,11 +7,13 @@ import msgspec
 from fastapi import APIRouter, Query, Request, Response
 
 from app.access.dependencies import AUDIT, SERVE
+from app.access.guard import Guard
 from app.access.roles import Role
 from app.auctions import examples, queries
+from app.auctions.metrics import AuctionMetrics
 from app.auctions.record import damaged
-from app.auctions.schemas import Answer, Auction, AuctionPage, Batch, BatchAnswer, StoredAuction
 from app.auctions.serving import serve_batch, serve_one
+from app.web.feature import Feature
 from app.web.messages import json_response, read_body
 from app.web.openapi import documented
 from app.web.parameters import (
@@ -21,7 +23,8 @@ from app.web.parameters import (
     advertiser_filter,
     refuse_stray_query,
 )
-from app.web.services import services_of
+from app.web.worker import worker_of
+from clearslot.wire.auctions import Answer, Auction, AuctionPage, Batch, BatchAnswer, StoredAuction
 
 router = APIRouter(prefix="/v1/auctions", tags=["Auctions"])
 
@@ -41,18 +44,15 @@ async def clear_auction(request: Request) -> Response:
     """Find the lowest competitive equilibrium, store it durably, and answer with winners and
     charges. Choose an example and press **Execute**. Needs the `serve` role.
     """
-    status, answer = await serve_one(services_of(request), await read_body(request))
+    status, answer = await serve_one(worker_of(request), await read_body(request))
     request.scope["auction_id"] = answer.id
     return json_response(answer, status)
 
 
 async def _admit_and_clear(request: Request) -> Response:
-    await services_of(request).guard.admit(request, [Role.SERVE])
+    await worker_of(request).part(Guard).admit(request, [Role.SERVE])
     await refuse_stray_query(request)
     return await clear_auction(request)
-
-
-EXPRESS = {f"POST {router.prefix}": _admit_and_clear}
 
 
 @router.post(
@@ -67,7 +67,7 @@ async def clear_batch(request: Request) -> Response:
     """One bad auction spoils no other. A problem's pointers start from its own auction.
     Needs the `serve` role.
     """
-    results = await serve_batch(services_of(request), await read_body(request))
+    results = await serve_batch(worker_of(request), await read_body(request))
     return json_response(BatchAnswer(results))
 
 
@@ -87,7 +87,7 @@ async def list_auctions(
     """Newest first, selected by `created_at`. Needs the `audit` role."""
     winner = advertiser_filter(winner, "/winner")
     query = partial(queries.page, period=period, winner=winner, limit=limit, cursor=cursor)
-    return json_response(await services_of(request).read(query))
+    return json_response(await worker_of(request).read(query))
 
 
 @router.get(
@@ -98,9 +98,12 @@ async def list_auctions(
 )
 async def fetch_auction(request: Request, auction_id: AuctionId) -> Response:
     """The answer as first given, plus the request. Needs the `audit` role."""
-    record = await services_of(request).read(partial(queries.fetch, auction_id=auction_id))
+    record = await worker_of(request).read(partial(queries.fetch, auction_id=auction_id))
     try:
         sent = msgspec.json.decode(record.request, type=msgspec.Raw)
     except (msgspec.DecodeError, RecursionError):
         raise damaged(record.id, "its request is not JSON") from None
     return json_response(StoredAuction(**msgspec.structs.asdict(record.answer()), request=sent))
+
+
+feature = Feature(router, [AuctionMetrics], {f"POST {router.prefix}": _admit_and_clear})

@@ -1,17 +1,15 @@
 """The rules that span an auction's fields, and its size limits."""
 
-import re
 from collections.abc import Iterator
 from itertools import islice
 
-from app.auctions.schemas import CURRENCY_PATTERN, ID_PATTERN, LONGEST_NAME, Auction, Bid, Curve
-from app.errors import MOST_FAULTS, Fault, InvalidError
-from app.reading import quote
-from app.settings import Settings
-
-is_id = re.compile(ID_PATTERN).fullmatch
-has_control = re.compile("[\x00-\x1f\x7f-\x9f]").search
-_is_currency = re.compile(CURRENCY_PATTERN).fullmatch
+from app.core.errors import InvalidError
+from app.core.names import CURRENCY_RULE, ID_RULE, has_control, is_currency, is_id
+from app.core.reading import quote
+from app.core.settings import Settings
+from clearslot.wire.auctions import Auction, Bid
+from clearslot.wire.fields import LONGEST_NAME, Curve
+from clearslot.wire.problems import MOST_FAULTS, Fault
 
 NEEDS_ONE_OFFER = "A bid needs exactly one of value, utility and slot_utilities."
 
@@ -63,11 +61,9 @@ def enforce_rules(auction: Auction) -> None:
 
 def _faults(auction: Auction) -> Iterator[Fault]:
     if auction.id is not None and not is_id(str(auction.id)):
-        yield Fault(
-            "/id", "An id is up to 128 letters, digits and ._:- and starts with a letter or digit."
-        )
-    if auction.currency is not None and not _is_currency(auction.currency.strip()):
-        yield Fault("/currency", 'Expected a three-letter ISO 4217 code, such as "USD".')
+        yield Fault("/id", ID_RULE)
+    if auction.currency is not None and not is_currency(auction.currency.strip()):
+        yield Fault("/currency", CURRENCY_RULE)
     if auction.labels and len(auction.labels) > _MOST_LABELS:
         yield Fault("/labels", f"There are {len(auction.labels):,}. The limit is {_MOST_LABELS}.")
     if not auction.slots:

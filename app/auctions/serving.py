@@ -7,75 +7,78 @@ from time import perf_counter
 
 from app.auctions import queries
 from app.auctions.clearing import Cleared, clear_new
+from app.auctions.metrics import AuctionMetrics
 from app.auctions.record import Record
 from app.auctions.request import read_request, split_batch, stored_request
-from app.auctions.schemas import Answer, BatchResult
-from app.errors import ClearslotError, ConflictError, Fault, OverBudgetError
-from app.web.services import SMALL_BYTES, Services
-from engine.solver import Budget
+from app.core.errors import ClearslotError, ConflictError, OverBudgetError
+from app.web.worker import SMALL_BYTES, Worker
+from clearslot.wire.auctions import Answer, BatchResult
+from clearslot.wire.problems import Fault
+from engine.ads import Budget
 
 _QUICK_STEPS = 2_000_000  # the most solver work that may run on the event loop: a few milliseconds
 
 
-async def serve_one(services: Services, body: bytes) -> tuple[int, Answer]:
-    cleared = await _clear_soon(services, body)
-    (earlier,) = await _store(services, [cleared])
+async def serve_one(worker: Worker, body: bytes) -> tuple[int, Answer]:
+    cleared = await _clear_soon(worker, body)
+    (earlier,) = await _store(worker, [cleared])
     if earlier is None:
         return 201, cleared.answer
     size = max(len(body), len(earlier.request))
-    return 200, await services.by_size(size, partial(_answer_retry, services, cleared, earlier))
+    return 200, await worker.by_size(size, partial(_answer_retry, worker, cleared, earlier))
 
 
-async def serve_batch(services: Services, body: bytes) -> list[BatchResult]:
-    lane = services.lane_for(len(body))
-    items = await lane.run(partial(_clear_batch, services, body))
-    stored = iter(await _store(services, [item for item in items if isinstance(item, Cleared)]))
+async def serve_batch(worker: Worker, body: bytes) -> list[BatchResult]:
+    lane = worker.lane_for(len(body))
+    items = await lane.run(partial(_clear_batch, worker, body))
+    stored = iter(await _store(worker, [item for item in items if isinstance(item, Cleared)]))
     pairs = [(item, next(stored) if isinstance(item, Cleared) else None) for item in items]
 
     def results() -> list[BatchResult]:
-        return [_batch_result(services, *pair) for pair in pairs]
+        return [_batch_result(worker, *pair) for pair in pairs]
 
     return await lane.run(results) if any(earlier for _, earlier in pairs) else results()
 
 
-async def _clear_soon(services: Services, body: bytes) -> Cleared:
-    steps = services.settings.solver_budget
+async def _clear_soon(worker: Worker, body: bytes) -> Cleared:
+    steps = worker.settings.solver_budget
     if len(body) <= SMALL_BYTES:
         with suppress(OverBudgetError):
-            return _clear(services, body, Budget(min(steps, _QUICK_STEPS)))
-    return await services.lane_for(len(body)).run(partial(_clear, services, body, Budget(steps)))
+            return _clear(worker, body, Budget(min(steps, _QUICK_STEPS)))
+    return await worker.lane_for(len(body)).run(partial(_clear, worker, body, Budget(steps)))
 
 
-def _clear(services: Services, body: bytes, budget: Budget) -> Cleared:
+def _clear(worker: Worker, body: bytes, budget: Budget) -> Cleared:
     started = perf_counter()
-    request = read_request(body, services.settings)
+    request = read_request(body, worker.settings)
     parsed = perf_counter()
-    cleared = clear_new(request, services.settings.currency, budget)
-    services.metrics.parse.observe(parsed - started)
-    services.metrics.solve.observe(perf_counter() - parsed)
+    cleared = clear_new(request, worker.settings.currency, budget)
+    metrics = worker.part(AuctionMetrics)
+    metrics.parse.observe(parsed - started)
+    metrics.solve.observe(perf_counter() - parsed)
     return cleared
 
 
-def _clear_batch(services: Services, body: bytes) -> list[Cleared | ClearslotError]:
+def _clear_batch(worker: Worker, body: bytes) -> list[Cleared | ClearslotError]:
     """The auctions share one budget. Each may use half of what is left, so none starves."""
-    shared = services.settings.solver_budget
+    shared = worker.settings.solver_budget
     quick = min(shared, _QUICK_STEPS)
     items: list[Cleared | ClearslotError] = []
-    for item in split_batch(body, services.settings):
+    for item in split_batch(body, worker.settings):
         allowed = max(quick, shared // 2)
         budget = Budget(allowed)
         try:
-            items.append(_clear(services, item, budget))
+            items.append(_clear(worker, item, budget))
         except ClearslotError as error:
             items.append(error)
         shared -= allowed - max(budget.left, 0)
     return items
 
 
-async def _store(services: Services, new: list[Cleared]) -> Sequence[Record | None]:
+async def _store(worker: Worker, new: list[Cleared]) -> Sequence[Record | None]:
     started = perf_counter()
-    results = await services.writer.write(queries.store, new)
-    metrics = services.metrics
+    results = await worker.writer.write(queries.store, new)
+    metrics = worker.part(AuctionMetrics)
     metrics.store.observe(perf_counter() - started)
     for cleared, earlier in zip(new, results, strict=True):
         if earlier is None:
@@ -83,10 +86,10 @@ async def _store(services: Services, new: list[Cleared]) -> Sequence[Record | No
     return results
 
 
-def _answer_retry(services: Services, cleared: Cleared, earlier: Record) -> Answer:
+def _answer_retry(worker: Worker, cleared: Cleared, earlier: Record) -> Answer:
     if cleared.record.request != earlier.request:
         now, then = (
-            request.meaning(services.settings.currency)
+            request.meaning(worker.settings.currency)
             for request in (read_request(cleared.record.request, None), stored_request(earlier))
         )
         if changed := [field for field in now if now[field] != then[field]]:
@@ -95,19 +98,19 @@ def _answer_retry(services: Services, cleared: Cleared, earlier: Record) -> Answ
                 "Use a new id, or repeat that request."
             )
             raise ConflictError(detail, [Fault("/id", detail)])
-    services.metrics.repeats.inc()
+    worker.part(AuctionMetrics).repeats.inc()
     return earlier.answer()
 
 
 def _batch_result(
-    services: Services, item: Cleared | ClearslotError, earlier: Record | None
+    worker: Worker, item: Cleared | ClearslotError, earlier: Record | None
 ) -> BatchResult:
     try:
         if isinstance(item, ClearslotError):
             raise item
         if earlier is None:
             return BatchResult(201, item.answer)
-        return BatchResult(200, _answer_retry(services, item, earlier))
+        return BatchResult(200, _answer_retry(worker, item, earlier))
     except ClearslotError as error:
-        services.metrics.refusals.labels(error.reason).inc()
+        worker.refusals.labels(error.reason).inc()
         return BatchResult(error.status, problem=error.problem())

@@ -8,8 +8,9 @@ import numpy as np
 from app.auctions.clearing import outcome, own_outcome, solve, within_budget
 from app.auctions.record import Record, damaged, revenue, shown, significant
 from app.auctions.request import Request, stored_request
-from app.auctions.schemas import SlotResult
-from app.audit.schemas import (
+from app.core.money import UNITS, amount
+from clearslot.wire.auctions import SlotResult
+from clearslot.wire.audits import (
     MOST_ENVY,
     BidReason,
     Comparison,
@@ -20,11 +21,7 @@ from app.audit.schemas import (
     Simulation,
     SlotReason,
 )
-from app.money import UNITS, amount
-from engine.ads.explanation import Fate, Reasons, explain
-from engine.ads.rivals import MECHANISMS, Mechanism, envy
-from engine.kernel.edges import NONE, Array
-from engine.solver import Budget
+from engine.ads import MECHANISMS, NONE, Array, Budget, Fate, Mechanism, Reasons, envy, explain
 
 _LOSS_CODES = {"below_floor": 100, "outbid": 102, "lost_tie": 102}  # OpenRTB's loss reasons
 _SOLVES = 4  # an explanation solves many small markets, so it gets this many auctions' budgets

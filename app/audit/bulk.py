@@ -8,15 +8,15 @@ from functools import partial
 
 from msgspec import Struct, structs
 
-from app import clock
 from app.auctions.record import Record
 from app.audit import export
 from app.audit.analysis import Analysis
 from app.audit.replay import REPLAY_STEPS, replay, unreadable
-from app.audit.schemas import Comparison, Replay
-from app.clock import Period
-from app.errors import DamagedRecordError, InvalidError, OverBudgetError
-from app.parallel import parallel_map
+from app.core import clock
+from app.core.clock import Period
+from app.core.errors import DamagedRecordError, InvalidError, OverBudgetError
+from app.core.parallel import parallel_map
+from clearslot.wire.audits import Comparison, Replay
 
 
 class Totals(Struct):

@@ -7,14 +7,21 @@ import numpy as np
 from app.auctions.clearing import own_outcome, solve, within_budget
 from app.auctions.record import FORMAT, Record, StoredSlot, damaged, shown
 from app.auctions.request import Request, stored_request
-from app.audit.schemas import Difference, Replay, Value
-from app.errors import DamagedRecordError
-from engine.ads.bids import click_rate
-from engine.ads.clearing import ENGINE_VERSION, Clearing
-from engine.ads.verification import Finding, check_exactly, check_outcome, mispriced
-from engine.kernel.check import Flaw
-from engine.kernel.edges import NONE, Array
-from engine.solver import Budget
+from app.core.errors import DamagedRecordError
+from clearslot.wire.audits import Difference, Replay, Value
+from engine.ads import (
+    ENGINE_VERSION,
+    NONE,
+    Array,
+    Budget,
+    Clearing,
+    Finding,
+    Flaw,
+    check_exactly,
+    check_outcome,
+    click_rate,
+    mispriced,
+)
 
 # Above the most that serving can be given, so that no setting makes a stored auction unreplayable.
 REPLAY_STEPS = 3 * 10**10

@@ -10,14 +10,16 @@ from app.access.dependencies import AUDIT, SERVE_OR_AUDIT
 from app.auctions import examples, queries
 from app.auctions.record import Record
 from app.auctions.request import read_request
-from app.auctions.schemas import Auction
 from app.audit.analysis import Analysis
+from app.audit.lane import audit_lane
 from app.audit.replay import replay
-from app.audit.schemas import Comparison, Explanation, Replay, Simulation
+from app.web.feature import Feature
 from app.web.messages import json_response, read_body
 from app.web.openapi import documented
 from app.web.parameters import KNOWN_QUERY, AuctionId
-from app.web.services import services_of
+from app.web.worker import worker_of
+from clearslot.wire.auctions import Auction
+from clearslot.wire.audits import Comparison, Explanation, Replay, Simulation
 
 router = APIRouter(prefix="/v1", tags=["Audits"])
 
@@ -47,7 +49,7 @@ async def replay_auction(
 )
 async def explain_auction(request: Request, auction_id: AuctionId) -> Response:
     """Who or what set each price, and why each bid won or lost. Needs the `audit` role."""
-    budget = services_of(request).settings.solver_budget
+    budget = worker_of(request).settings.solver_budget
     return await _examine(
         request, auction_id, lambda record: Analysis.of_record(record, budget).explanation()
     )
@@ -63,7 +65,7 @@ async def compare_auction(request: Request, auction_id: AuctionId) -> Response:
     """The same bids under the highest equilibrium, VCG, GSP and first price.
     Needs the `audit` role.
     """
-    budget = services_of(request).settings.solver_budget
+    budget = worker_of(request).settings.solver_budget
     return await _examine(
         request, auction_id, lambda record: Analysis.of_record(record, budget).comparison()
     )
@@ -81,17 +83,20 @@ async def compare_auction(request: Request, auction_id: AuctionId) -> Response:
 )
 async def simulate(request: Request) -> Response:
     """Nothing is stored and nothing can be billed. Needs either role."""
-    services, body = services_of(request), await read_body(request)
-    settings = services.settings
+    worker, body = worker_of(request), await read_body(request)
+    settings = worker.settings
 
     def answer() -> Response:
         analysis = Analysis(read_request(body, settings), settings.solver_budget)
         return json_response(analysis.simulation(settings.currency))
 
-    return await services.audits.run(answer)
+    return await worker.part(audit_lane).run(answer)
 
 
 async def _examine(request: Request, auction_id: str, view: Callable[[Record], Any]) -> Response:
-    services = services_of(request)
-    record = await services.read(partial(queries.fetch, auction_id=auction_id))
-    return await services.audits.run(lambda: json_response(view(record)))
+    worker = worker_of(request)
+    record = await worker.read(partial(queries.fetch, auction_id=auction_id))
+    return await worker.part(audit_lane).run(lambda: json_response(view(record)))
+
+
+feature = Feature(router, [audit_lane])

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, Row, and_, select
 from sqlalchemy.dialects import postgresql, sqlite
 
-from app import clock
 from app.auctions.record import StoredSlot, StoredWinner, read_outcome
-from app.auctions.rules import is_id
-from app.billing.schemas import EventResult, Events, EventType
-from app.errors import DamagedRecordError, InvalidError
-from app.money import NANOS, from_nanos
-from app.reading import read
-from app.settings import Settings
-from app.storage.tables import auctions, ledger
+from app.auctions.tables import auctions
+from app.billing.tables import ledger
+from app.core import clock
+from app.core.errors import DamagedRecordError, InvalidError
+from app.core.money import NANOS, from_nanos
+from app.core.names import is_id
+from app.core.reading import read
+from app.core.settings import Settings
+from clearslot.wire.billing import EventResult, Events, EventType
 
 CLOCK_SKEW = 5 * clock.MINUTE  # how far the ad server's clock may run behind ours
 

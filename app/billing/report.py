@@ -8,10 +8,10 @@ from typing import Any
 from msgspec import structs
 from sqlalchemy import BigInteger, ColumnElement, Connection, func, literal, select
 
-from app.billing.schemas import SpendRow
-from app.clock import Period
-from app.money import NANOS, from_nanos
-from app.storage.tables import ledger
+from app.billing.tables import ledger
+from app.core.clock import Period
+from app.core.money import NANOS, from_nanos
+from clearslot.wire.billing import SpendRow
 
 _LIMB = 10**6
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # and their full-width forms

@@ -6,11 +6,11 @@ from contextlib import suppress
 
 from sqlalchemy import Connection, bindparam, delete, select
 
-from app import clock
 from app.auctions.record import read_outcome
-from app.errors import DamagedRecordError
+from app.auctions.tables import auctions, wins
+from app.core import clock
+from app.core.errors import DamagedRecordError
 from app.storage.database import LONG_SECONDS, Database
-from app.storage.tables import auctions, wins
 
 _BATCH = 200  # small, so that auctions being served wait little for the database
 

@@ -8,11 +8,13 @@ from fastapi import APIRouter, Query, Request, Response
 from app.access.dependencies import AUDIT, SERVE
 from app.billing import report
 from app.billing.ledger import read_events, record_events
-from app.billing.schemas import EventResults, Events, SpendReport
+from app.billing.metrics import BillingMetrics
+from app.web.feature import Feature
 from app.web.messages import json_response, read_body
 from app.web.openapi import documented
 from app.web.parameters import KNOWN_QUERY, InPeriod, advertiser_filter
-from app.web.services import services_of
+from app.web.worker import worker_of
+from clearslot.wire.billing import EventResults, Events, SpendReport
 
 router = APIRouter(prefix="/v1", tags=["Billing"])
 
@@ -42,11 +44,11 @@ _SPEND["responses"][200]["content"]["text/csv"] = {"schema": {"type": "string"}}
 )
 async def report_events(request: Request) -> Response:
     """A win is charged at most once, so a retry is safe. Needs the `serve` role."""
-    services, body = services_of(request), await read_body(request)
-    reports = await services.by_size(len(body), partial(read_events, body, services.settings))
-    results = await services.writer.write(record_events, reports)
+    worker, body = worker_of(request), await read_body(request)
+    reports = await worker.by_size(len(body), partial(read_events, body, worker.settings))
+    results = await worker.writer.write(record_events, reports)
     for result in results:
-        services.metrics.events.labels(result.status).inc()
+        worker.part(BillingMetrics).events.labels(result.status).inc()
     return json_response(EventResults(list(results)))
 
 
@@ -62,8 +64,11 @@ async def report_spend(
     """Totals by advertiser and currency, selected by `occurred_at`. Needs the `audit` role."""
     advertiser = advertiser_filter(advertiser, "/advertiser")
     query = partial(report.spend, period=period, advertiser=advertiser)
-    rows = await services_of(request).report(query)
+    rows = await worker_of(request).report(query)
     if form == "json":
         return json_response(SpendReport(rows))
     headers = {"Content-Disposition": 'attachment; filename="spend.csv"'}
     return Response(report.to_csv(rows), headers=headers, media_type="text/csv")
+
+
+feature = Feature(router, [BillingMetrics])

@@ -6,24 +6,18 @@ import logging
 import os
 import sys
 import traceback
-from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
-from app.cli import audits, keys, service
+from app.cli import audits, database, keys, retention, service
 from app.cli.common import COULD_NOT_RUN, say
-from app.errors import ClearslotError
+from app.core.errors import ClearslotError
 
 cli = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-_COMMANDS: tuple[Callable[..., None], ...] = (
-    *(service.serve, service.demo, service.run, service.migrate, service.prune),
-    *(audits.export, audits.audit, audits.compare),
-)
-for command in _COMMANDS:
-    cli.command()(command)
-cli.add_typer(keys.cli, name="keys")
+for module in (service, database, retention, audits, keys):
+    cli.add_typer(module.commands)
 
 
 def _show_version(asked: bool) -> None:

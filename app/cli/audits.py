@@ -13,7 +13,6 @@ import msgspec
 import typer
 from rich.progress import Progress
 
-from app.audit.schemas import Replay
 from app.cli.common import (
     COULD_NOT_RUN,
     MISMATCH,
@@ -28,14 +27,19 @@ from app.cli.common import (
     progress_bar,
     say,
 )
-from app.clock import Period, from_text
-from app.errors import NotFoundError
+from app.core.clock import Period, from_text
+from app.core.errors import NotFoundError
+from clearslot.wire.audits import Replay
 
 if TYPE_CHECKING:
     from app.auctions.record import Record
     from app.storage.database import Database
 
 
+commands = typer.Typer()
+
+
+@commands.command()
 def export(start: From = None, end: To = None, database_url: DatabaseUrl = None) -> None:
     """Write stored auctions to standard output as JSON Lines, oldest first."""
     from app.auctions import queries
@@ -47,6 +51,7 @@ def export(start: From = None, end: To = None, database_url: DatabaseUrl = None)
     sys.stdout.flush()
 
 
+@commands.command()
 def audit(
     ids: Annotated[list[str] | None, typer.Argument(help="Default: every auction.")] = None,
     start: From = None,
@@ -77,6 +82,7 @@ def audit(
         raise typer.Exit(_report(replays, wanted, as_json=as_json))
 
 
+@commands.command()
 def compare(
     start: From = None, end: To = None, as_json: AsJson = False, database_url: DatabaseUrl = None
 ) -> None:

@@ -5,15 +5,15 @@ from typing import Annotated
 
 import typer
 
-from app import clock
 from app.access.roles import Role
 from app.cli.common import DatabaseUrl, current_database, print_table, say
-from app.settings import Settings
+from app.core import clock
+from app.core.settings import Settings
 
-cli = typer.Typer(help="Create, list and revoke API keys.", no_args_is_help=True)
+commands = typer.Typer(name="keys", help="Create, list and revoke API keys.", no_args_is_help=True)
 
 
-@cli.command()
+@commands.command()
 def create(
     role: Annotated[list[Role], typer.Option(case_sensitive=False, help="May be repeated.")],
     name: Annotated[str, typer.Option(help="A note of whose it is.")] = "",
@@ -32,7 +32,7 @@ def create(
     say(f"Made key {key_id} in {database}. Only its hash is stored, so keep it now.")
 
 
-@cli.command("list")
+@commands.command("list")
 def list_keys(database_url: DatabaseUrl = None) -> None:
     """Show every key's id, roles and state."""
     from app.access import keys
@@ -54,7 +54,7 @@ def list_keys(database_url: DatabaseUrl = None) -> None:
     print_table(("Id", "Roles", "Name", "Created", "Revoked"), rows)
 
 
-@cli.command()
+@commands.command()
 def revoke(
     key: Annotated[str, typer.Argument(help="The key's id, or the key itself.")],
     database_url: DatabaseUrl = None,

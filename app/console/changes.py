@@ -9,8 +9,8 @@ import msgspec
 
 from app.auctions.request import Request
 from app.auctions.rules import NEEDS_ONE_OFFER
-from app.auctions.schemas import Bid
-from app.errors import ClearslotError
+from app.core.errors import ClearslotError
+from clearslot.wire.auctions import Bid
 
 _OFFER_FIELDS = ("value", "utility", "slot_utilities")
 _FIELD_NAMES = {

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.audit.analysis import Analysis
-from engine.kernel.edges import NONE, Edges
+from engine.ads import NONE, Edges
 
 _CURVES = 5
 

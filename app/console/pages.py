@@ -7,8 +7,8 @@ from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from app.errors import ClearslotError, InvalidError, UnauthorizedError
-from app.money import UNITS, amount, from_nanos
+from app.core.errors import ClearslotError, InvalidError, UnauthorizedError
+from app.core.money import UNITS, amount, from_nanos
 
 HOME = "/console/auctions"
 STYLESHEET = files("app.console").joinpath("static/console.css").read_bytes()

@@ -5,20 +5,22 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Query, Request, Response
 
-from app import clock
 from app.auctions import queries
 from app.auctions.record import revenue
-from app.auctions.rules import is_id
 from app.audit.analysis import Analysis
+from app.audit.lane import audit_lane
 from app.audit.replay import replay
 from app.billing.ledger import entries_of
 from app.console import sign_in
 from app.console.pages import HOME, STYLESHEET, redirect, render
 from app.console.trends import MOST_AUCTIONS, trends
 from app.console.views import auction_view, change_view
-from app.errors import DamagedRecordError, InvalidError
+from app.core import clock
+from app.core.errors import DamagedRecordError, InvalidError
+from app.core.names import is_id
+from app.web.feature import Feature
 from app.web.parameters import AuctionId, InPeriod, advertiser_filter
-from app.web.services import services_of
+from app.web.worker import worker_of
 
 router = APIRouter(include_in_schema=False)
 _pages = APIRouter(prefix=HOME, dependencies=[Depends(sign_in.require_auditor)])
@@ -46,7 +48,7 @@ async def auctions_page(
     currency: str | None = None,
     cursor: str | None = None,
 ) -> Response:
-    services, prefix = services_of(request), prefix.strip()
+    worker, prefix = worker_of(request), prefix.strip()
     if prefix and not is_id(prefix):
         raise InvalidError.at("", "An auction's id has only letters, digits and ._:- in it.")
     search = partial(
@@ -57,10 +59,10 @@ async def auctions_page(
         cursor=cursor,
         id_prefix=prefix,
     )
-    found, totals = await services.report(search), None
+    found, totals = await worker.report(search), None
     narrowed = bool(prefix or winner or cursor)
     if found.items and not narrowed:
-        totals = await services.report(partial(trends, period=period, currency=currency))
+        totals = await worker.report(partial(trends, period=period, currency=currency))
     searched = narrowed or period != clock.Period()
     return render(
         request, "auctions.html", found=found, trends=totals, searched=searched, most=MOST_AUCTIONS
@@ -75,14 +77,14 @@ async def auction_page(
     page: Annotated[int, Query(ge=1)] = 1,
     arithmetic: Annotated[Literal["float", "exact"] | None, Query(alias="replay")] = None,
 ) -> Response:
-    services = services_of(request)
-    record = await services.read(partial(queries.fetch, auction_id=auction_id))
-    entries = await services.read(partial(entries_of, auction_id=auction_id))
+    worker = worker_of(request)
+    record = await worker.read(partial(queries.fetch, auction_id=auction_id))
+    entries = await worker.read(partial(entries_of, auction_id=auction_id))
 
     def show() -> Response:
         context: dict[str, Any] = {"record": record}
         try:
-            analysis = Analysis.of_record(record, services.settings.solver_budget)
+            analysis = Analysis.of_record(record, worker.settings.solver_budget)
             context["answer"] = record.answer()
         except DamagedRecordError:
             return render(request, "damaged.html", verdict=replay(record), **context)
@@ -90,23 +92,26 @@ async def auction_page(
         context["entries"] = [(entry, clock.to_text(entry.occurred_at)) for entry in entries]
         return render(request, "auction.html", **context, **auction_view(analysis, find, page))
 
-    return await services.audits.run(show)
+    return await worker.part(audit_lane).run(show)
 
 
 @_pages.api_route("/{id}/try", methods=["GET", "POST"])
 async def change_page(request: Request, auction_id: AuctionId, bid: str | None = None) -> Response:
-    services = services_of(request)
+    worker = worker_of(request)
     form = await sign_in.read_form(request) if request.method == "POST" else None
-    record = await services.read(partial(queries.fetch, auction_id=auction_id))
+    record = await worker.read(partial(queries.fetch, auction_id=auction_id))
 
     def show() -> Response:
-        view = change_view(record, services.settings, bid, form)
+        view = change_view(record, worker.settings, bid, form)
         return render(
             request, "change.html", 422 if view["errors"] else 200, revenue=revenue, **view
         )
 
-    return await services.audits.run(show)
+    return await worker.part(audit_lane).run(show)
 
 
 router.include_router(_pages)
 router.include_router(sign_in.router)
+
+
+feature = Feature(router)

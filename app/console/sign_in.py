@@ -5,13 +5,13 @@ from urllib.parse import parse_qsl
 from fastapi import APIRouter, Request, Response
 
 from app.access import sessions
-from app.access.guard import admit_key, refuse_other_sites
+from app.access.guard import Guard, admit_key, refuse_other_sites
 from app.access.keys import hash_of
 from app.access.roles import Role
 from app.console.pages import HOME, redirect, render
-from app.errors import ForbiddenError, MalformedError, UnauthorizedError
+from app.core.errors import ForbiddenError, MalformedError, UnauthorizedError
 from app.web.messages import read_body
-from app.web.services import services_of
+from app.web.worker import worker_of
 
 router = APIRouter(prefix="/console")
 
@@ -21,7 +21,7 @@ _MOST_FIELDS = 2000
 
 
 async def require_auditor(request: Request) -> None:
-    guard = services_of(request).guard
+    guard = worker_of(request).part(Guard)
     keys = await guard.keys()
     if not keys or _COOKIE not in request.cookies:
         await guard.admit(request, [Role.AUDIT])
@@ -45,7 +45,7 @@ async def sign_in(request: Request) -> Response:
     back = form.get("back", "")
     if not back.startswith(HOME):  # never a redirect to somewhere of the sender's choosing
         back = HOME
-    key = (await services_of(request).guard.keys()).get(hash_of(form.get("key", "").strip()))
+    key = (await worker_of(request).part(Guard).keys()).get(hash_of(form.get("key", "").strip()))
     try:
         token = sessions.issue(admit_key(request, key, [Role.AUDIT]))
     except (UnauthorizedError, ForbiddenError) as error:

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 from sqlalchemy import BigInteger, Connection, func, literal, select
 
-from app import clock
+from app.auctions.tables import auctions
 from app.billing.report import amount_limbs, join_limbs
-from app.clock import Period
+from app.billing.tables import ledger
 from app.console.charts import BarChart, bar_chart
-from app.money import NANOS
-from app.storage.tables import auctions, ledger
+from app.core import clock
+from app.core.clock import Period
+from app.core.money import NANOS
 
 MOST_AUCTIONS = 100_000  # keeps the page quick, however many are stored
 

@@ -11,8 +11,8 @@ from app.auctions.request import read_request
 from app.audit.analysis import Analysis
 from app.console.changes import Change
 from app.console.charts import slot_chart
-from app.errors import ClearslotError
-from app.settings import Settings
+from app.core.errors import ClearslotError
+from app.core.settings import Settings
 
 BIDS_ON_A_PAGE = 25
 _BIDS_ON_THE_FORM = 12

@@ -11,8 +11,8 @@ from typing import Any, Self, TypeVar
 
 from sqlalchemy import URL, Connection, Table, create_engine, event, exc, make_url
 
-from app.errors import ClearslotError, UnavailableError
-from app.settings import Settings
+from app.core.errors import ClearslotError, UnavailableError
+from app.core.settings import Settings
 from app.storage.watchdog import Watchdog
 
 Result = TypeVar("Result")

@@ -5,7 +5,7 @@ from importlib.resources import files
 
 from sqlalchemy import Connection, inspect
 
-from app.errors import ClearslotError
+from app.core.errors import ClearslotError
 from app.storage.database import Database
 
 _ADVISORY_LOCK = int.from_bytes(b"clearslt")

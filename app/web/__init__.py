@@ -1,1 +1,1 @@
-"""What all routes share, and the application that holds them."""
+"""The HTTP toolkit that features are built from. It knows no feature."""

@@ -2,20 +2,18 @@
 
 import logging
 import re
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Mapping
 from time import perf_counter
 
 from starlette.requests import Request
-from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from app import logs
-from app.entropy import random_64_bits
-from app.errors import ClearslotError, OverloadedError
+from app.core import logs
+from app.core.entropy import random_64_bits
+from app.core.errors import ClearslotError, OverloadedError
+from app.web.feature import Handler
 from app.web.messages import problem_response
-from app.web.services import Services
-
-Handler = Callable[[Request], Awaitable[Response]]
+from app.web.worker import Worker
 
 log = logging.getLogger("clearslot")
 
@@ -40,7 +38,7 @@ class Gate:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
-        services: Services = scope["state"]["services"]
+        worker: Worker = scope["state"]["worker"]
         started, status = perf_counter(), 0
         request_id = dict(scope["headers"]).get(b"x-request-id", b"")
         if not _is_request_id(request_id):
@@ -60,7 +58,7 @@ class Gate:
         called = f"{scope['method']} {scope['path']}"
         self._in_flight += 1
         try:
-            full = self._in_flight > services.settings.max_in_flight
+            full = self._in_flight > worker.settings.max_in_flight
             if full and scope["path"] not in _NEVER_SHED:
                 raise OverloadedError
             handler = self._express.get(called)
@@ -79,7 +77,7 @@ class Gate:
                 await problem_response(error)(scope, receive, send_with_id)
         finally:
             self._in_flight -= 1
-            services.body_room += scope.get("body_bytes", 0)
+            worker.body_room += scope.get("body_bytes", 0)
             route = called if called in self._express else _route_name(scope)
             _account(scope, route, request_id.decode(), status, perf_counter() - started)
 
@@ -92,10 +90,10 @@ def _route_name(scope: Scope) -> str:
 
 
 def _account(scope: Scope, route: str, request_id: str, status: int, seconds: float) -> None:
-    metrics = scope["state"]["services"].metrics
-    metrics.requests(route, status).observe(seconds)
+    worker: Worker = scope["state"]["worker"]
+    worker.requests(route, status).observe(seconds)
     if "refusal" in scope:
-        metrics.refusals.labels(scope["refusal"]).inc()
+        worker.refusals.labels(scope["refusal"]).inc()
     if log.isEnabledFor(logging.INFO):
         fields = {
             "request_id": request_id,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from app.errors import OverloadedError
+from app.core.errors import OverloadedError
 
 Result = TypeVar("Result")
 

@@ -7,14 +7,14 @@ import msgspec
 from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
 
-from app.errors import (
+from app.core.errors import (
     BodyTooLargeError,
     ClearslotError,
     MalformedError,
     OverloadedError,
     SlowBodyError,
 )
-from app.web.services import services_of
+from app.web.worker import worker_of
 
 PROBLEM_TYPE = "application/problem+json"
 _BODY_SECONDS = 30
@@ -24,8 +24,8 @@ _encode = msgspec.json.Encoder().encode
 
 async def read_body(request: Request, limit: int | None = None) -> bytes:
     """The body, whatever its Content-Type says. One that is too large is not read to its end."""
-    services, scope = services_of(request), request.scope
-    limit = limit or services.settings.max_body_bytes
+    worker, scope = worker_of(request), request.scope
+    limit = limit or worker.settings.max_body_bytes
     chunks = []
     size = int(request.headers.get("content-length", 0))
     try:
@@ -36,9 +36,9 @@ async def read_body(request: Request, limit: int | None = None) -> bytes:
                     size += len(chunk)
                     if size > limit:
                         break
-                    if len(chunk) > services.body_room:
+                    if len(chunk) > worker.body_room:
                         raise OverloadedError
-                    services.body_room -= len(chunk)  # the gate gives it back after the answer
+                    worker.body_room -= len(chunk)  # the gate gives it back after the answer
                     scope["body_bytes"] = size
                     chunks.append(chunk)
     except TimeoutError:

@@ -6,8 +6,8 @@ from typing import Any
 import msgspec
 from fastapi import FastAPI
 
-from app.errors import Problem
 from app.web.messages import PROBLEM_TYPE
+from clearslot.wire.problems import Problem
 
 _REFERENCE = "#/components/schemas/{name}"
 _ERRORS = {

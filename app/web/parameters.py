@@ -5,10 +5,10 @@ from typing import Annotated
 from fastapi import Depends, Path, Query, Request
 from fastapi.dependencies.models import Dependant
 
-from app.auctions.rules import has_control
-from app.clock import Period
-from app.errors import InvalidError
-from app.reading import child, quote, suggest
+from app.core.clock import Period
+from app.core.errors import InvalidError
+from app.core.names import has_control
+from app.core.reading import child, quote, suggest
 
 _TIME = "An ISO 8601 date or time, in UTC unless it says otherwise."
 

@@ -3,9 +3,9 @@
 import math
 
 from engine.ads.bids import MICROS, Bid, cap_micros
-from engine.curves import Polyline
 from engine.kernel.edges import Edges
 from engine.kernel.lowest import TOLERANCE
+from engine.paper.curves import Polyline
 from engine.rational import rational
 
 

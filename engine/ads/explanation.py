@@ -8,10 +8,9 @@ import numpy as np
 
 from engine.ads.bids import lottery
 from engine.ads.clearing import Clearing
-from engine.highest import solve_highest
 from engine.kernel.edges import NONE, Array
 from engine.kernel.lowest import TOLERANCE
-from engine.solver import Budget
+from engine.solver import Budget, solve_highest
 
 Fate: TypeAlias = Literal["won", "outbid", "lost_tie", "below_floor", "ineligible"]
 

@@ -8,10 +8,9 @@ import numpy as np
 
 from engine.ads.bids import MICROS, BySlot, cap_micros, lottery
 from engine.ads.clearing import Clearing, clear
-from engine.highest import solve_highest
 from engine.kernel.edges import NONE, Array, price_at, utility_at
 from engine.kernel.lowest import TOLERANCE
-from engine.solver import Budget
+from engine.solver import Budget, solve_highest
 
 Mechanism: TypeAlias = Literal["lowest", "highest", "vcg", "gsp", "first_price"]
 

@@ -8,7 +8,7 @@ from decimal import Decimal
 import pytest
 from sqlalchemy.exc import DBAPIError
 
-from app import clock
+from app.core import clock
 from tests.support.auctions import auction, cpc, cpm, example, unique
 from tests.support.clearing import cleared, fill
 from tests.support.servers import Server

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 from playwright.sync_api import expect
 
-from app.synthetic import synthetic_auction
+from app.service.synthetic import synthetic_auction
 from tests.support.auctions import auction, cpc, cpm, example, unique
 from tests.support.markets import seeded, wild_auction
 from tests.support.servers import Server

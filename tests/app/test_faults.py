@@ -14,7 +14,7 @@ import httpx
 import pytest
 from sqlalchemy import make_url
 
-from app.synthetic import synthetic_auction
+from app.service.synthetic import synthetic_auction
 from tests.support.auctions import auction, cpm, example, unique
 from tests.support.proxy import Proxy
 from tests.support.servers import Server, wait_until

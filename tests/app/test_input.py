@@ -6,7 +6,7 @@ from random import Random
 
 import pytest
 
-from app.synthetic import synthetic_auction
+from app.service.synthetic import synthetic_auction
 from tests.support.auctions import auction, cpc, cpm, example, sales, unique
 from tests.support.servers import Server
 

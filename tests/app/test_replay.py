@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from app.audit import export
 from app.audit.replay import replay
-from app.synthetic import synthetic_auction
+from app.service.synthetic import synthetic_auction
 from tests.support.auctions import auction, cpc, cpm, example
 from tests.support.clearing import cleared, fill
 from tests.support.markets import random_auction, seeded, wild_auction

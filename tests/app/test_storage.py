@@ -6,7 +6,8 @@ from pathlib import Path
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-from app.settings import Settings
+import app.service.features  # noqa: F401 (each feature brings its tables)
+from app.core.settings import Settings
 from app.storage.database import Database
 from app.storage.schema import migrate
 from app.storage.tables import metadata

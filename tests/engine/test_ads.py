@@ -6,7 +6,7 @@ from itertools import permutations
 
 import pytest
 
-from app.synthetic import synthetic_auction
+from app.service.synthetic import synthetic_auction
 from engine import Market, lowest_equilibrium
 from tests.support.auctions import auction, cpc, cpm
 from tests.support.clearing import cleared

@@ -12,7 +12,7 @@ import httpx
 import pytest
 
 import engine
-from app.settings import Settings
+from app.core.settings import Settings
 from tests.support.servers import ROOT, Server, environment, free_port, wait_until
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

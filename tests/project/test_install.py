@@ -8,7 +8,12 @@ import zipfile
 from tests.support.auctions import example
 from tests.support.servers import ROOT, Server
 
-PACKAGES = {"app": "app", "engine": "engine", "migrations": "clearslot_migrations"}
+PACKAGES = {
+    "app": "app",
+    "client/clearslot": "clearslot",
+    "engine": "engine",
+    "migrations": "clearslot_migrations",
+}
 
 
 def test_the_wheel_has_every_file_and_serves(tmp_path):

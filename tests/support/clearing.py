@@ -6,7 +6,7 @@ from app.auctions import queries
 from app.auctions.clearing import clear_new
 from app.auctions.request import read_request
 from app.audit.analysis import Analysis
-from app.settings import Settings
+from app.core.settings import Settings
 from app.storage.database import Database
 from app.storage.schema import migrate
 from engine.solver import Budget

@@ -1,0 +1,54 @@
+"""The subcommand that deletes old auctions."""
+
+from typing import Annotated
+
+import typer
+
+from app.cli.common import (
+    DatabaseUrl,
+    current_database,
+    progress_bar,
+    say,
+)
+from app.core import clock
+from app.core.errors import ClearslotError
+from app.core.settings import Settings
+
+commands = typer.Typer()
+
+
+@commands.command()
+def prune(
+    before: Annotated[str, typer.Option(help="An ISO 8601 date or time, excluded.")],
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")] = False,
+    database_url: DatabaseUrl = None,
+) -> None:
+    """Delete old auctions. The ledger stays, and so does all that can still be billed."""
+    from app.auctions import queries
+    from app.billing import retention
+
+    asked = clock.from_text(before, "--before")
+    cutoff = retention.latest_prunable(asked, Settings.load().event_window)
+    if cutoff < asked:
+        say(f"Keeping auctions from {clock.to_text(cutoff)} on: they can still be billed.")
+    with current_database(database_url) as database:
+        total, deleted = queries.count(database, clock.Period(end=cutoff)), 0
+        if (
+            total
+            and not yes
+            and not _agrees(f"Delete {total:,} auctions from {database} for good?")
+        ):
+            raise ClearslotError("Nothing was deleted. Answer y, or pass --yes.")
+        with progress_bar() as bar:
+            task = bar.add_task("Deleting", total=total)
+            for count in retention.prune(database, cutoff):
+                deleted += count
+                bar.advance(task, count)
+    print(f"Deleted {deleted:,} auctions.")
+
+
+def _agrees(question: str) -> bool:
+    try:
+        return typer.confirm(question, err=True)
+    except typer.Abort:
+        return False

@@ -1,0 +1,90 @@
+"""The service's errors. Each knows its HTTP status and its RFC 9457 document."""
+
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+from typing import ClassVar
+
+from clearslot.wire.problems import MOST_FAULTS, Fault, Problem
+
+
+class ClearslotError(Exception):
+    """Something that the user can put right. The command line prints it, and a route answers it."""
+
+    status = 500
+    reason: ClassVar[str] = "error"  # its label in the metric of refusals
+    headers: ClassVar[Mapping[str, str]] = {}
+
+    def __init__(self, detail: str, faults: Sequence[Fault] = ()) -> None:
+        super().__init__(detail)
+        self.faults = list(faults[:MOST_FAULTS])
+
+    def problem(self) -> Problem:
+        title = HTTPStatus(self.status).phrase
+        faults = self.faults or [Fault("", str(self))]
+        return Problem("about:blank", title, self.status, str(self), faults)
+
+
+class MalformedError(ClearslotError):
+    status, reason = 400, "malformed"
+
+
+class UnauthorizedError(ClearslotError):
+    status, reason = 401, "unauthorized"
+    headers: ClassVar[Mapping[str, str]] = {"WWW-Authenticate": "Bearer"}
+
+
+class ForbiddenError(ClearslotError):
+    status, reason = 403, "forbidden"
+
+
+class NotFoundError(ClearslotError):
+    status, reason = 404, "not_found"
+
+
+class WrongMethodError(ClearslotError):
+    status, reason = 405, "wrong_method"
+
+
+class SlowBodyError(ClearslotError):
+    status, reason = 408, "slow_body"
+
+
+class ConflictError(ClearslotError):
+    status, reason = 409, "conflict"
+
+
+class DamagedRecordError(ClearslotError):
+    status, reason = 409, "damaged_record"
+
+
+class BodyTooLargeError(ClearslotError):
+    status, reason = 413, "body_too_large"
+
+
+class InvalidError(ClearslotError):
+    status, reason = 422, "invalid"
+
+    @classmethod
+    def of(cls, faults: Sequence[Fault]) -> "InvalidError":
+        first = faults[0]
+        return cls(f"{first.pointer}: {first.detail}" if first.pointer else first.detail, faults)
+
+    @classmethod
+    def at(cls, pointer: str, detail: str) -> "InvalidError":
+        return cls.of([Fault(pointer, detail)])
+
+
+class OverBudgetError(InvalidError):
+    reason = "over_budget"
+
+
+class UnavailableError(ClearslotError):
+    status, reason = 503, "database"
+    headers: ClassVar[Mapping[str, str]] = {"Retry-After": "1"}
+
+
+class OverloadedError(UnavailableError):
+    reason = "overloaded"
+
+    def __init__(self) -> None:
+        super().__init__("The service has more work than it can take. Retry shortly.")

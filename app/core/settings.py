@@ -1,0 +1,61 @@
+"""Settings, from `CLEARSLOT_*` variables and flags. docs/operations.md describes each."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PositiveInt,
+    SecretStr,
+    StringConstraints,
+    ValidationError,
+)
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from app.core.clock import DAY
+from app.core.errors import ClearslotError
+
+PREFIX = "CLEARSLOT_"
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True)
+
+    database_url: SecretStr = SecretStr("sqlite:///clearslot.db")
+    host: str = "127.0.0.1"
+    port: Annotated[int, Field(ge=1, le=65535)] = 8000
+    workers: PositiveInt = 1
+    allow_open: bool = False
+    log_level: Annotated[Literal["info", "warning", "error"], BeforeValidator(str.lower)] = "info"
+
+    currency: Annotated[str, StringConstraints(pattern="^[A-Za-z]{3}$", to_upper=True)] = "USD"
+    event_window_days: Annotated[float, Field(gt=0, le=36500)] = 7
+
+    database_timeout_seconds: Annotated[float, Field(gt=0, le=3600)] = 5
+    max_in_flight: PositiveInt = 256
+    max_body_bytes: PositiveInt = 16 * 2**20
+    max_bids: PositiveInt = 10_000
+    max_slots: PositiveInt = 100
+    max_points: PositiveInt = 64
+    max_cells: PositiveInt = 5_000_000
+    max_batch: PositiveInt = 100
+    max_events: PositiveInt = 1000
+    solver_budget: Annotated[int, Field(gt=0, le=10**10)] = 600_000_000
+
+    @property
+    def event_window(self) -> int:
+        return round(self.event_window_days * DAY)
+
+    @classmethod
+    def load(cls, **flags: Any) -> "Settings":
+        """The environment's settings, overridden by the flags that were given."""
+        try:
+            return cls(**{name: value for name, value in flags.items() if value is not None})
+        except ValidationError as error:
+            faults = (f"{PREFIX}{str(e['loc'][0]).upper()}: {e['msg']}." for e in error.errors())
+            raise ClearslotError(" ".join(faults)) from None
+
+    def as_environment(self) -> dict[str, str]:
+        """How worker processes get these settings."""
+        values = self.model_dump() | {"database_url": self.database_url.get_secret_value()}
+        return {PREFIX + name.upper(): str(value) for name, value in values.items()}

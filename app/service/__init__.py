@@ -1,0 +1,1 @@
+"""Assembling the features into an application, and running it."""

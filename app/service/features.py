@@ -1,0 +1,9 @@
+"""The features that make up the service, in the order of the docs page."""
+
+from app.auctions.routes import feature as auctions
+from app.audit.routes import feature as audit
+from app.billing.routes import feature as billing
+from app.console.routes import feature as console
+from app.service.health import feature as health
+
+FEATURES = (auctions, audit, billing, health, console)

@@ -1,0 +1,80 @@
+"""Starting the service: migrate, refuse what is unsafe, and hand over to Uvicorn."""
+
+import logging
+import os
+import signal
+import socket
+import sys
+from tempfile import TemporaryDirectory
+
+import uvicorn
+
+from app.access.guard import is_loopback
+from app.access.keys import all_keys
+from app.core import logs
+from app.core.errors import ClearslotError
+from app.core.settings import Settings
+from app.service.warmup import warm_up
+from app.storage.database import Database
+from app.storage.schema import migrate
+
+log = logging.getLogger("clearslot")
+
+_DRAIN_SECONDS = 30
+
+
+def serve(settings: Settings) -> None:
+    with Database(settings) as database:
+        if database.file and settings.workers > 1:
+            raise ClearslotError(
+                "SQLite takes one writing process. For several workers, "
+                "set CLEARSLOT_DATABASE_URL to a PostgreSQL database."
+            )
+        migrate(database)
+        is_open = not database.read(all_keys)
+    if is_open and not settings.allow_open and not is_loopback(settings.host):
+        raise ClearslotError(
+            f"With no API key, anyone who can reach {settings.host} could read bids. Make one with "
+            "`clearslot keys create --role serve --role audit`, or set CLEARSLOT_ALLOW_OPEN=true."
+        )
+    _require_free_port(settings)
+
+    logs.configure(settings.log_level)
+    log.info("loading the kernel; the first start compiles it, which takes about a minute")
+    warm_up()
+    host = f"[{settings.host}]" if ":" in settings.host else settings.host
+    address = f"http://{host}:{settings.port}"
+    fields = {"docs": f"{address}/docs", "console": f"{address}/console", "open": is_open}
+    log.info("serving", extra={"fields": fields | {"database": str(database)}})
+
+    os.environ.update(settings.as_environment())
+    # Uvicorn raises SIGTERM again once it has drained. Exiting by exception lets cleanups run.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    with TemporaryDirectory(prefix="clearslot-metrics-") as metrics_folder:
+        if settings.workers > 1:
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = metrics_folder
+        uvicorn.run(
+            "app.service.application:create_app",
+            factory=True,
+            host=settings.host,
+            port=settings.port,
+            workers=settings.workers,
+            lifespan="on",
+            ws="none",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            timeout_graceful_shutdown=_DRAIN_SECONDS,
+        )
+
+
+def _require_free_port(settings: Settings) -> None:
+    """Say so now, and not after the kernel has been compiled."""
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        socket.create_server((settings.host, settings.port), family=family).close()
+    except OSError as error:
+        raise ClearslotError(
+            f"Cannot listen on {settings.host}:{settings.port}: {error.strerror}. "
+            "Choose another address with --host and --port."
+        ) from None

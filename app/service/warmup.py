@@ -1,0 +1,27 @@
+"""Loads every compiled kernel, so that no request waits for one. The first run compiles them."""
+
+import gc
+
+import msgspec
+
+from app.auctions.clearing import clear_new
+from app.auctions.examples import MIXED
+from app.auctions.request import read_request
+from app.audit.analysis import Analysis
+from app.audit.replay import replay
+from engine.ads import Budget
+
+
+def warm_up() -> None:
+    request = read_request(msgspec.json.encode(MIXED), None)
+    Analysis(request, Budget().left).simulation("USD")
+    replay(clear_new(request, "USD", Budget()).record, exact=True)
+
+
+def quiet_collector() -> None:
+    gc.set_threshold(50_000)  # a request makes thousands of lists, and no cycles
+    gc.freeze()  # or each full collection would walk all of Numba and stall a request
+
+
+if __name__ == "__main__":
+    warm_up()

@@ -1,0 +1,106 @@
+"""What a worker holds while it runs. None of it is state that another worker would need."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from functools import cache
+from typing import Any, TypeVar, cast
+
+from fastapi import Request
+from sqlalchemy import Connection
+
+from app.core.errors import UnavailableError
+from app.core.metrics import Metrics
+from app.core.settings import Settings
+from app.storage.database import LONG_SECONDS, Database, DatabaseError
+from app.storage.writer import Writer
+from app.web.lanes import Lane
+
+Result = TypeVar("Result")
+Part = TypeVar("Part")
+
+log = logging.getLogger("clearslot")
+
+SMALL_BYTES = 64 * 1024  # work on a body up to this size is quicker than a hand-over to a thread
+
+
+class Worker:
+    def __init__(self, settings: Settings, database: Database) -> None:
+        self.settings = settings
+        self.database = database
+        self.writer = Writer(database)
+        self.body_room = 16 * settings.max_body_bytes  # for all requests in flight together
+        self.metrics = Metrics()
+        requests = self.metrics.histogram("request_seconds", "Time to answer.", "route", "status")
+        self.requests = cache(requests.labels)
+        self.refusals = self.metrics.counter(
+            "refusals", "Requests and batch items refused.", "reason"
+        )
+        self._parts: dict[Callable[[Worker], Any], Any] = {}
+        self._chores: list[asyncio.Task[None]] = []
+        self._lanes: list[Lane] = []
+        self._medium = self.new_lane("medium", threads=2, capacity=64)
+        self._large = self.new_lane("large", threads=1, capacity=32)
+        self._reads = self.new_lane("reads", threads=4, capacity=settings.max_in_flight)
+        self._reports = self.new_lane("reports", threads=2, capacity=32)
+
+    def part(self, kind: Callable[["Worker"], Part]) -> Part:
+        """This worker's one `kind`, which a feature keeps here."""
+        if kind not in self._parts:
+            self._parts[kind] = kind(self)
+        return cast(Part, self._parts[kind])
+
+    def new_lane(self, name: str, *, threads: int, capacity: int) -> Lane:
+        """Each kind of slow work has its own lane, so that it delays only its own kind."""
+        self._lanes.append(Lane(name, threads, capacity))
+        return self._lanes[-1]
+
+    def repeat(self, chore: Callable[[], Awaitable[object]], *, pause: float) -> None:
+        """Do a chore behind the answers, again and again, until the worker stops."""
+
+        async def keep_at_it() -> None:
+            while True:
+                try:
+                    await chore()
+                except UnavailableError:
+                    pass  # the database has logged the cause, and the next turn tries again
+                except Exception:
+                    log.exception("unexpected error in a chore")
+                await asyncio.sleep(pause)
+
+        self._chores.append(asyncio.create_task(keep_at_it()))
+
+    async def by_size(self, size: int, work: Callable[[], Result]) -> Result:
+        """Do work whose cost follows a body's size: at once if that is small, else in a lane."""
+        return work() if size <= SMALL_BYTES else await self.lane_for(size).run(work)
+
+    def lane_for(self, size: int) -> Lane:
+        return self._medium if size <= 16 * SMALL_BYTES else self._large
+
+    async def read(self, query: Callable[[Connection], Result], lane: Lane | None = None) -> Result:
+        return await self._query(lane or self._reads, query, self.database.timeout)
+
+    async def report(self, query: Callable[[Connection], Result]) -> Result:
+        """Like `read`, for a query that may scan many rows."""
+        return await self._query(self._reports, query, LONG_SECONDS)
+
+    def close(self) -> None:
+        for chore in self._chores:
+            chore.cancel()
+        self.writer.close()
+        for lane in self._lanes:
+            lane.close()
+
+    async def _query(
+        self, lane: Lane, query: Callable[[Connection], Result], seconds: float
+    ) -> Result:
+        try:
+            async with asyncio.timeout(seconds):
+                return await lane.run(lambda: self.database.read(query, seconds))
+        except TimeoutError:
+            raise DatabaseError("The query took too long.") from None
+
+
+def worker_of(request: Request) -> Worker:
+    worker: Worker = request.scope["state"]["worker"]
+    return worker

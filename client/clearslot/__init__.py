@@ -1,0 +1,18 @@
+"""The client for Clearslot, an ad-auction service."""
+
+from clearslot.client import Client, ClientError
+from clearslot.wire.auctions import Answer, Auction, Bid, Slot
+from clearslot.wire.audits import Replay
+from clearslot.wire.billing import Event, EventResult
+
+__all__ = [
+    "Answer",
+    "Auction",
+    "Bid",
+    "Client",
+    "ClientError",
+    "Event",
+    "EventResult",
+    "Replay",
+    "Slot",
+]

@@ -1,0 +1,1 @@
+"""The bodies of requests and answers. The service and the client share these definitions."""

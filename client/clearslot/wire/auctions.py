@@ -1,0 +1,193 @@
+"""An auction as it is sent and answered."""
+
+from typing import Annotated
+
+from msgspec import Meta, Raw, Struct
+
+from clearslot.wire.fields import (
+    CURRENCY_PATTERN,
+    ID_PATTERN,
+    Amount,
+    Curve,
+    Name,
+    Pricing,
+    Rate,
+    about,
+    matching,
+)
+from clearslot.wire.problems import Problem
+
+
+class Slot(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
+    """A place on the page."""
+
+    id: Annotated[Name, about("Unique in the auction. An integer is read as its digits.")]
+    floor_cpm: Annotated[
+        Amount | None, about("Least expected revenue per thousand impressions. Default 0.")
+    ] = None
+    position_factor: Annotated[
+        Rate | None,
+        about("Multiplies a `ctr` or `believed_ctr` given as one number. 0 to 1, default 1."),
+    ] = None
+
+    @property
+    def name(self) -> str:
+        return str(self.id)
+
+    @property
+    def floor(self) -> float:
+        return self.floor_cpm or 0.0
+
+    @property
+    def factor(self) -> float:
+        return 1.0 if self.position_factor is None else self.position_factor
+
+
+class Bid(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
+    """One advertiser's bid, with exactly one of `value`, `utility` and `slot_utilities`."""
+
+    advertiser: Annotated[Name, about("Once per auction. An integer is read as its digits.")]
+    pricing: Annotated[
+        Pricing,
+        about("The bid's unit. `cpc`: amounts are per click. `cpm`: per thousand impressions."),
+    ]
+    value: Annotated[
+        Amount | list[Amount | None] | None,
+        about(
+            "What a click (`cpc`) or a thousand impressions (`cpm`) is worth: one number, or a "
+            "list by slot with `null` for no bid."
+        ),
+    ] = None
+    utility: Annotated[
+        Curve | None,
+        about(
+            "One curve for all slots: `[price, utility]` points in the bid's unit, in any order, "
+            "utility falling as price rises. The first segment extends back to price 0. The last "
+            "point is at zero utility or below, or at `max_price` or beyond."
+        ),
+    ] = None
+    slot_utilities: Annotated[
+        list[Curve | None] | None,
+        about("A curve like `utility` for each slot, with `null` for no bid."),
+    ] = None
+    max_price: Annotated[
+        Amount | None,
+        about("A hard cap on the charge, in the bid's unit, rounded down to a micro."),
+    ] = None
+    ctr: Annotated[
+        Rate | list[Rate | None] | None,
+        about(
+            "The search engine's clicks per impression (5% is 0.05): one number, or a list by "
+            "slot. Required for `cpc`, where `null` or 0 is no bid. No effect on a `cpm` outcome."
+        ),
+    ] = None
+    believed_ctr: Annotated[
+        Rate | list[Rate | None] | None,
+        about(
+            "The advertiser's own clicks per impression, in the same forms. It weights a `cpc` "
+            "bid's utility and buys no discount. Default `ctr`."
+        ),
+    ] = None
+    ad: Annotated[
+        Annotated[str, Meta(max_length=2000)] | None,
+        about("Any text, such as a creative's id. It comes back on the winner."),
+    ] = None
+
+    @property
+    def name(self) -> str:
+        return str(self.advertiser)
+
+
+class Auction(Struct, forbid_unknown_fields=True, omit_defaults=True):
+    """Slots and the bids for them."""
+
+    slots: Annotated[list[Slot], about("1 to 100 slots, best first.")]
+    bids: Annotated[list[Bid] | None, about("Up to 10,000 bids, in any order.")] = None
+    id: Annotated[
+        Annotated[str, matching(ID_PATTERN)] | int | None,
+        about("Makes a retry safe. Letters, digits and `._:-`. Default: a new time-ordered id."),
+    ] = None
+    currency: Annotated[
+        Annotated[str, matching(CURRENCY_PATTERN)] | None,
+        about("ISO 4217 code of every amount. Default from the service's settings, else `USD`."),
+    ] = None
+    seed: Annotated[
+        Annotated[int, Meta(ge=0, le=2**53 - 1)] | None,
+        about("For the lottery that breaks ties. Default: drawn by the service, and stored."),
+    ] = None
+    labels: Annotated[
+        dict[Annotated[str, Meta(max_length=200)], Annotated[str, Meta(max_length=500)] | int]
+        | None,
+        about("Up to 32 short texts (query, page, experiment), stored with the auction."),
+    ] = None
+
+
+class Winner(Struct, omit_defaults=True, gc=False):
+    """Who gets a slot, and what it pays."""
+
+    advertiser: str
+    pricing: Annotated[Pricing, about("`cpc` pays per click, `cpm` per thousand impressions.")]
+    price: Annotated[float, about("The charge in the winner's own unit, to a micro.")]
+    price_micros: Annotated[int, about("`price` in millionths: the amount of record.")]
+    ad: Annotated[str | None, about("The bid's `ad`, if it had one.")] = None
+
+
+class SlotResult(Struct, gc=False):
+    """One slot's outcome."""
+
+    id: str
+    price_cpm: Annotated[
+        float, about("Expected revenue per thousand impressions. The floor, if unsold.")
+    ]
+    winner: Annotated[Winner | None, about("`null` if the slot is unsold.")]
+
+
+class Answer(Struct):
+    """A stored auction's outcome. It shows no losing bid."""
+
+    id: str
+    created_at: Annotated[str, about("ISO 8601, in UTC.")]
+    currency: Annotated[str, about("ISO 4217 code of every amount.")]
+    seed: Annotated[int, about("The seed of the tie lottery.")]
+    digest: Annotated[str, about("SHA-256 of the stored record. Keep it as a receipt.")]
+    revenue_cpm: Annotated[float, about("The sum of `price_cpm` over the sold slots.")]
+    slots: list[SlotResult]
+
+    @property
+    def sold(self) -> int:
+        """How many slots have a winner."""
+        return len([slot for slot in self.slots if slot.winner])
+
+
+class StoredAuction(Answer):
+    """The answer as first given, with its request."""
+
+    request: Annotated[Raw, Meta(extra_json_schema={"$ref": "#/components/schemas/Auction"})]
+
+
+class AuctionPage(Struct):
+    """Stored auctions, newest first."""
+
+    items: list[Answer]
+    next_cursor: Annotated[str | None, about("Pass as `cursor` for the next page, until `null`.")]
+    damaged: Annotated[list[str], about("Ids left out because their records cannot be read.")]
+
+
+class Batch(Struct, forbid_unknown_fields=True):
+    """Auctions that succeed or fail one by one."""
+
+    auctions: Annotated[list[Auction], about("Up to 100 auctions.")]
+
+
+class BatchResult(Struct, omit_defaults=True):
+    """What the auction would have got by itself: `auction` or `problem`."""
+
+    status: Annotated[int, about("201 if new, 200 for a retry, or else the problem's status.")]
+    auction: Answer | None = None
+    problem: Problem | None = None
+
+
+class BatchAnswer(Struct):
+    """A result for each auction, in order."""
+
+    results: list[BatchResult]

@@ -1,0 +1,1 @@
+"""The library: the paper's definitions and theorems, in its words. `engine` exports it."""

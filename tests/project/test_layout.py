@@ -1,0 +1,57 @@
+"""Imports point down the layout in docs/architecture.md, and never up or in a circle."""
+
+import ast
+from graphlib import TopologicalSorter
+
+from tests.support.servers import ROOT
+
+LAYERS = """
+app.__main__ app.cli app.service app.console app.forecasts app.archives app.audit app.billing
+app.auctions app.budgets app.campaigns app.log app.access app.web app.storage app.core app.client
+clearslot engine.ads engine.paper engine.solver engine.kernel engine.errors engine.rational
+""".split()  # noqa: SIM905
+FILES = {
+    ".".join(path.relative_to(base).with_suffix("").parts).removesuffix(".__init__"): path
+    for base, package in ((ROOT, "app"), (ROOT, "engine"), (ROOT / "client", "clearslot"))
+    for path in (base / package).rglob("*.py")
+}
+
+
+def imports_of(module):
+    for node in ast.walk(ast.parse(FILES[module].read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in FILES)
+        elif isinstance(node, ast.ImportFrom) and node.module in FILES:
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in FILES else node.module
+
+
+IMPORTS = {module: set(imports_of(module)) for module in FILES}
+
+
+def depth(module):
+    (place,) = (n for n, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}."))
+    return place
+
+
+def test_no_import_points_up():
+    upward = [
+        (module, imported)
+        for module in FILES.keys() - {"app", "engine"}
+        for imported in IMPORTS[module]
+        if depth(imported) < depth(module)
+    ]
+    assert upward == []
+
+
+def test_no_imports_form_a_circle():
+    assert set(TopologicalSorter(IMPORTS).static_order()) == FILES.keys()
+
+
+def test_the_service_sees_one_face_of_the_engine_and_the_client_none():
+    def engine_modules(package):
+        imported = (i for module in FILES if module.startswith(package) for i in IMPORTS[module])
+        return {module for module in imported if module.startswith("engine")}
+
+    assert (engine_modules("app"), engine_modules("clearslot")) == ({"engine.ads"}, set())
