@@ -25,3 +25,6 @@ class _AnyRole(HTTPBearer):
 SERVE = Depends(_AnyRole(Role.SERVE))
 AUDIT = Depends(_AnyRole(Role.AUDIT))
 SERVE_OR_AUDIT = Depends(_AnyRole(Role.SERVE, Role.AUDIT))
+MANAGE = Depends(_AnyRole(Role.MANAGE))
+MANAGE_OR_AUDIT = Depends(_AnyRole(Role.MANAGE, Role.AUDIT))
+ANY_ROLE = Depends(_AnyRole(*Role))

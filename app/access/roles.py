@@ -5,4 +5,5 @@ from enum import StrEnum
 
 class Role(StrEnum):
     SERVE = "serve"  # clear auctions and bill events, but read nothing that is stored
+    MANAGE = "manage"  # read and write campaigns and ads
     AUDIT = "audit"  # read everything, but store nothing

@@ -27,6 +27,9 @@ class StoredWinner(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=Fa
     utility: float  # the checker needs it, since a cap's whole drop lies inside one micro
     ctr: Annotated[float, Meta(ge=0, le=1)] | None = None  # for the report's predicted clicks
     ad: str | None = None
+    group: str | None = None
+    campaign: str | None = None
+    campaign_version: int | None = None  # whose budgets the auction ran under
 
 
 class StoredSlot(Struct, forbid_unknown_fields=True, gc=False):
@@ -45,11 +48,16 @@ class Record(Struct, gc=False):
     outcome: bytes  # a JSON list of StoredSlot
     request: bytes
     digest: str = ""
+    resolution: bytes = b""  # JSON: how stored ads and campaigns stood, if it drew on any
+    # The stored ads that took part. They lie in their own table, and the resolution has their hash.
+    contents: tuple[bytes, ...] = ()
 
     def computed_digest(self) -> str:
         head = (self.format, self.engine, self.id, self.created_at, self.currency, self.seed, "")
         text = "\n".join(map(str, head)).encode(errors="replace")
-        return hashlib.sha256(b"".join((text, self.outcome, b"\n", self.request))).hexdigest()
+        tail = (b"\n", self.resolution) if self.resolution else ()
+        parts = (text, self.outcome, b"\n", self.request, *tail)
+        return hashlib.sha256(b"".join(parts)).hexdigest()
 
     def slots(self) -> list[StoredSlot]:
         return read_outcome(self.id, self.outcome)

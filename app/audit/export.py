@@ -15,6 +15,7 @@ _TEXTS = ("outcome", "request")
 def to_line(record: Record) -> str:
     """The hashed bytes go as JSON strings, in ASCII, so that no editor or shell respells them."""
     fields = msgspec.structs.asdict(record)
+    del fields["resolution"], fields["contents"]
     fields |= {name: fields[name].decode(errors="surrogateescape") for name in _TEXTS}
     return json.dumps(fields, separators=(",", ":"), default=repr)
 

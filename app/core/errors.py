@@ -57,6 +57,15 @@ class DamagedRecordError(ClearslotError):
     status, reason = 409, "damaged_record"
 
 
+class NotSealedError(ClearslotError):
+    status, reason = 409, "not_sealed"
+    headers: ClassVar[Mapping[str, str]] = {"Retry-After": "1"}
+
+
+class StaleVersionError(ClearslotError):
+    status, reason = 412, "stale_version"
+
+
 class BodyTooLargeError(ClearslotError):
     status, reason = 413, "body_too_large"
 

@@ -1,5 +1,6 @@
 """Settings, from `CLEARSLOT_*` variables and flags. docs/operations.md describes each."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -25,6 +26,8 @@ class Settings(BaseSettings):
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=1, le=65535)] = 8000
     workers: PositiveInt = 1
+    keep_alive_seconds: Annotated[int, Field(ge=1, le=86400)] = 650
+    signing_key_file: Path | None = None
     allow_open: bool = False
     log_level: Annotated[Literal["info", "warning", "error"], BeforeValidator(str.lower)] = "info"
 
@@ -40,6 +43,10 @@ class Settings(BaseSettings):
     max_cells: PositiveInt = 5_000_000
     max_batch: PositiveInt = 100
     max_events: PositiveInt = 1000
+    max_import_rows: PositiveInt = 200_000
+    max_import_bytes: PositiveInt = 64 * 2**20
+    cached_ads: PositiveInt = 200_000
+    cached_campaigns: PositiveInt = 50_000
     solver_budget: Annotated[int, Field(gt=0, le=10**10)] = 600_000_000
 
     @property
@@ -58,4 +65,6 @@ class Settings(BaseSettings):
     def as_environment(self) -> dict[str, str]:
         """How worker processes get these settings."""
         values = self.model_dump() | {"database_url": self.database_url.get_secret_value()}
-        return {PREFIX + name.upper(): str(value) for name, value in values.items()}
+        return {
+            PREFIX + name.upper(): str(value) for name, value in values.items() if value is not None
+        }

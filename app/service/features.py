@@ -3,7 +3,10 @@
 from app.auctions.routes import feature as auctions
 from app.audit.routes import feature as audit
 from app.billing.routes import feature as billing
+from app.campaigns.budgets.routes import feature as budgets
+from app.campaigns.routes import feature as campaigns
 from app.console.routes import feature as console
+from app.log.routes import feature as log
 from app.service.health import feature as health
 
-FEATURES = (auctions, audit, billing, health, console)
+FEATURES = (auctions, campaigns, budgets, billing, audit, log, health, console)

@@ -7,7 +7,7 @@ from tests.support.servers import ROOT
 
 LAYERS = """
 app.__main__ app.cli app.service app.console app.forecasts app.archives app.audit app.billing
-app.auctions app.budgets app.campaigns app.log app.access app.web app.storage app.core app.client
+app.auctions app.campaigns app.log app.access app.web app.storage app.core app.client
 clearslot engine.ads engine.paper engine.solver engine.kernel engine.errors engine.rational
 """.split()  # noqa: SIM905
 FILES = {

@@ -1,0 +1,1 @@
+"""Standing bids: campaigns, their ads, and their budgets."""

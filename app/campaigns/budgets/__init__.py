@@ -1,0 +1,1 @@
+"""What a campaign has spent and may spend, and its pace."""

@@ -1,0 +1,7 @@
+"""What budgets keep in each worker."""
+
+from fastapi import APIRouter
+
+from app.web.feature import Feature
+
+feature = Feature(APIRouter())

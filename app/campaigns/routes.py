@@ -1,0 +1,9 @@
+"""Routes of the campaigns feature."""
+
+from fastapi import APIRouter
+
+from app.web.feature import Feature
+
+router = APIRouter(prefix="/v1", tags=["Campaigns"])
+
+feature = Feature(router)

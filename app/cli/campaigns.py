@@ -1,0 +1,5 @@
+"""Subcommands of the campaigns feature."""
+
+import typer
+
+commands = typer.Typer()

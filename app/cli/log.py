@@ -1,0 +1,5 @@
+"""Subcommands of the log feature."""
+
+import typer
+
+commands = typer.Typer()
