@@ -1,13 +1,16 @@
 """OpenAPI for routes that read and write msgspec types, which FastAPI cannot see by itself."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import msgspec
-from fastapi import FastAPI
+from fastapi import FastAPI, Response
 
 from app.web.messages import PROBLEM_TYPE
 from clearslot.wire.problems import Problem
+
+# A Struct for JSON, a media type for text, or a list of forms: `[SpendReport, "text/csv"]`.
+Content: TypeAlias = type | str | list[type | str]
 
 _REFERENCE = "#/components/schemas/{name}"
 _ERRORS = {
@@ -17,7 +20,9 @@ _ERRORS = {
     404: "No stored auction has this id.",
     408: "The body came too slowly.",
     409: "The id belongs to a different auction, or to a damaged record.",
+    412: "It has changed since the version in `If-Match`. Fetch it again.",
     413: "The body is too large.",
+    415: "The body has an encoding or a type that this route does not read.",
     422: "Something is wrong or past a limit. `errors` says where, and how to mend it.",
     503: "The database is unavailable, or the service is overloaded. Retry after `Retry-After`.",
 }
@@ -25,29 +30,37 @@ _schemas: dict[type, None] = {Problem: None}
 
 
 def documented(
-    answers: Mapping[int, tuple[type, str]],
+    answers: Mapping[int, tuple[Content, str]],
     *,
-    body: type | None = None,
+    body: Content | None = None,
     examples: Mapping[str, Any] | None = None,
-    errors: Iterable[int] = (),
+    errors: Iterable[int] | Mapping[int, str] = (),
     guarded: bool = True,
 ) -> dict[str, Any]:
-    """A route's keyword arguments. The first of `answers` is its usual one."""
+    """A route's keyword arguments. The first of `answers` is its usual one.
+
+    `errors` lists statuses, or maps each to the route's own words. `examples` are of the body's
+    first form.
+    """
+    words = _ERRORS | dict(errors) if isinstance(errors, Mapping) else _ERRORS
     statuses = {
         *errors,
         *((401, 403, 422, 503) if guarded else ()),
-        *((400, 408, 413) if body else ()),
+        *((400, 408, 413, 415) if body else ()),
     }
+    problem = {PROBLEM_TYPE: _schema(Problem)}
     responses = {
-        status: {"description": description, "content": {"application/json": _content(schema)}}
-        for status, (schema, description) in answers.items()
-    } | {
-        status: {"description": _ERRORS[status], "content": {PROBLEM_TYPE: _content(Problem)}}
-        for status in sorted(statuses)
+        status: {"description": description, "content": _content(content)}
+        for status, (content, description) in answers.items()
+    } | {status: {"description": words[status], "content": problem} for status in sorted(statuses)}
+    arguments: dict[str, Any] = {
+        "status_code": next(iter(answers)),
+        "responses": responses,
+        "response_class": Response,  # or FastAPI adds a JSON answer to a route that has none
     }
-    arguments: dict[str, Any] = {"status_code": next(iter(answers)), "responses": responses}
     if body:
-        content = {"application/json": _content(body) | {"examples": examples}}
+        content = _content(body)
+        next(iter(content.values()))["examples"] = examples or {}
         arguments["openapi_extra"] = {"requestBody": {"required": True, "content": content}}
     return arguments
 
@@ -66,6 +79,15 @@ def add_schemas(app: FastAPI) -> None:
     app.openapi = openapi  # type: ignore[method-assign]
 
 
-def _content(schema: type) -> dict[str, Any]:
-    _schemas[schema] = None
-    return {"schema": {"$ref": _REFERENCE.format(name=schema.__name__)}}
+def _content(content: Content) -> dict[str, dict[str, Any]]:
+    return {
+        form if isinstance(form, str) else "application/json": _schema(form)
+        for form in (content if isinstance(content, list) else [content])
+    }
+
+
+def _schema(form: type | str) -> dict[str, Any]:
+    if isinstance(form, str):
+        return {"schema": {"type": "string"}}
+    _schemas[form] = None
+    return {"schema": {"$ref": _REFERENCE.format(name=form.__name__)}}
