@@ -2,8 +2,8 @@
 
 import logging
 import math
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
@@ -76,6 +76,23 @@ class Database:
     def write(self, work: Callable[[Connection], Result], seconds: float | None = None) -> Result:
         """Run `work` in one transaction, and return only once that is durable."""
         return self._run(work, seconds or self.timeout, commit=True)
+
+    @contextmanager
+    def snapshot(self) -> Iterator[Connection]:
+        """One read-only transaction that sees a single moment. It may idle, and last for hours."""
+        try:
+            with self._engine.connect() as connection:
+                if self.file:
+                    connection.exec_driver_sql("BEGIN")
+                    connection.exec_driver_sql("SELECT count(*) FROM sqlite_master").all()
+                else:
+                    connection.exec_driver_sql(
+                        "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY;"
+                        "SET LOCAL idle_in_transaction_session_timeout = 0; SELECT 1"
+                    )
+                yield connection
+        except (exc.DBAPIError, exc.TimeoutError) as error:
+            raise self._unavailable(error) from None
 
     def _run(
         self,
