@@ -14,6 +14,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
+from app.core.clock import Period
 from app.core.settings import Settings
 
 if TYPE_CHECKING:
@@ -40,6 +41,16 @@ def printable(text: str) -> str:
 def say(message: str) -> None:
     """Talk on standard error, which leaves standard output to the result."""
     print(printable(message), file=sys.stderr)
+
+
+def read_period(start: str | None, end: str | None) -> Period:
+    period = Period.read(start, end)
+    if period.is_empty:
+        say(
+            "The period is empty: --from and --to are the same moment, and --to is excluded. "
+            "For one whole day, give the next day as --to."
+        )
+    return period
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,11 +1,11 @@
 """Time, kept as whole microseconds since 1970 in UTC, so that both databases store it alike."""
 
-import re
 import time
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import NamedTuple
 
 from app.core.errors import InvalidError
+from app.core.times import read_time
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
@@ -14,8 +14,8 @@ DAY = 24 * HOUR
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
-# In a query string, the + of an offset arrives as a space.
-_LOST_PLUS = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d(?::?\d\d)?)$")
+_FIRST = (datetime.min.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
+_LAST = (datetime.max.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
 
 
 def now() -> int:
@@ -26,16 +26,16 @@ def to_text(moment: int) -> str:
     return (_EPOCH + moment * _MICROSECOND).isoformat(timespec="microseconds")[:-6] + "Z"
 
 
-def from_text(text: str, pointer: str = "") -> int:
-    """Read an ISO 8601 date or time, in UTC unless it says otherwise."""
+def from_text(text: str, pointer: str = "", zone: tzinfo = UTC) -> int:
+    """Read a date or time, in `zone` unless it says otherwise. A repeated hour is its first."""
     try:
-        moment = datetime.fromisoformat(_LOST_PLUS.sub(r"\1+\2", text.strip().upper()[:64]))
-    except ValueError:
-        raise InvalidError.at(
-            pointer,
-            "Expected an ISO 8601 date or time, such as 2026-03-01 or 2026-03-01T09:30:00Z.",
-        ) from None
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) // _MICROSECOND
+        moment = read_time(text)
+    except ValueError as error:
+        raise InvalidError.at(pointer, str(error)) from None
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=zone)
+    # An offset can push "always" and "never" past the years that `to_text` can write.
+    return min(max((moment - _EPOCH) // _MICROSECOND, _FIRST), _LAST)
 
 
 class Period(NamedTuple):
@@ -45,12 +45,16 @@ class Period(NamedTuple):
     end: int = 2**62
 
     @classmethod
-    def read(cls, start: str | None, end: str | None) -> "Period":
+    def read(cls, start: str | None, end: str | None, zone: tzinfo = UTC) -> "Period":
         always = cls()
         period = cls(
-            from_text(start, "/from") if start else always.start,
-            from_text(end, "/to") if end else always.end,
+            from_text(start, "/from", zone) if start else always.start,
+            from_text(end, "/to", zone) if end else always.end,
         )
         if period.start > period.end:
             raise InvalidError.at("/from", "The period starts after it ends. Swap its two ends.")
         return period
+
+    @property
+    def is_empty(self) -> bool:
+        return self.start == self.end
