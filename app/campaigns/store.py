@@ -1,0 +1,48 @@
+"""Adding versions. Writers take turns, so that revisions are in the order of commits."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from sqlalchemy import Connection, delete, select
+
+from app.campaigns.contents import AdContent, Content, Version, version_of
+from app.campaigns.queries import last_revision
+from app.campaigns.tables import latest, versions
+from app.storage.database import insert_new
+
+_ADVISORY_LOCK = int.from_bytes(b"versions")
+
+
+class Draft(NamedTuple):
+    """A version with all that is stored beside it, so that little is left to do under the lock."""
+
+    version: Version
+    listed: tuple[str, str | None, str]  # advertiser, campaign and status
+
+    @classmethod
+    def of(cls, content: Content, created_at: int, key_id: str | None = None) -> Self:
+        campaign = content.campaign if isinstance(content, AdContent) else None
+        version = version_of(content, created_at, key_id)
+        return cls(version, (content.advertiser, campaign, content.status))
+
+
+def take_turn(connection: Connection) -> None:
+    """Keep other writers of versions out until this transaction ends."""
+    if connection.dialect.name == "postgresql":  # on SQLite, the transaction itself does
+        connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})")
+
+
+def append(connection: Connection, drafts: Sequence[Draft]) -> None:
+    """Store one new version for each of some ids. Call `take_turn` before reading the old ones."""
+    last = last_revision(connection)
+    rows = [(revision, *draft.version) for revision, draft in enumerate(drafts, last + 1)]
+    if insert_new(connection, versions, rows) != len(rows):
+        raise RuntimeError("A version's number is taken, though writers take turns.")
+    for kind in {draft.version.kind for draft in drafts if draft.version.version > 1}:
+        renewed = select(versions.c.id).where(versions.c.revision > last, versions.c.kind == kind)
+        connection.execute(delete(latest).where(latest.c.kind == kind, latest.c.id.in_(renewed)))
+    listed = [
+        (version.kind, version.id, revision, *facts)
+        for revision, (version, facts) in enumerate(drafts, last + 1)
+    ]
+    insert_new(connection, latest, listed)
