@@ -2,6 +2,7 @@
 
 from fastapi import APIRouter
 
+from app.log import tables  # noqa: F401
 from app.web.feature import Feature
 
 router = APIRouter(prefix="/v1", tags=["Log"])
