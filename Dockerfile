@@ -2,7 +2,7 @@ FROM python:3.12-slim AS build
 WORKDIR /source
 COPY . .
 RUN python -m venv /opt/clearslot \
-    && /opt/clearslot/bin/pip install --no-cache-dir --constraint constraints.txt .
+    && /opt/clearslot/bin/pip install --no-cache-dir --constraint constraints.txt '.[archive,cluster]'
 
 FROM python:3.12-slim
 COPY --from=build /opt/clearslot /opt/clearslot

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run demo test lint bench pins
+.PHONY: run demo test quick lint bench pins
 
 run: .venv/runtime
 	$(BIN)/clearslot serve
@@ -12,6 +12,11 @@ demo: .venv/runtime
 test: .venv/dev
 	$(BIN)/python -m app.service.warmup
 	$(BIN)/pytest -n 2
+
+# For the edit loop: all but the slow tests, stopping at the first failure.
+quick: .venv/dev
+	$(BIN)/python -m app.service.warmup
+	$(BIN)/pytest -n 2 -q -x -m 'not slow'
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -31,7 +36,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/runtime: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt -e .
+	$(BIN)/pip install --quiet --constraint constraints.txt -e '.[archive,cluster]'
 	touch $@
 
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/pip

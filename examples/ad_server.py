@@ -2,18 +2,33 @@
 
 With Clearslot running, start this and open http://127.0.0.1:8080. The bids are synthetic.
 CLEARSLOT_URL and CLEARSLOT_KEY say where the service is and which key to use.
+
+No visitor waits long for Clearslot. If it is slow or away, pages come without ads, and events wait
+in an outbox until it is back.
 """
 
 import argparse
+import asyncio
+import logging
 import os
+from collections import deque
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from datetime import UTC, datetime
 from html import escape
+from itertools import islice
+from typing import Annotated, Literal
 from urllib.parse import urlencode
 
 import uvicorn
-from fastapi import BackgroundTasks, FastAPI
+from fastapi import FastAPI, Query
 from fastapi.responses import HTMLResponse
 
-from app.client import Auction, Bid, Client, ClientError, Event, Slot
+from clearslot import AsyncClient, Auction, Bid, ClientError, Event, Slot
+
+PAGE_SECONDS = 0.5  # the longest that a visitor waits for Clearslot
+MOST_WAITING = 100_000
+MOST_AT_ONCE = 1000
 
 SLOTS = [Slot("top", floor_cpm=5), Slot("side", floor_cpm=2, position_factor=0.5)]
 BIDS = [
@@ -22,33 +37,88 @@ BIDS = [
     Bid("cora", "cpm", value=[45, 32], ad="Cora rain jackets"),
 ]
 
-clearslot = Client(
-    os.environ.get("CLEARSLOT_URL", "http://127.0.0.1:8000"), key=os.environ.get("CLEARSLOT_KEY")
+log = logging.getLogger("ad_server")
+clearslot = AsyncClient(
+    os.environ.get("CLEARSLOT_URL", "http://127.0.0.1:8000"),
+    key=os.environ.get("CLEARSLOT_KEY"),
+    deadline=5,
 )
-site = FastAPI(openapi_url=None)
+outbox: deque[Event] = deque()  # a real ad server keeps this on disk, to outlive a crash
+
+
+def event_now(auction: str, slot: str, kind: Literal["impression", "click"]) -> Event:
+    """Dated here, so that it is billed at its own time however late it is reported."""
+    return Event(auction, slot, kind, datetime.now(UTC).isoformat())
+
+
+def report_later(event: Event) -> None:
+    if len(outbox) < MOST_WAITING:
+        outbox.append(event)
+    else:
+        log.error("The outbox is full. Not billed: %s", event)
+
+
+async def empty_outbox() -> None:
+    """An event leaves only once it is answered. Sending one twice never charges twice."""
+    while events := list(islice(outbox, MOST_AT_ONCE)):
+        try:
+            await clearslot.report(events)
+        except ClientError as error:
+            log.warning("%d events wait to be reported. %s", len(outbox), error)
+            return
+        for _ in events:
+            outbox.popleft()
+
+
+async def keep_reporting() -> None:
+    while True:
+        await asyncio.sleep(1)
+        await empty_outbox()
+
+
+@asynccontextmanager
+async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+    async with clearslot:
+        reporter = asyncio.create_task(keep_reporting())
+        yield
+        reporter.cancel()
+        with suppress(asyncio.CancelledError):
+            await reporter
+        await empty_outbox()
+
+
+site = FastAPI(openapi_url=None, lifespan=lifespan)
+# A made-up link must not put an event in the outbox that has the whole batch refused.
+Id = Annotated[str, Query(pattern="^[A-Za-z0-9._:-]{1,128}$")]
 
 
 @site.get("/", response_class=HTMLResponse)
-def search(later: BackgroundTasks, q: str = "hiking") -> str:
+async def search(q: str = "hiking") -> str:
     heading = f"<h1>Results for {escape(q)}</h1>"
+    auction = Auction(SLOTS, BIDS, labels={"query": q[:200]})
     try:
-        answer = clearslot.clear(Auction(SLOTS, BIDS, labels={"query": q[:200]}))
-    except ClientError:
-        return heading  # a page without ads is better than no page
-    ads, shown = [], []
+        answer = await clearslot.within(PAGE_SECONDS).clear(auction)
+    except ClientError as error:
+        log.warning("A page went without ads. %s", error)
+        return heading
+    ads = []
     for slot in answer.slots:
         if slot.winner:
             # A real ad server signs this link, so that no one can make up clicks.
             link = "/click?" + urlencode({"auction": answer.id, "slot": slot.id})
             ads.append(f'<p><a href="{escape(link)}">{escape(slot.winner.ad or "")}</a></p>')
-            shown.append(Event(answer.id, slot.id, "impression"))
-    later.add_task(clearslot.report, shown)
+            report_later(event_now(answer.id, slot.id, "impression"))
     return heading + "".join(ads)
 
 
 @site.get("/click", response_class=HTMLResponse)
-def click(auction: str, slot: str) -> str:
-    (result,) = clearslot.report([Event(auction, slot, "click")])
+async def click(auction: Id, slot: Id) -> str:
+    event = event_now(auction, slot, "click")
+    try:
+        (result,) = await clearslot.within(PAGE_SECONDS).report([event])
+    except ClientError:
+        report_later(event)
+        return "<p>The click will be reported later.</p>"
     return f"<p>The click was {result.status}: {result.amount or 'no charge'}.</p>"
 
 

@@ -9,6 +9,26 @@ from tests.support.servers import Server, postgres_is_up, scratch_database
 DATABASES = ["sqlite", "postgresql"]
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if is_slow(item):
+            item.add_marker("slow")
+
+
+def is_slow(item):
+    """A quick test needs at most the shared SQLite server. A server or a database of its own needs
+    a folder, which gives it away. Mark any other test that takes seconds with `pytest.mark.slow`.
+    """
+    used = set(item.fixturenames)
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    return (
+        not used.isdisjoint({"tmp_path", "browser"})
+        or ("tmp_path_factory" in used and "servers" not in used)
+        or parameters.get("server") == "postgresql"
+    )
+
+
 def require(available, reason):
     if not available:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)

@@ -3,16 +3,15 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
-import msgspec
 from fastapi import FastAPI, Response
 
 from app.web.messages import PROBLEM_TYPE
+from app.web.schemas import REFERENCE, schemas_of
 from clearslot.wire.problems import Problem
 
 # A Struct for JSON, a media type for text, or a list of forms: `[SpendReport, "text/csv"]`.
 Content: TypeAlias = type | str | list[type | str]
 
-_REFERENCE = "#/components/schemas/{name}"
 _ERRORS = {
     400: "The body is not JSON.",
     401: "The key is missing, unknown or revoked.",
@@ -71,9 +70,9 @@ def add_schemas(app: FastAPI) -> None:
 
     def openapi() -> dict[str, Any]:
         document = generate()
-        if "schemas" not in document["components"]:
-            _, schemas = msgspec.json.schema_components(_schemas, ref_template=_REFERENCE)
-            document["components"]["schemas"] = schemas
+        schemas = document["components"].setdefault("schemas", {})
+        if Problem.__name__ not in schemas:
+            schemas.update(schemas_of(_schemas))
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]
@@ -90,4 +89,4 @@ def _schema(form: type | str) -> dict[str, Any]:
     if isinstance(form, str):
         return {"schema": {"type": "string"}}
     _schemas[form] = None
-    return {"schema": {"$ref": _REFERENCE.format(name=form.__name__)}}
+    return {"schema": {"$ref": REFERENCE.format(name=form.__name__)}}

@@ -1,12 +1,14 @@
 """The client for Clearslot, an ad-auction service."""
 
-from clearslot.client import Client, ClientError
+from clearslot.client import AsyncClient, Client
+from clearslot.errors import ClientError
 from clearslot.wire.auctions import Answer, Auction, Bid, Slot
 from clearslot.wire.audits import Replay
 from clearslot.wire.billing import Event, EventResult
 
 __all__ = [
     "Answer",
+    "AsyncClient",
     "Auction",
     "Bid",
     "Client",

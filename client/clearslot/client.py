@@ -1,49 +1,38 @@
-"""A small typed client for ad servers. Every call is safe to retry, and it retries by itself."""
+"""The blocking client and the async one. They differ only in how they wait."""
 
-import json
-import random
+import asyncio
+import copy
+import threading
 import time
-import uuid
-from collections.abc import Iterable, Mapping
-from typing import Any, Self, TypeVar
-from urllib.parse import quote
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from concurrent.futures import Future
+from contextlib import closing
+from contextvars import copy_context
+from dataclasses import replace
+from functools import partial
+from typing import Any, Generic, ParamSpec, Protocol, Self, TypeVar
 
 import httpx
-import msgspec
 
-from clearslot.wire.auctions import Answer, Auction
-from clearslot.wire.audits import Replay
-from clearslot.wire.billing import Event, EventResult, EventResults
-from clearslot.wire.problems import Fault, Problem
+from clearslot.attempts import Attempts, Patience, Reply, is_final
+from clearslot.calls import Call, awaiting_routes
+from clearslot.routes import Routes
 
+
+class _Paged(Protocol):
+    @property
+    def next_cursor(self) -> str | None: ...
+
+
+_Filters = ParamSpec("_Filters")
+_Http = TypeVar("_Http", httpx.Client, httpx.AsyncClient)
+_Page = TypeVar("_Page", bound=_Paged)
 _Result = TypeVar("_Result")
-_WORTH_RETRYING = frozenset((408, 429, 502, 503, 504))
-_LONGEST_PAUSE = 5.0
+_NO_ANSWER = (httpx.RequestError, TimeoutError)
 
 
-class ClientError(Exception):
-    """A call was refused, or was not answered.
-
-    Attributes:
-        status: The HTTP status, or `None` if there was no answer.
-        errors: What was wrong and where, each with a `pointer` and a `detail`.
-        auction_id: The id that `clear` sent. Sending the auction again with it is safe.
-    """
-
-    def __init__(
-        self, detail: str, status: int | None = None, errors: Iterable[Fault] = ()
-    ) -> None:
-        super().__init__(detail)
-        self.status = status
-        self.errors = list(errors)
-        self.auction_id: str | None = None
-
-
-class Client:
-    """Keeps its connections open, and may be shared between threads.
-
-    `timeout` is in seconds for each attempt, and `retries` is how many may follow the first.
-    """
+class _Connected(Routes, Generic[_Http]):
+    _http_class: type[_Http]
 
     def __init__(
         self,
@@ -52,12 +41,28 @@ class Client:
         key: str | None = None,
         timeout: float = 10.0,
         retries: int = 3,
+        deadline: float | None = None,
     ) -> None:
+        """`deadline` is the seconds that a whole call may take, retries included. `timeout` is the
+        seconds of silence that end one attempt, and `retries` is how many may follow the first.
+        """
         headers = {"Content-Type": "application/json"}
         if key:
             headers["Authorization"] = f"Bearer {key.strip()}"
-        self._http = httpx.Client(base_url=url, headers=headers, timeout=timeout)
-        self._retries = retries
+        self._patience = Patience(retries, deadline)
+        self._http: _Http = self._http_class(base_url=url, headers=headers, timeout=timeout)
+
+    def within(self, seconds: float | None) -> Self:
+        """This client, on the same connections, with another deadline for each call."""
+        hurried = copy.copy(self)
+        hurried._patience = replace(self._patience, deadline=seconds)
+        return hurried
+
+
+class Client(_Connected[httpx.Client]):
+    """Keeps its connections open, retries by itself, and may be shared between threads."""
+
+    _http_class = httpx.Client
 
     def __enter__(self) -> Self:
         return self
@@ -68,80 +73,97 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
-    def clear(self, auction: Auction | Mapping[str, Any]) -> Answer:
-        """Clear an auction. One without an id is given one, so that no retry stores it twice."""
-        body = dict(auction if isinstance(auction, Mapping) else _plain(auction))
-        if body.get("id") is None:
-            body["id"] = f"{time.time_ns() // 1000:014x}-{uuid.uuid4().hex}"
-        try:
-            return self._call("POST", "/v1/auctions", Answer, body)
-        except ClientError as error:
-            error.auction_id = str(body["id"])
-            raise
+    def pages(
+        self, method: Callable[_Filters, _Page], *ids: _Filters.args, **filters: _Filters.kwargs
+    ) -> Iterator[_Page]:
+        """Each page of a list in turn: `client.pages(client.list_auctions, winner="acme")`."""
+        yield (page := method(*ids, **filters))
+        while page.next_cursor is not None:
+            filters["cursor"] = page.next_cursor
+            yield (page := method(*ids, **filters))
 
-    def report(self, events: Iterable[Event | Mapping[str, Any]]) -> list[EventResult]:
-        """Bill events. One that a lost attempt had already recorded comes back as `duplicate`."""
-        return self._call("POST", "/v1/events", EventResults, {"events": list(events)}).results
-
-    def replay(self, auction_id: str, *, exact: bool = False) -> Replay:
-        """Have the service check a stored auction again. Needs the `audit` role."""
-        path = f"/v1/auctions/{quote(auction_id, safe='')}/replay?exact={str(exact).lower()}"
-        return self._call("GET", path, Replay)
-
-    def _call(self, method: str, path: str, result: type[_Result], body: Any = None) -> _Result:
-        content = None if body is None else _encode(body)
-        attempt = 0
+    def _make(self, call: Call[_Result]) -> _Result:
+        attempts = Attempts(call, self._patience)
+        request = call.request(self._http)
         while True:
-            pause = 0.05 * 2**attempt
             try:
-                response = self._http.request(method, path, content=content)
-            except httpx.RequestError as cause:
-                error = ClientError(f"The service did not answer: {cause!r}")
+                reply = _wait_at_most(attempts.allowance(), partial(self._send, request, attempts))
+            except _NO_ANSWER as failure:
+                time.sleep(attempts.pause_after(failure))
             else:
-                if response.is_success:
-                    return _decode(response, result)
-                error = _refusal(response)
-                if response.status_code not in _WORTH_RETRYING:
-                    raise error
-                if (advice := response.headers.get("Retry-After", "")).isdecimal():
-                    pause = max(pause, int(advice))
-            if attempt >= self._retries:
-                raise error
-            attempt += 1
-            time.sleep(min(pause, _LONGEST_PAUSE) * random.uniform(1, 1.25))
+                if is_final(reply):
+                    return attempts.result(reply)
+                time.sleep(attempts.pause_after(reply))
+
+    def _send(self, request: httpx.Request, attempts: Attempts[Any]) -> Reply:
+        """Ends soon after the deadline, so that a call that was given up frees its connection."""
+        if left := attempts.allowance():
+            waits = request.extensions["timeout"].items()
+            request.extensions["timeout"] = {step: min(wait or left, left) for step, wait in waits}
+        with closing(self._http.send(request, stream=True)) as response:
+            chunks = []
+            for chunk in response.iter_bytes():
+                attempts.allowance()
+                chunks.append(chunk)
+        return Reply(response.status_code, response.headers, b"".join(chunks))
 
 
-def _encode(body: Any) -> bytes:
-    """By the standard library, which writes NaN for the service to refuse. msgspec would write
-    null, and so turn a broken `max_price` into no cap.
+@awaiting_routes
+class AsyncClient(_Connected[httpx.AsyncClient]):
+    """The same methods as `Client`, to be awaited. It belongs to one asyncio event loop."""
+
+    _http_class = httpx.AsyncClient
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+    async def aclose(self) -> None:
+        await self._http.aclose()
+
+    async def pages(
+        self,
+        method: Callable[_Filters, Awaitable[_Page]],
+        *ids: _Filters.args,
+        **filters: _Filters.kwargs,
+    ) -> AsyncIterator[_Page]:
+        """Each page of a list in turn, for `async for`."""
+        yield (page := await method(*ids, **filters))
+        while page.next_cursor is not None:
+            filters["cursor"] = page.next_cursor
+            yield (page := await method(*ids, **filters))
+
+    async def _make(self, call: Call[_Result]) -> _Result:
+        attempts = Attempts(call, self._patience)
+        request = call.request(self._http)
+        while True:
+            try:
+                async with asyncio.timeout(attempts.allowance()):
+                    response = await self._http.send(request)
+            except _NO_ANSWER as failure:
+                await asyncio.sleep(attempts.pause_after(failure))
+            else:
+                reply = Reply(response.status_code, response.headers, response.content)
+                if is_final(reply):
+                    return attempts.result(reply)
+                await asyncio.sleep(attempts.pause_after(reply))
+
+
+def _wait_at_most(seconds: float | None, work: Callable[[], _Result]) -> _Result:
+    """httpx's time-outs start again at each byte, and do not cover looking up a name. So the work
+    runs on a thread, which the caller can walk away from.
     """
-    return json.dumps(body, separators=(",", ":"), default=_plain).encode()
+    if seconds is None:
+        return work()
+    outcome: Future[_Result] = Future()
 
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except Exception as error:
+            outcome.set_exception(error)
 
-def _plain(value: Any) -> Any:
-    return msgspec.to_builtins(value, enc_hook=_from_array)
-
-
-def _from_array(value: Any) -> Any:
-    """Click rates often come straight from a model, as NumPy's numbers or arrays."""
-    if not hasattr(value, "tolist"):
-        raise TypeError(f"A {type(value).__name__} cannot be sent as JSON.")
-    return value.tolist()
-
-
-def _decode(response: httpx.Response, result: type[_Result]) -> _Result:
-    try:
-        return msgspec.json.decode(response.content, type=result)
-    except msgspec.DecodeError:
-        status = response.status_code
-        raise ClientError(
-            f"HTTP {status}, with an answer that is not Clearslot's.", status
-        ) from None
-
-
-def _refusal(response: httpx.Response) -> ClientError:
-    try:
-        problem = _decode(response, Problem)
-    except ClientError as error:
-        return error
-    return ClientError(problem.detail, response.status_code, problem.errors)
+    threading.Thread(target=copy_context().run, args=[run], daemon=True).start()
+    return outcome.result(seconds)
