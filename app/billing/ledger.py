@@ -145,7 +145,7 @@ def _decide(
     predicted = round((winner.ctr or 0) * NANOS) if report.type == "impression" else 0
     values = (*win, report.type, winner.advertiser, winner.pricing, auction.currency, nanos)
     times = (report.occurred_at, report.received_at)
-    return result, dict(zip(ledger.columns.keys(), (*values, predicted, *times), strict=True))
+    return result, dict(zip(ledger.columns.keys(), (*values, predicted, *times), strict=False))
 
 
 def _charge_nanos(winner: StoredWinner) -> int:

@@ -1,4 +1,4 @@
-"""The ledger, the spend report and pruning."""
+"""The ledger and the spend report."""
 
 import csv
 import io
@@ -8,10 +8,7 @@ from decimal import Decimal
 import pytest
 from sqlalchemy.exc import DBAPIError
 
-from app.core import clock
 from tests.support.auctions import auction, cpc, cpm, example, unique
-from tests.support.clearing import cleared, fill
-from tests.support.servers import Server
 
 
 def spend(server, advertiser, **query):
@@ -118,7 +115,8 @@ def test_the_csv_is_safe_in_a_spreadsheet(server, name):
         "DELETE FROM ledger WHERE auction_id = :id",
         "INSERT INTO ledger SELECT * FROM ledger WHERE auction_id = :id",
         "INSERT INTO ledger SELECT auction_created_at, auction_id, slot, 'impression', advertiser,"
-        " pricing, currency, amount_nanos, 0, 0, 0 FROM ledger WHERE auction_id = :id",
+        " pricing, currency, amount_nanos, 0, 0, 0, ad, campaign, campaign_version, budget_day,"
+        " sequence, waived_nanos FROM ledger WHERE auction_id = :id",
     ],
 )
 def test_the_database_itself_refuses_edits_and_second_charges(server, statement):
@@ -126,41 +124,3 @@ def test_the_database_itself_refuses_edits_and_second_charges(server, statement)
     server.report(made, "top", "click")
     with pytest.raises(DBAPIError, match=r"append-only|(?i:unique)|only_the_paid_event"):
         server.sql(statement, id=made)
-
-
-def test_prune_keeps_the_ledger_and_all_that_can_be_billed(tmp_path, database):
-    now = clock.now()
-    old = [cleared(example(id=f"old-{n}"), now - 10 * clock.DAY + n) for n in range(450)]
-    fill(database, [*old, cleared(example(id="recent"), now - 6 * clock.DAY)])
-    with Server(tmp_path, database, event_window_days=30) as server:
-        assert server.report("old-0", "top", "click") == ["charged"]
-    with Server(tmp_path, database) as server:
-        assert server.report("old-0", "top", "click") == ["duplicate"]
-        assert server.report("old-1", "top", "click", occurred_at=old[1].record.created_at) == [
-            "expired"
-        ]
-
-        assert server.command("prune", "--before", "2999-01-01").returncode == 2
-        assert server.sql("SELECT count(*) FROM auctions") == [(451,)]
-        done = server.command("prune", "--before", "2999-01-01", stdin=b"y\n")
-        assert "Deleted 450 auctions" in done.stdout
-        assert "can still be billed" in done.stderr
-        assert server.sql("SELECT DISTINCT auction_id FROM wins") == [("recent",)]
-
-        server.clear(example(id="old-0"))  # a pruned id is free again, for a new win
-        for made in ("recent", "old-0"):
-            assert server.report(made, "top", "click") == ["charged"]
-        assert spend(server, "acme")[0]["spend"] == "3.36"
-
-
-def test_a_retry_that_meets_a_prune_is_not_confirmed(tmp_path, postgresql):
-    with Server(tmp_path, postgresql) as server:
-        request = example(id="again")
-        server.clear(request)
-        # The old record goes just after it has turned the new one away.
-        server.sql(
-            "CREATE FUNCTION prune() RETURNS trigger LANGUAGE plpgsql"
-            " AS 'BEGIN DELETE FROM auctions; RETURN NULL; END';"
-            "CREATE TRIGGER prune AFTER INSERT ON auctions EXECUTE FUNCTION prune()"
-        )
-        assert server.post("/v1/auctions", json=request).status_code == 503

@@ -2,6 +2,7 @@
 
 from fastapi import APIRouter
 
+from app.campaigns.budgets.standings import Standings
 from app.web.feature import Feature
 
-feature = Feature(APIRouter())
+feature = Feature(APIRouter(), [Standings])

@@ -1,0 +1,106 @@
+"""Balances and pacing plans in the database."""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import msgspec
+from sqlalchemy import Connection
+
+from app.campaigns.budgets import bulk, changes
+from app.campaigns.budgets.balances import TOTAL, Balance
+from app.campaigns.budgets.changes import Mark
+from app.campaigns.budgets.days import day_of
+from app.campaigns.budgets.outlook import Plan, Wins, look
+from app.campaigns.budgets.tables import balances, plans
+from app.campaigns.contents import CampaignContent
+from app.core.clock import DAY
+
+_decode_balances = msgspec.json.Decoder(list[tuple[str, str, int, str, str, int]]).decode
+_decode_plans = msgspec.json.Decoder(list[tuple[str, str]]).decode
+_decode_plan = msgspec.json.Decoder(Plan).decode
+
+
+class News(NamedTuple):
+    balances: list[Balance]
+    plans: dict[str, Plan]
+
+
+class Marks(NamedTuple):
+    balances: Mark
+    plans: Mark
+
+
+class Share(NamedTuple):
+    campaign: CampaignContent
+    wins: Wins
+    now: int
+
+
+def lock_balances(connection: Connection, ids: Iterable[str]) -> None:
+    changes.lock(connection, balances, [Balance(name, TOTAL) for name in set(ids)])
+
+
+def read_balances(
+    connection: Connection, ids: Collection[str], days: Collection[str] = ()
+) -> list[Balance]:
+    """Those that exist, in total and on these days."""
+    wanted = f"{bulk.among(connection, 'campaign')} AND {bulk.among(connection, 'period')}"
+    parameters = bulk.listed(list(ids)), bulk.listed([TOTAL, *days])
+    columns = balances.columns.keys()[:-1]
+    return _balances(bulk.read_json(connection, columns, f"balances WHERE {wanted}", *parameters))
+
+
+def save_balances(connection: Connection, changed: Iterable[Balance]) -> None:
+    rows = [(b.campaign, b.period, b.entries, str(b.spent), str(b.asked), b.delay) for b in changed]
+    changes.save(connection, balances, rows)
+
+
+def read_state(connection: Connection, ids: Collection[str], now: int) -> News:
+    """All that standings need at about this time, in any zone."""
+    days = [day_of(now + shift, "UTC") for shift in (-DAY, 0, DAY)]
+    source = f"{plans.name} WHERE {bulk.among(connection, 'campaign')}"
+    found = bulk.read_json(connection, ("campaign", "plan"), source, bulk.listed(list(ids)))
+    return News(read_balances(connection, ids, days), _plans(found))
+
+
+def by_campaign(found: Iterable[Balance]) -> dict[str, dict[str, Balance]]:
+    result: dict[str, dict[str, Balance]] = {}
+    for balance in found:
+        result.setdefault(balance.campaign, {})[balance.period] = balance
+    return result
+
+
+def marks(connection: Connection) -> Marks:
+    return Marks(changes.mark(connection, balances), changes.mark(connection, plans))
+
+
+def news_since(connection: Connection, earlier: Marks) -> tuple[Marks, News]:
+    later = marks(connection)
+    return later, News(
+        _balances(changes.between(connection, balances, earlier.balances, later.balances)),
+        _plans(changes.between(connection, plans, earlier.plans, later.plans)),
+    )
+
+
+def share(connection: Connection, shares: Sequence[Share]) -> list[Plan]:
+    """Put a worker's wins into their campaigns' plans. No charge waits for this."""
+    ids = {campaign.id for campaign, _, _ in shares}
+    changes.lock(connection, plans, [(name, "{}") for name in ids])
+    found, current = read_state(connection, ids, shares[0].now)
+    books = by_campaign(found)
+    for campaign, wins, now in shares:
+        earlier = current.get(campaign.id, Plan())
+        current[campaign.id] = look(campaign, books.get(campaign.id, {}), earlier, wins, now).plan
+    changes.save(connection, plans, [(name, bulk.listed(current[name])) for name in ids])
+    return [current[campaign.id] for campaign, _, _ in shares]
+
+
+def _balances(rows: str) -> list[Balance]:
+    return [
+        Balance(campaign, period, entries, int(spent), int(asked), delay)
+        for campaign, period, entries, spent, asked, delay in _decode_balances(rows)
+    ]
+
+
+def _plans(rows: str) -> dict[str, Plan]:
+    return {campaign: _decode_plan(plan) for campaign, plan in _decode_plans(rows)}
