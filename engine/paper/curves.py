@@ -11,6 +11,7 @@ from numbers import Real
 from typing import Any, Protocol, Self
 
 from engine.errors import MarketError
+from engine.paper.arrays import unpacked
 from engine.rational import ONE, ZERO, Scalar, rational
 
 _LARGEST = 1e150  # so that a product of two amounts is still a float
@@ -36,7 +37,7 @@ def finite(number: Any, what: str) -> Scalar:
 def read_points(points: Any) -> list[tuple[Scalar, Scalar]]:
     """A user's `(price, utility)` points as rationals, by rising price."""
     try:
-        pairs = [(price, utility) for price, utility in points]
+        pairs = [(price, utility) for price, utility in unpacked(points)]
     except (TypeError, ValueError):
         raise MarketError("a curve must be a list of (price, utility) points") from None
     if len(pairs) < 2:

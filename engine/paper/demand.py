@@ -208,6 +208,7 @@ def _indices(indices: Iterable[int], count: int, side: str) -> list[int]:
 
 
 def _index(index: int, count: int, side: str) -> int:
-    if not isinstance(index, Integral) or not 0 <= index < count:
+    # A list of booleans is a mask, and would pass for the numbers 0 and 1.
+    if isinstance(index, bool) or not isinstance(index, Integral) or not 0 <= index < count:
         raise MarketError(f"there is no {side} {index!r}: the market has {count}, numbered from 0")
     return int(index)

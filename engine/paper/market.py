@@ -8,6 +8,7 @@ import numpy as np
 
 from engine.errors import MarketError, located
 from engine.kernel.edges import Array, Edges
+from engine.paper.arrays import edge_or_none, flattened, is_sparse, unpacked
 from engine.paper.curves import Curve, FunctionCurve, Polyline, finite
 from engine.paper.layout import polyline_edges, value_edges
 from engine.rational import ONE, ZERO, Number, Scalar
@@ -64,7 +65,11 @@ class Market:
     def from_values(
         cls, matrix: Iterable[Iterable[Number | None]], floors: Iterable[Number] | None = None
     ) -> "Market":
-        """Quasilinear utilities: `matrix[buyer][good]` less the price."""
+        """Quasilinear utilities: `matrix[buyer][good]` less the price.
+
+        It may be a NumPy array, a DataFrame (read by position) or a SciPy sparse matrix. `-inf`,
+        a masked cell and a cell that a sparse matrix does not store all mean the same as `None`.
+        """
         cells, least = read_rows(matrix, floors)
         exact = map_cells(cells, lambda value, *_: finite(value, "a value"))
         values = np.array(exact, object).reshape(len(cells), len(least))
@@ -119,9 +124,10 @@ def market_of(grid: Sequence[Sequence[Any]], floors: list[Scalar]) -> Market:
 def read_rows(rows: Any, floors: Any) -> tuple[list[list[Any]], list[Scalar]]:
     """A user's rows as a rectangle, and a floor for each of its columns."""
     cells = []
-    for buyer, row in enumerate(as_list(rows, "the rows")):
+    for buyer, row in enumerate(_listed(rows, "the rows")):
         with located(buyer=buyer):
-            cells.append(as_list(row, "a row"))
+            given = _listed(flattened(row), "a row")
+        cells.append([edge_or_none(cell, buyer, good) for good, cell in enumerate(given)])
         if len(cells[buyer]) != len(cells[0]):
             raise MarketError(
                 f"the row has {len(cells[buyer])} goods but buyer 0's has {len(cells[0])}; "
@@ -149,7 +155,15 @@ def read_amounts(amounts: Any, count: int, what: str, side: str) -> list[Scalar]
     return result
 
 
-def as_list(items: Any, what: str) -> list[Any]:
+def as_list(amounts: Any, what: str) -> list[Any]:
+    """One amount for each buyer or good. Here a cell that a sparse vector leaves out is 0."""
+    if is_sparse(amounts):
+        amounts = np.atleast_1d(amounts.toarray().squeeze())
+    return _listed(flattened(amounts), what)
+
+
+def _listed(items: Any, what: str) -> list[Any]:
+    items = unpacked(items)
     if isinstance(items, str | bytes | dict | set) or not isinstance(items, Iterable):
         raise MarketError(f"{what} must be a list, not {type(items).__name__}")
     return list(items)
