@@ -65,7 +65,13 @@ async def auctions_page(
         totals = await worker.report(partial(trends, period=period, currency=currency))
     searched = narrowed or period != clock.Period()
     return render(
-        request, "auctions.html", found=found, trends=totals, searched=searched, most=MOST_AUCTIONS
+        request,
+        "auctions.html",
+        found=found,
+        trends=totals,
+        searched=searched,
+        period=period,
+        most=MOST_AUCTIONS,
     )
 
 

@@ -12,7 +12,7 @@ class ClearslotError(Exception):
 
     status = 500
     reason: ClassVar[str] = "error"  # its label in the metric of refusals
-    headers: ClassVar[Mapping[str, str]] = {}
+    headers: Mapping[str, str] = {}
 
     def __init__(self, detail: str, faults: Sequence[Fault] = ()) -> None:
         super().__init__(detail)
@@ -30,7 +30,7 @@ class MalformedError(ClearslotError):
 
 class UnauthorizedError(ClearslotError):
     status, reason = 401, "unauthorized"
-    headers: ClassVar[Mapping[str, str]] = {"WWW-Authenticate": "Bearer"}
+    headers: Mapping[str, str] = {"WWW-Authenticate": "Bearer"}
 
 
 class ForbiddenError(ClearslotError):
@@ -43,6 +43,10 @@ class NotFoundError(ClearslotError):
 
 class WrongMethodError(ClearslotError):
     status, reason = 405, "wrong_method"
+
+    def __init__(self, allowed: Sequence[str]) -> None:
+        super().__init__(f"This route does not take this method. Use {' or '.join(allowed)}.")
+        self.headers = {"Allow": ", ".join(allowed)}
 
 
 class SlowBodyError(ClearslotError):
@@ -59,7 +63,7 @@ class DamagedRecordError(ClearslotError):
 
 class NotSealedError(ClearslotError):
     status, reason = 409, "not_sealed"
-    headers: ClassVar[Mapping[str, str]] = {"Retry-After": "1"}
+    headers: Mapping[str, str] = {"Retry-After": "1"}
 
 
 class StaleVersionError(ClearslotError):
@@ -68,6 +72,11 @@ class StaleVersionError(ClearslotError):
 
 class BodyTooLargeError(ClearslotError):
     status, reason = 413, "body_too_large"
+
+
+class UnsupportedEncodingError(ClearslotError):
+    status, reason = 415, "unsupported_encoding"
+    headers: Mapping[str, str] = {"Accept-Encoding": "gzip"}
 
 
 class InvalidError(ClearslotError):
@@ -89,7 +98,7 @@ class OverBudgetError(InvalidError):
 
 class UnavailableError(ClearslotError):
     status, reason = 503, "database"
-    headers: ClassVar[Mapping[str, str]] = {"Retry-After": "1"}
+    headers: Mapping[str, str] = {"Retry-After": "1"}
 
 
 class OverloadedError(UnavailableError):
@@ -97,3 +106,13 @@ class OverloadedError(UnavailableError):
 
     def __init__(self) -> None:
         super().__init__("The service has more work than it can take. Retry shortly.")
+
+
+class UnexpectedError(ClearslotError):
+    def __init__(self) -> None:
+        super().__init__("The service failed. Its log has this answer's X-Request-ID.")
+
+
+def reasons(kind: type[ClearslotError] = ClearslotError) -> set[str]:
+    """Every label that a refusal can have."""
+    return {kind.reason}.union(*map(reasons, kind.__subclasses__()))

@@ -17,6 +17,7 @@ from app.core.settings import Settings
 from app.service.warmup import warm_up
 from app.storage.database import Database
 from app.storage.schema import migrate
+from app.web.protocol import Http11
 
 log = logging.getLogger("clearslot")
 
@@ -60,7 +61,9 @@ def serve(settings: Settings) -> None:
             port=settings.port,
             workers=settings.workers,
             lifespan="on",
+            http=Http11,
             ws="none",
+            timeout_keep_alive=settings.keep_alive_seconds,
             log_config=None,
             access_log=False,
             server_header=False,

@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.core import logs
 from app.core.entropy import random_64_bits
-from app.core.errors import ClearslotError, OverloadedError
+from app.core.errors import ClearslotError, OverloadedError, UnexpectedError
 from app.web.feature import Handler
 from app.web.messages import problem_response
 from app.web.worker import Worker
@@ -38,6 +38,8 @@ class Gate:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
+        if scope["method"] == "HEAD":  # a copy: Uvicorn leaves the body out by its own scope
+            scope = {**scope, "method": "GET"}
         worker: Worker = scope["state"]["worker"]
         started, status = perf_counter(), 0
         request_id = dict(scope["headers"]).get(b"x-request-id", b"")
@@ -69,9 +71,7 @@ class Gate:
                 log.exception(
                     "unexpected error", extra={"fields": {"request_id": request_id.decode()}}
                 )
-                error = ClearslotError(
-                    "The service failed. Its log has this answer's X-Request-ID."
-                )
+                error = UnexpectedError()
             scope["refusal"] = error.reason
             if not status:
                 await problem_response(error)(scope, receive, send_with_id)

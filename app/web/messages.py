@@ -14,6 +14,7 @@ from app.core.errors import (
     OverloadedError,
     SlowBodyError,
 )
+from app.web.encodings import GZIP_MARK, declares_gzip, gunzip
 from app.web.worker import worker_of
 
 PROBLEM_TYPE = "application/problem+json"
@@ -23,33 +24,59 @@ _encode = msgspec.json.Encoder().encode
 
 
 async def read_body(request: Request, limit: int | None = None) -> bytes:
-    """The body, whatever its Content-Type says. One that is too large is not read to its end."""
-    worker, scope = worker_of(request), request.scope
-    limit = limit or worker.settings.max_body_bytes
-    chunks = []
-    size = int(request.headers.get("content-length", 0))
+    """The decoded body, whatever its Content-Type says. The limit holds as sent and as decoded."""
+    limit = limit or worker_of(request).settings.max_body_bytes
+    packed = declares_gzip(request.headers)
+    body = await _receive(request, limit)
+    if body and (packed or body.startswith(GZIP_MARK)):
+        return await _decompress(request, body, limit)
+    return body
+
+
+async def _receive(request: Request, limit: int) -> bytes:
+    """A body that is too large is not read to its end."""
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise _too_large(limit)
+    chunks, size = [], 0
     try:
-        if size <= limit:
-            size = 0
-            async with asyncio.timeout(_BODY_SECONDS):
-                async for chunk in request.stream():
-                    size += len(chunk)
-                    if size > limit:
-                        break
-                    if len(chunk) > worker.body_room:
-                        raise OverloadedError
-                    worker.body_room -= len(chunk)  # the gate gives it back after the answer
-                    scope["body_bytes"] = size
-                    chunks.append(chunk)
+        async with asyncio.timeout(_BODY_SECONDS):
+            async for chunk in request.stream():
+                size += len(chunk)
+                if size > limit:
+                    raise _too_large(limit)
+                _take_room(request, len(chunk))
+                chunks.append(chunk)
     except TimeoutError:
         raise SlowBodyError(f"The body did not arrive within {_BODY_SECONDS} seconds.") from None
     except ClientDisconnect:
         raise MalformedError("The connection closed before the body ended.") from None
-    if size > limit:
-        raise BodyTooLargeError(
-            f"The body is over the limit of {limit:,} bytes. Send less at once."
-        )
     return b"".join(chunks)
+
+
+async def _decompress(request: Request, body: bytes, limit: int) -> bytes:
+    pieces, size = [], 0
+    for piece in gunzip(body):
+        size += len(piece)
+        if size > limit:
+            raise _too_large(limit, " once it is decompressed")
+        _take_room(request, len(piece))
+        pieces.append(piece)
+        await asyncio.sleep(0)  # a few kilobytes can hold many megabytes, so others get a turn
+    return b"".join(pieces)
+
+
+def _take_room(request: Request, size: int) -> None:
+    worker, scope = worker_of(request), request.scope
+    if size > worker.body_room:
+        raise OverloadedError
+    worker.body_room -= size  # the gate gives it back after the answer
+    scope["body_bytes"] = scope.get("body_bytes", 0) + size
+
+
+def _too_large(limit: int, when: str = "") -> BodyTooLargeError:
+    return BodyTooLargeError(
+        f"The body is over the limit of {limit:,} bytes{when}. Send less at once."
+    )
 
 
 def json_response(content: Any, status: int = 200) -> Response:

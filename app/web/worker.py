@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 from fastapi import Request
 from sqlalchemy import Connection
 
-from app.core.errors import UnavailableError
+from app.core.errors import UnavailableError, reasons
 from app.core.metrics import Metrics
 from app.core.settings import Settings
 from app.storage.database import LONG_SECONDS, Database, DatabaseError
@@ -36,6 +36,8 @@ class Worker:
         self.refusals = self.metrics.counter(
             "refusals", "Requests and batch items refused.", "reason"
         )
+        for reason in sorted(reasons()):  # an alert on a rise cannot see a counter's first value
+            self.refusals.labels(reason)
         self._parts: dict[Callable[[Worker], Any], Any] = {}
         self._chores: list[asyncio.Task[None]] = []
         self._lanes: list[Lane] = []

@@ -1,0 +1,58 @@
+"""Turns whatever a route raises into a problem document or, in the console, a page."""
+
+from http import HTTPMethod
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.routing import Match
+
+from app.console.pages import error_page
+from app.core.errors import (
+    ClearslotError,
+    InvalidError,
+    NotFoundError,
+    UnexpectedError,
+    WrongMethodError,
+)
+from app.web.messages import problem_response
+from clearslot.wire.problems import Fault
+
+
+def answer_errors(app: FastAPI) -> None:
+    """An unexpected exception is raised again after its answer, and the gate logs it."""
+    for kind in (ClearslotError, RequestValidationError, HTTPException, Exception):
+        app.add_exception_handler(kind, _refuse)
+
+
+async def _refuse(request: Request, cause: Exception) -> Response:
+    error = _translate(request, cause)
+    request.scope["refusal"] = error.reason
+    if request.scope["path"].startswith("/console"):
+        return error_page(request, error)
+    return problem_response(error)
+
+
+def _translate(request: Request, cause: Exception) -> ClearslotError:
+    if isinstance(cause, ClearslotError):
+        return cause
+    if isinstance(cause, RequestValidationError):
+        return InvalidError.of([Fault(f"/{e['loc'][-1]}", f"{e['msg']}.") for e in cause.errors()])
+    if not isinstance(cause, HTTPException):
+        return UnexpectedError()
+    if cause.status_code == WrongMethodError.status:
+        return WrongMethodError(_allowed_methods(request))
+    return NotFoundError("There is no such route. /docs lists them.")
+
+
+def _allowed_methods(request: Request) -> list[str]:
+    """The router names only those of the first route that has this path."""
+
+    def is_routed(method: str) -> bool:
+        probe = {"type": "http", "method": method, "path": request.scope["path"], "headers": []}
+        return any(route.matches(dict(probe))[0] is Match.FULL for route in request.app.routes)
+
+    allowed = {method.value for method in HTTPMethod if is_routed(method.value)}
+    if request.method in allowed:  # a folder of files, which refuses for itself
+        allowed = {"GET"}
+    return sorted(allowed | {"HEAD"} if "GET" in allowed else allowed)
