@@ -19,12 +19,18 @@ services:
     depends_on:
       database:
         condition: service_healthy
+    env_file:
+      - path: .env
+        required: false
     environment:
-      CLEARSLOT_DATABASE_URL: postgresql://clearslot@database/clearslot
+      # Fixed inside the container. Your CLEARSLOT_PORT is the one published, below.
+      CLEARSLOT_HOST: 0.0.0.0
+      CLEARSLOT_PORT: 8000
+      CLEARSLOT_DATABASE_URL: ${CLEARSLOT_DATABASE_URL:-postgresql://clearslot@database/clearslot}
       PGPASSWORD: ${POSTGRES_PASSWORD:?Put POSTGRES_PASSWORD in a .env file}
       CLEARSLOT_WORKERS: ${CLEARSLOT_WORKERS:-2}
     ports:
-      - 127.0.0.1:8000:8000
+      - 127.0.0.1:${CLEARSLOT_PORT:-8000}:8000
     healthcheck:
       test: ["CMD", "python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/readyz')"]
       interval: 10s

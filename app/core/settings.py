@@ -1,5 +1,6 @@
 """Settings, from `CLEARSLOT_*` variables and flags. docs/operations.md describes each."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -10,6 +11,7 @@ from pydantic import (
     SecretStr,
     StringConstraints,
     ValidationError,
+    field_validator,
 )
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
@@ -17,6 +19,8 @@ from app.core.clock import DAY
 from app.core.errors import ClearslotError
 
 PREFIX = "CLEARSLOT_"
+
+_is_service_link = re.compile(r"(tcp|udp|sctp)://\S+:\d+").fullmatch
 
 
 class Settings(BaseSettings):
@@ -48,6 +52,12 @@ class Settings(BaseSettings):
     cached_ads: PositiveInt = 200_000
     cached_campaigns: PositiveInt = 50_000
     solver_budget: Annotated[int, Field(gt=0, le=10**10)] = 600_000_000
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _ignore_service_link(cls, value: object) -> object:
+        """Kubernetes and Docker's links put the address of a service named clearslot here."""
+        return cls.model_fields["port"].default if _is_service_link(str(value)) else value
 
     @property
     def event_window(self) -> int:

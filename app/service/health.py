@@ -1,11 +1,14 @@
 """Routes for load balancers and monitoring. They need no key."""
 
+from collections.abc import Sequence
+
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 from msgspec import Struct
-from sqlalchemy import select
+from sqlalchemy import Connection
 
-from app.access.tables import api_keys
+from app.auctions.tables import auctions
+from app.billing.tables import ledger
 from app.web.feature import Feature
 from app.web.messages import json_response
 from app.web.openapi import documented
@@ -34,10 +37,20 @@ async def alive() -> Response:
     **documented({200: (Health, "Ready.")}, errors=[503], guarded=False),
 )
 async def ready(request: Request) -> Response:
-    """The database is reachable. The kernel is warm, since a worker answers nothing until it is."""
-    probe = select(api_keys.c.id).limit(1)
-    await worker_of(request).read(lambda connection: connection.scalar(probe))
+    """The worker can write to the database. It answers nothing until its kernel is warm."""
+    # The way that auctions go, so that it fails when they would, and waits for no query.
+    await worker_of(request).writer.write(_write_nothing, [None])
     return json_response(Health())
+
+
+def _write_nothing(connection: Connection, probes: Sequence[None]) -> Sequence[None]:
+    """Needs the locks and the rights of a real write, and changes no row."""
+    for table in (auctions, ledger):
+        connection.exec_driver_sql(f"INSERT INTO {table} SELECT * FROM {table} WHERE false")
+    if connection.dialect.name == "sqlite":  # writing a page again finds out a full disk
+        version = connection.exec_driver_sql("PRAGMA user_version").scalar_one()
+        connection.exec_driver_sql(f"PRAGMA user_version = {version}")
+    return probes
 
 
 @router.get("/metrics", summary="Prometheus metrics", response_class=PlainTextResponse)

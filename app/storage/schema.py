@@ -36,24 +36,46 @@ def migrate(database: Database, revision: str = _REVISIONS[-1]) -> str | None:
     return database.write(upgrade, _MIGRATION_SECONDS)
 
 
-def require_current(database: Database) -> None:
-    """For commands that must neither create a database nor change its schema."""
+def require_existing(database: Database) -> None:
+    """For commands that must not create a database. Its schema may be of any release."""
     if database.file and not database.file.exists():
         raise ClearslotError(
             f"There is no database at {database}. "
             "Name yours with --database-url or CLEARSLOT_DATABASE_URL."
         )
+
+
+def require_current(database: Database) -> None:
+    """For commands that must neither create a database nor change its schema."""
+    require_existing(database)
     if database.read(lambda connection: _known_revision(database, connection)) != _REVISIONS[-1]:
         raise ClearslotError(f"The database {database} is out of date. Run `clearslot migrate`.")
 
 
 def _known_revision(database: Database, connection: Connection) -> str | None:
-    revision: str | None = None
-    if inspect(connection).has_table("alembic_version"):
-        revision = connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
-    if revision is not None and revision not in _REVISIONS:
+    if not inspect(connection).has_table("alembic_version"):
+        return None
+    revision = _own_revision(connection)
+    if revision is None:
+        raise ClearslotError(
+            f"The database {database} has another program's alembic_version table. "
+            "Give Clearslot a database of its own, with --database-url or CLEARSLOT_DATABASE_URL."
+        )
+    if revision not in _REVISIONS:
         raise ClearslotError(
             f"The database {database} is newer than this program: its schema is at revision "
             f"{revision}, and this Clearslot knows up to {_REVISIONS[-1]}. Upgrade Clearslot."
         )
     return revision
+
+
+def _own_revision(connection: Connection) -> str | None:
+    """Others number their revisions as we do, so it is our first table that tells ours apart."""
+    catalog = inspect(connection)
+    if not catalog.has_table("auctions"):
+        return None
+    if not {"seed", "digest"} <= {column["name"] for column in catalog.get_columns("auctions")}:
+        return None
+    revisions = connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalars()
+    found = re.fullmatch(r"\d{4}", " ".join(revisions))
+    return found[0] if found else None

@@ -54,7 +54,7 @@ class Writer:
 
     def close(self) -> None:
         self._turns.put(None)
-        self._thread.join(self._database.timeout)
+        self._thread.join(1)  # no caller waits by now, and a stuck commit must not delay the exit
 
     def _hand_over(self) -> None:
         """Waiting for the event loop's turn to end delays no one, and makes the group larger."""
@@ -66,29 +66,37 @@ class Writer:
     def _work(self) -> None:
         while first := self._turns.get():
             turns = [first, *(self._turns.get() for _ in range(self._turns.qsize()))]
-            groups: dict[Store[Any, Any], list[_Job]] = {}
-            for turn in filter(None, turns):
-                for job in turn.jobs:
-                    if not job.future.done():
-                        groups.setdefault(job.store, []).append(job)
-            outcomes = [(jobs, self._commit(store, jobs)) for store, jobs in groups.items()]
-            self._loop.call_soon_threadsafe(_finish, list(filter(None, turns)), outcomes)
+            try:
+                self._write(list(filter(None, turns)))
+            except RuntimeError:
+                if not self._loop.is_closed():  # the worker may have stopped waiting for this
+                    raise
             if None in turns:
                 return
+
+    def _write(self, turns: list[_Turn]) -> None:
+        """One commit for each kind of job, whose callers do not wait for the next kind's."""
+        groups: dict[Store[Any, Any], list[_Job]] = {}
+        for turn in turns:
+            for job in turn.jobs:
+                groups.setdefault(job.store, []).append(job)
+        for left, (store, jobs) in zip(reversed(range(len(groups))), groups.items(), strict=True):
+            wanted = [job for job in jobs if not job.future.done()]
+            outcome = self._commit(store, wanted) if wanted else []
+            self._loop.call_soon_threadsafe(_finish, [] if left else turns, wanted, outcome)
 
     def _commit(self, store: Store[Any, Any], jobs: list[_Job]) -> _Outcome:
         items = [item for job in jobs for item in job.items]
         try:
-            return self._database.write(lambda connection: store(connection, items))
+            return self._database.write_reserved(lambda connection: store(connection, items))
         except Exception as error:
             return error
 
 
-def _finish(turns: list[_Turn], outcomes: list[tuple[list[_Job], _Outcome]]) -> None:
+def _finish(turns: list[_Turn], jobs: list[_Job], outcome: _Outcome) -> None:
     for turn in turns:
         turn.deadline.cancel()
-    for jobs, outcome in outcomes:
-        _deliver(jobs, outcome)
+    _deliver(jobs, outcome)
 
 
 def _deliver(jobs: list[_Job], outcome: _Outcome) -> None:

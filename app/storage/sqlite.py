@@ -1,0 +1,80 @@
+"""Connections to a SQLite file."""
+
+import sqlite3
+from contextlib import suppress
+from pathlib import Path
+from weakref import WeakSet
+
+from sqlalchemy import URL, Engine, NullPool, create_engine
+
+from app.core.errors import ClearslotError
+from app.storage.link import Link, Purpose
+
+_OLDEST = (3, 35)  # the first with RETURNING
+
+
+class SQLite:
+    driver_error: type[Exception] = sqlite3.Error
+
+    def __init__(self, url: URL, timeout: float) -> None:
+        if sqlite3.sqlite_version_info < _OLDEST:
+            raise ClearslotError(
+                f"This Python has SQLite {sqlite3.sqlite_version}, and Clearslot needs "
+                f"{_OLDEST[0]}.{_OLDEST[1]} or later. Use a newer build of Python, "
+                "or set CLEARSLOT_DATABASE_URL to a PostgreSQL database."
+            )
+        self.file = Path(url.database or "")
+        options = {"isolation_level": None, "timeout": timeout, "check_same_thread": False}
+        self._engine = create_engine(
+            url, connect_args=options, hide_parameters=True, poolclass=NullPool
+        )
+        self._links: WeakSet[_SQLiteLink] = WeakSet()
+
+    def __str__(self) -> str:
+        return str(self.file.absolute())
+
+    def connect(self) -> Link:
+        self._links.add(link := _SQLiteLink(self._engine))
+        return link
+
+    def without_secrets(self, text: str) -> str:
+        return text
+
+    def close(self) -> None:
+        for link in self._links.copy():
+            link.interrupt()
+
+
+class _SQLiteLink(Link):
+    def __init__(self, engine: Engine) -> None:
+        super().__init__(engine)
+        # A damaged record is for replay to report, not for the driver to choke on.
+        self._driver.text_factory = lambda raw: raw.decode(errors="replace")
+        try:
+            self._driver.executescript(
+                "PRAGMA journal_mode = WAL;"
+                "PRAGMA synchronous = FULL;"
+                "PRAGMA wal_autocheckpoint = 300;"  # pages; more make one commit wait long
+                "PRAGMA fullfsync = ON;"  # macOS does not otherwise flush the drive
+            )
+        except sqlite3.Error:
+            self.close()
+            raise
+
+    def begin(self, purpose: Purpose, seconds: float) -> None:
+        if purpose == "write":  # without IMMEDIATE, a busy file is an error at once
+            self._driver.execute("BEGIN IMMEDIATE")
+        elif purpose == "snapshot":  # it is the first read that fixes the moment
+            self._driver.executescript(
+                "PRAGMA query_only = ON; BEGIN; SELECT count(*) FROM sqlite_master;"
+            )
+
+    def commit(self) -> None:
+        self._driver.execute("COMMIT")  # unlike commit(), it fails if SQLite has rolled back
+
+    def rollback(self) -> None:
+        self._driver.rollback()
+
+    def interrupt(self) -> None:
+        with suppress(sqlite3.ProgrammingError):  # it is closed already
+            self._driver.interrupt()
