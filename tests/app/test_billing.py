@@ -33,7 +33,7 @@ def test_each_winner_pays_on_its_own_event_once(server):
     assert server.report(made, "s3", "click") == ["unsold"]
     for unknown in ((made, "s4"), ("none", "s1"), ("\0", "\0")):
         assert server.report(*unknown, "click") == ["unknown"]
-    counts = {"currency": "USD", "impressions": 1, "clicks": 1, "voids": 0}
+    counts = {"currency": "USD", "impressions": 1, "clicks": 1, "voids": 0, "waived": "0.00"}
     assert spend(server, a) == [
         counts | {"advertiser": a, "spend": "1.25", "predicted_clicks": 0.04}
     ]

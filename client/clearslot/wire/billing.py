@@ -1,10 +1,10 @@
-"""Billing events and the spend report."""
+"""Billing events, the ledger and the spend report."""
 
 from typing import Annotated, Literal, TypeAlias
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
-from clearslot.wire.fields import Name, about
+from clearslot.wire.fields import Name, Pricing, about
 
 EventType: TypeAlias = Literal["impression", "click", "void"]
 Status: TypeAlias = Literal[
@@ -50,6 +50,10 @@ class EventResult(Struct, omit_defaults=True):
     ] = None
     currency: str | None = None
     detail: Annotated[str | None, about("Why the event is `unknown` or `expired`.")] = None
+    waived: Annotated[
+        str | None,
+        about("The rest of the price, if the campaign's budget cut it. Negative for its `void`."),
+    ] = None
 
 
 class EventResults(Struct):
@@ -59,18 +63,66 @@ class EventResults(Struct):
 
 
 class SpendRow(Struct):
-    """One advertiser's totals in one currency."""
+    """One advertiser's totals in one currency, within one group."""
 
-    advertiser: str
-    currency: str
-    impressions: int
+    advertiser: Annotated[str, about("Who pays.")]
+    currency: Annotated[str, about("Amounts in different currencies are never added.")]
+    impressions: Annotated[int, about("All that were reported.")]
     clicks: Annotated[int, about("All that were reported, voided ones included.")]
     spend: Annotated[str, about("An exact decimal: charges less credits.")]
     predicted_clicks: Annotated[float, about("The sum of `ctr` over the impressions.")]
     voids: Annotated[int, about("How many charges were credited.")]
+    waived: Annotated[str, about("An exact decimal: what budgets cut from the charges.")] = "0.00"
+    day: Annotated[
+        str | UnsetType, about("If grouped by it: the date of `occurred_at` in `time_zone`.")
+    ] = UNSET
+    budget_day: Annotated[
+        str | UnsetType | None,
+        about("If grouped by it: the auction's date in its campaign's zone, or null with none."),
+    ] = UNSET
+    campaign: Annotated[
+        str | UnsetType | None, about("If grouped by it: the winner's campaign, or null.")
+    ] = UNSET
+    ad: Annotated[str | UnsetType | None, about("If grouped by it: the winning ad, or null.")] = (
+        UNSET
+    )
+    slot: Annotated[str | UnsetType, about("If grouped by it: the slot's id.")] = UNSET
 
 
 class SpendReport(Struct):
-    """Rows by advertiser and currency."""
+    """Rows by advertiser and currency, and then in the order of `group_by`."""
 
     rows: list[SpendRow]
+
+
+class LedgerEntry(Struct):
+    """One event, as it was billed."""
+
+    auction: Annotated[str, about("The auction's id.")]
+    auction_created_at: Annotated[str, about("When the auction ran.")]
+    slot: Annotated[str, about("The slot's id.")]
+    type: Annotated[EventType, about("The event.")]
+    advertiser: Annotated[str, about("Who won the slot.")]
+    pricing: Annotated[Pricing, about("How the winner pays.")]
+    currency: Annotated[str, about("The auction's currency.")]
+    amount: Annotated[str, about("An exact decimal: what was charged or, negative, credited.")]
+    waived: Annotated[str, about("An exact decimal: what a budget cut from the price.")]
+    predicted_clicks: Annotated[float, about("For an impression, the winner's `ctr`.")]
+    occurred_at: Annotated[str, about("As it was reported.")]
+    recorded_at: Annotated[str, about("When the report arrived.")]
+    ad: Annotated[str | None, about("The winning ad, if the bid named one.")]
+    campaign: Annotated[str | None, about("The winner's campaign, if it has one.")]
+    campaign_version: Annotated[
+        int | None, about("The campaign's version at the time that this entry was written.")
+    ]
+    budget_day: Annotated[str | None, about("The auction's date in the campaign's time zone.")]
+    sequence: Annotated[
+        int | None, about("Its place among the campaign's charges and voids, from 1.")
+    ]
+
+
+class LedgerPage(Struct):
+    """Entries by `occurred_at`, oldest first."""
+
+    items: list[LedgerEntry]
+    next_cursor: Annotated[str | None, about("Pass it as `cursor`. Null on the last page.")]
