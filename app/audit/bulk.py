@@ -34,7 +34,7 @@ def replay_records(records: Iterable[Record], *, exact: bool) -> Iterator[Replay
 
 
 def replay_lines(
-    lines: Iterable[tuple[int, str]], ids: Collection[str], period: Period, *, exact: bool
+    lines: Iterable[tuple[str, str]], ids: Collection[str], period: Period, *, exact: bool
 ) -> Iterator[Replay]:
     """Replays the lines of an export that are in `period` and, if any are given, in `ids`."""
     work = partial(_replay_line, ids=frozenset(ids), period=period, exact=exact)
@@ -73,13 +73,13 @@ def _replay(record: Record, *, exact: bool) -> Replay:
 
 
 def _replay_line(
-    line: tuple[int, str], ids: frozenset[str], period: Period, *, exact: bool
+    line: tuple[str, str], ids: frozenset[str], period: Period, *, exact: bool
 ) -> Replay | None:
-    number, text = line
+    place, text = line
     try:
         record = export.from_line(text)
     except ValueError as error:
-        return unreadable(f"line {number}", f"This line is not a record: {error}.")
+        return unreadable(place, f"This line is not a record: {error}.")
     if ids and record.id not in ids:
         return None
     with suppress(InvalidError):  # a mangled time is for the digest to report

@@ -1,22 +1,34 @@
 """Records as JSON Lines, for audits without the database."""
 
+import gzip
 import io
 import json
+import re
+import zlib
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from itertools import chain
+from typing import Any, BinaryIO, TextIO
 
 import msgspec
 
 from app.auctions.record import Record
+from app.core.errors import ClearslotError
 
-_TEXTS = ("outcome", "request")
+_TEXTS = ("outcome", "request", "resolution")
+_CHUNK = 2**16
+_LOOK_AHEAD = 2**20  # characters, within which an export shows a record's field
+_FIELD = re.compile(r'"(?:format"\s*:\s*"clearslot-|(?:outcome|request)"\s*:\s*"[\[{])')
+_STRUCTURE = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+("?)|[][{},]', re.DOTALL)
 
 
 def to_line(record: Record) -> str:
     """The hashed bytes go as JSON strings, in ASCII, so that no editor or shell respells them."""
     fields = msgspec.structs.asdict(record)
-    del fields["resolution"], fields["contents"]
-    fields |= {name: fields[name].decode(errors="surrogateescape") for name in _TEXTS}
+    fields |= {name: _to_text(fields[name]) for name in _TEXTS}
+    fields["contents"] = [*map(_to_text, record.contents)]
+    for name in ("resolution", "contents"):
+        if not fields[name]:
+            del fields[name]
     return json.dumps(fields, separators=(",", ":"), default=repr)
 
 
@@ -26,9 +38,9 @@ def from_line(line: str) -> Record:
         fields: Any = json.loads(line)
         if not isinstance(fields, dict):
             raise ValueError("it is not a JSON object")
-        for name in _TEXTS:
-            if isinstance(fields.get(name), str):
-                fields[name] = fields[name].encode(errors="surrogateescape")
+        fields |= {name: _to_bytes(fields[name]) for name in _TEXTS if name in fields}
+        if isinstance(fields.get("contents"), list):
+            fields["contents"] = [*map(_to_bytes, fields["contents"])]
         record = msgspec.convert(fields, Record)
         msgspec.json.encode(record.id + record.digest + record.currency)  # refuses half a character
     except (msgspec.ValidationError, RecursionError) as error:
@@ -36,11 +48,65 @@ def from_line(line: str) -> Record:
     return record
 
 
-def lines(stream: BinaryIO) -> Iterator[tuple[int, str]]:
-    """An export's numbered lines, in any encoding and line ending that Windows gives it."""
-    buffered = io.BufferedReader(stream)  # type: ignore[type-var]
-    encoding = json.detect_encoding(buffered.peek(4)[:4])
-    text = io.TextIOWrapper(buffered, encoding, errors="replace")
-    for number, line in enumerate(text, start=1):
-        if content := line.strip().lstrip("\ufeff"):  # joined files have a mark each
-            yield number, content
+def lines(stream: BinaryIO) -> Iterator[tuple[str, str]]:
+    """Where each record is, and its text. The export may be gzipped, saved again as JSON, and in
+    any encoding and line ending that Windows gives it.
+    """
+    try:
+        text = _decoded(stream)
+        start = text.read(_LOOK_AHEAD)
+        opening = start.lstrip("\ufeff \t\n")
+        if opening and opening.strip() != "[]" and not _FIELD.search(start):
+            raise ClearslotError(
+                "This is not an export: it has no record of an auction. "
+                "`clearslot export > FILE` makes one, and an archive's folder goes after --archive."
+            )
+        if re.match(r"\[\s*[]{]|\{\n", opening):  # an array, or records spread over many lines
+            values = _values(chain([opening], iter(lambda: text.read(_CHUNK), "")))
+            yield from ((f"item {number}", value) for number, value in enumerate(values, start=1))
+            return
+        for number, line in enumerate(chain(io.StringIO(start + text.readline()), text), start=1):
+            if content := line.strip().lstrip("\ufeff"):  # joined files have a mark each
+                yield f"line {number}", content
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ClearslotError(
+            f"The file is cut short or damaged ({error}). Copy it again."
+        ) from None
+
+
+def _to_text(hashed: bytes) -> str:
+    return hashed.decode(errors="surrogateescape")
+
+
+def _to_bytes(text: object) -> object:
+    return text.encode(errors="surrogateescape") if isinstance(text, str) else text
+
+
+def _decoded(stream: BinaryIO) -> TextIO:
+    buffered: io.BufferedReader[Any] = io.BufferedReader(stream)
+    if buffered.peek(2)[:2] == b"\x1f\x8b":
+        buffered = io.BufferedReader(gzip.GzipFile(fileobj=buffered))
+    return io.TextIOWrapper(buffered, json.detect_encoding(buffered.peek(4)[:4]), errors="replace")
+
+
+def _values(chunks: Iterator[str]) -> Iterator[str]:
+    """The text of each value in a run of arrays or of objects, in constant memory.
+
+    It only finds where they end, so that one which is not JSON is reported, and the rest audited.
+    """
+    text, start, scanned, depth = "", 0, 0, 0
+    for chunk in chunks:
+        text, scanned, start = text[start:] + chunk, scanned - start, 0
+        while (token := _STRUCTURE.search(text, scanned)) and token[1] != "":  # or half a string
+            scanned, mark = token.end(), token[0]
+            if depth == 0 and mark in ("[", ",", "]"):
+                if stray := text[start : token.start()].strip("\ufeff \t\n"):
+                    yield stray
+                start = scanned
+            elif mark == "{":
+                depth += 1
+            elif mark == "}" and (depth := max(depth - 1, 0)) == 0:
+                yield text[start:scanned]
+                start = scanned
+    if rest := text[start:].strip():
+        yield rest

@@ -1,50 +1,89 @@
-"""Deleting old auctions, without touching the ledger or anything that can still be billed."""
+"""Deleting old auctions, without touching the ledger or anything that can still be billed.
+
+A prune must not be a way to hide a deletion. So it takes only auctions that have been in the log
+for a billing window, and adds a leaf that names them.
+"""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, bindparam, delete, select
+from sqlalchemy import Connection, bindparam, delete, select, tuple_
 
 from app.auctions.record import read_outcome
 from app.auctions.tables import auctions, wins
 from app.core import clock
 from app.core.errors import DamagedRecordError
+from app.log import sealing, tree
+from app.log.leaves import Pruned, auction_leaf, prune_leaf
+from app.log.tree import AnyRow
 from app.storage.database import LONG_SECONDS, Database
 
 _BATCH = 200  # small, so that auctions being served wait little for the database
+
+
+class Progress(NamedTuple):
+    deleted: int
+    kept: int  # as not sealed, or not for long enough
 
 
 def latest_prunable(before: int, event_window: int) -> int:
     return min(before, clock.now() - event_window)
 
 
-def prune(database: Database, before: int) -> Iterator[int]:
-    """Delete the auctions created before a moment, yielding how many each batch took."""
-
-    def batch(connection: Connection) -> int:
-        query = select(auctions.c.id, auctions.c.created_at, auctions.c.outcome)
-        query = query.where(auctions.c.created_at < before).order_by(auctions.c.created_at)
-        rows = connection.execute(query.limit(_BATCH)).all()
-        won = []
-        for auction_id, created_at, outcome in rows:
-            with suppress(DamagedRecordError):  # a stray index row matches no auction
-                won += [
-                    {
-                        "advertiser": slot.winner.advertiser,
-                        "created_at": created_at,
-                        "auction_id": auction_id,
-                    }
-                    for slot in read_outcome(auction_id, outcome)
-                    if slot.winner
-                ]
-        if won:
-            keys = (column == bindparam(column.name) for column in wins.columns)
-            connection.execute(delete(wins).where(*keys), won)
-        connection.execute(delete(auctions).where(auctions.c.id.in_([row.id for row in rows])))
-        return len(rows)
-
-    while deleted := database.write(batch, LONG_SECONDS):
-        yield deleted
-        if database.file:  # SQLite's waiting writers poll, and would never find the lock free
+def prune(database: Database, before: int, event_window: int) -> Iterator[Progress]:
+    """Delete the auctions created before a moment, yielding what became of each batch."""
+    began_at, last = clock.now(), None
+    while rows := database.read(partial(_oldest, before=before, after=last), LONG_SECONDS):
+        last = rows[-1]
+        ripe = database.read(partial(_ripe, rows=rows, by=began_at - event_window), LONG_SECONDS)
+        work = partial(_delete, ripe=ripe, began_at=began_at)
+        deleted = database.write(work, LONG_SECONDS) if ripe else 0
+        yield Progress(deleted, len(rows) - len(ripe))
+        if deleted and database.file:  # SQLite's waiting writers poll, and would never get in
             time.sleep(0.1)
+
+
+def _oldest(connection: Connection, before: int, after: AnyRow | None) -> Sequence[AnyRow]:
+    order = auctions.c.created_at, auctions.c.id
+    query = select(*order, auctions.c.digest).where(auctions.c.created_at < before)
+    if after is not None:
+        query = query.where(tuple_(*order) > (after.created_at, after.id))
+    return connection.execute(query.order_by(*order).limit(_BATCH)).all()
+
+
+def _ripe(connection: Connection, rows: Sequence[AnyRow], by: int) -> dict[str, int]:
+    """The places of the leaves, by their text, that were sealed early enough."""
+    wanted = {auction_leaf(row.id, row.digest) for row in rows}
+    return {
+        leaf.text: leaf.place
+        for leaf in tree.about(connection, [row.id for row in rows])
+        if leaf.text in wanted and leaf.place is not None
+        if leaf.inherited or leaf.sealed_at <= by
+    }
+
+
+def _delete(connection: Connection, ripe: dict[str, int], began_at: int) -> int:
+    peaks = sealing.lock(connection)  # which also keeps out another prune
+    query = select(auctions.c.id, auctions.c.digest, auctions.c.created_at, auctions.c.outcome)
+    found = connection.execute(query.where(auctions.c.id.in_([t.split(" ")[1] for t in ripe])))
+    rows = {ripe[text]: row for row in found if (text := auction_leaf(row.id, row.digest)) in ripe}
+    if not rows:
+        return 0
+    if won := [win for row in rows.values() for win in _wins(row)]:
+        keys = (column == bindparam(column.name) for column in wins.primary_key)
+        connection.execute(delete(wins).where(*keys), won)
+    connection.execute(delete(auctions).where(auctions.c.id.in_([r.id for r in rows.values()])))
+    gone = sorted(Pruned(place, row.id, row.created_at) for place, row in rows.items())
+    sealing.append(connection, peaks, [prune_leaf(began_at, gone)])
+    return len(gone)
+
+
+def _wins(row: AnyRow) -> Iterator[dict[str, Any]]:
+    with suppress(DamagedRecordError):  # a stray index row matches no auction
+        for slot in read_outcome(row.id, row.outcome):
+            if slot.winner:
+                key = {"created_at": row.created_at, "auction_id": row.id}
+                yield {"advertiser": slot.winner.advertiser, **key}

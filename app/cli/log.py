@@ -1,5 +1,45 @@
-"""Subcommands of the log feature."""
+"""Subcommands for the sealed log."""
+
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
+from app.cli.common import DatabaseUrl, current_database, say
+from app.core.settings import Settings
+
 commands = typer.Typer()
+_log = typer.Typer(no_args_is_help=True, help="Sign, seal and read the sealed log.")
+commands.add_typer(_log, name="log")
+
+
+@_log.command()
+def key(file: Annotated[Path, typer.Argument(help="Where the private key is kept.")]) -> None:
+    """Make a key that signs checkpoints, unless the file exists, and print its public key."""
+    from app.log import signing
+
+    try:
+        signing.make_key(file)
+        say(f"Made {file}. Start the service with CLEARSLOT_SIGNING_KEY_FILE={file.absolute()}")
+    except FileExistsError:
+        say(f"{file} exists, and stays as it is.")
+    print(signing.public_key(file))
+
+
+@_log.command()
+def checkpoint(database_url: DatabaseUrl = None) -> None:
+    """Print the latest checkpoint, signed if CLEARSLOT_SIGNING_KEY_FILE is set."""
+    from app.log import signing, tree
+
+    notary = signing.Notary(Settings.load().signing_key_file)
+    with current_database(database_url) as database:
+        typer.echo(notary.write(database.read(tree.checkpoint)).encode(), nl=False)
+
+
+@_log.command()
+def seal(database_url: DatabaseUrl = None) -> None:
+    """Seal all that waits. A running service does this by itself."""
+    from app.log.sealing import seal_all
+
+    with current_database(database_url) as database:
+        print(f"Sealed {seal_all(database):,} leaves.")

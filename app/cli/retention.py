@@ -26,24 +26,28 @@ def prune(
     """Delete old auctions. The ledger stays, and so does all that can still be billed."""
     from app.auctions import queries
     from app.billing import retention
+    from app.log.sealing import seal_all
 
-    asked = clock.from_text(before, "--before")
-    cutoff = retention.latest_prunable(asked, Settings.load().event_window)
+    asked, window = clock.from_text(before, "--before"), Settings.load().event_window
+    cutoff = retention.latest_prunable(asked, window)
     if cutoff < asked:
         say(f"Keeping auctions from {clock.to_text(cutoff)} on: they can still be billed.")
     with current_database(database_url) as database:
-        total, deleted = queries.count(database, clock.Period(end=cutoff)), 0
+        total, deleted, kept = queries.count(database, clock.Period(end=cutoff)), 0, 0
         if (
             total
             and not yes
             and not _agrees(f"Delete {total:,} auctions from {database} for good?")
         ):
             raise ClearslotError("Nothing was deleted. Answer y, or pass --yes.")
+        seal_all(database)
         with progress_bar() as bar:
             task = bar.add_task("Deleting", total=total)
-            for count in retention.prune(database, cutoff):
-                deleted += count
-                bar.advance(task, count)
+            for batch in retention.prune(database, cutoff, window):
+                deleted, kept = deleted + batch.deleted, kept + batch.kept
+                bar.advance(task, sum(batch))
+    if kept:
+        say(f"Keeping {kept:,} auctions that have not been in the sealed log for a billing window.")
     print(f"Deleted {deleted:,} auctions.")
 
 

@@ -3,15 +3,35 @@
 A leaf starts with its row's key, so that an audit can name a row that is gone.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from hashlib import sha256
-from typing import Any
-from urllib.parse import quote
+from typing import Any, NamedTuple
+from urllib.parse import quote, unquote
 
 import msgspec
 
 _canonical = msgspec.json.Encoder(order="sorted").encode
+
+
+class Leaf(NamedTuple):
+    place: int | None  # its index in the log, or None while it waits to be sealed
+    text: str
+    sealed_at: int = 0
+    inherited: bool = False  # whether its row was there before the log was
+
+
+class Pruned(NamedTuple):
+    """An auction that a prune deleted."""
+
+    place: int
+    id: str
+    created_at: int
+
+
+class Prune(NamedTuple):
+    began_at: int  # the same for each batch of one `clearslot prune`
+    auctions: list[Pruned]
 
 
 def auction_leaf(auction_id: str, digest: str) -> str:
@@ -34,6 +54,56 @@ def version_leaf(
 ) -> str:
     head = f"{created_at}\n{key_id or ''}\n".encode()
     return f"{kind} {id} {version} {sha256(head + content).hexdigest()}"
+
+
+def prune_leaf(began_at: int, auctions: Iterable[Pruned]) -> str:
+    return " ".join(["prune", str(began_at), *(",".join(map(str, gone)) for gone in auctions)])
+
+
+def read_prune(text: str) -> Prune | None:
+    """None for any other leaf."""
+    if not text.startswith("prune "):
+        return None
+    try:
+        _, began_at, *named = text.split(" ")
+        triples = (each.split(",") for each in named)
+        return Prune(int(began_at), [Pruned(int(n), name, int(at)) for n, name, at in triples])
+    except ValueError:
+        return None
+
+
+def entry_key(name: str) -> tuple[int, str, str, str] | None:
+    """The ledger's primary key, from the name of an entry. None for any other name."""
+    try:
+        kind, auction_id, created_at, slot, event = name.split(" ")
+        return (int(created_at), auction_id, unquote(slot), event) if kind == "entry" else None
+    except ValueError:
+        return None
+
+
+def name_of(text: str) -> str:
+    """The start of a leaf, which says whose row it is."""
+    return text.rsplit(" ", 2 if text.startswith("entry ") else 1)[0]
+
+
+def subjects_of(text: str) -> list[str]:
+    """What to index a leaf under. Those about one auction sort together, which is quickest."""
+    kind, _, rest = text.partition(" ")
+    if kind == "auction":
+        return [rest.partition(" ")[0]]
+    if kind == "entry":
+        return [billing_of(rest.partition(" ")[0])]
+    if prune := read_prune(text):
+        return [pruning_of(gone.id) for gone in prune.auctions]
+    return [name_of(text)]
+
+
+def billing_of(auction_id: str) -> str:
+    return auction_id + " $"
+
+
+def pruning_of(auction_id: str) -> str:
+    return auction_id + " -"
 
 
 @lru_cache(maxsize=1024)

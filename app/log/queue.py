@@ -16,7 +16,7 @@ def enqueue(connection: Connection, leaves: Sequence[str]) -> None:
     that was inserted behind the service's back.
     """
     rows = tuple(
-        "\n".join(leaves[start : start + _LEAVES_PER_ROW]).encode()
+        "\n".join(leaves[start : start + _LEAVES_PER_ROW])
         for start in range(0, len(leaves), _LEAVES_PER_ROW)
     )
     if rows:

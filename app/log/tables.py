@@ -18,7 +18,7 @@ queue = Table(
     "log_queue",
     metadata,
     Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
-    Column("leaves", Blob, nullable=False),
+    Column("leaves", Text, nullable=False),
 )
 
 # The keys of the rows that were there before the log was, until they are sealed.
@@ -43,7 +43,7 @@ blocks = Table(
     # The span of its entries' `occurred_at`, by which an archive finds those of a period.
     Column("earliest", BigInteger),
     Column("latest", BigInteger),
-    Column("leaves", Blob, nullable=False),
+    Column("leaves", Text, nullable=False),
     Index("log_blocks_by_time", "sealed_at"),
 )
 

@@ -22,7 +22,7 @@ def upgrade() -> None:
     op.create_table(
         "log_queue",
         sa.Column("id", _NUMBER, primary_key=True),
-        sa.Column("leaves", sa.LargeBinary, nullable=False),
+        sa.Column("leaves", sa.Text, nullable=False),
     )
     op.create_table(
         "log_backlog",
@@ -39,7 +39,7 @@ def upgrade() -> None:
         sa.Column("inherited", sa.Boolean, nullable=False),
         sa.Column("earliest", sa.BigInteger),
         sa.Column("latest", sa.BigInteger),
-        sa.Column("leaves", sa.LargeBinary, nullable=False),
+        sa.Column("leaves", sa.Text, nullable=False),
     )
     op.create_index("log_blocks_by_time", "log_blocks", ["sealed_at"])
     op.create_table(

@@ -1,0 +1,116 @@
+"""The arithmetic of RFC 9162's Merkle tree, with no storage.
+
+A full subtree covers 2**height leaves from a multiple of that. Every hash that a proof needs is
+one of those, or a fold of a few.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from hashlib import sha256
+from typing import NamedTuple
+
+from clearslot.proofs import EMPTY_ROOT, node_hash
+
+HASH_BYTES = 32
+
+
+class Subtree(NamedTuple):
+    start: int
+    height: int
+
+
+def hash_leaf(text: str) -> bytes:
+    return sha256(b"\x00" + text.encode(errors="replace")).digest()
+
+
+def cover(start: int, end: int) -> Iterator[Subtree]:
+    """The fewest full subtrees that make up a range of leaves, from left to right."""
+    while start < end:
+        fits = (end - start).bit_length()
+        height = (min(fits, (start & -start).bit_length()) if start else fits) - 1
+        yield Subtree(start, height)
+        start += 1 << height
+
+
+def gaps(indexes: Iterable[int], size: int) -> Iterator[Subtree]:
+    """The full subtrees that make up a tree, together with the leaves at these sorted indexes."""
+    start = 0
+    for index in (*indexes, size):
+        if start < index:
+            yield from cover(start, index)
+        start = index + 1
+
+
+def fold(hashes: Sequence[bytes]) -> bytes:
+    """The root over full subtrees that get smaller from left to right."""
+    return reduce(lambda right, left: node_hash(left, right), hashes[::-1] or [EMPTY_ROOT])
+
+
+class Peaks:
+    """All that is needed to grow a tree: the hashes of its largest full subtrees."""
+
+    def __init__(self, size: int = 0, packed: bytes = b"") -> None:
+        self.size = size
+        self.hashes = [packed[at : at + HASH_BYTES] for at in range(0, len(packed), HASH_BYTES)]
+
+    def add(self, node: bytes, height: int = 0) -> list[bytes]:
+        """Append a full subtree. Returns its hash, and then each ancestor that it completes."""
+        completed, place = [node], self.size >> height
+        while place & 1:
+            node = node_hash(self.hashes.pop(), node)
+            completed.append(node)
+            place >>= 1
+        self.hashes.append(node)
+        self.size += 1 << height
+        return completed
+
+    def root(self) -> bytes:
+        return fold(self.hashes)
+
+
+def root_from(
+    leaves: Iterable[tuple[int, bytes]], between: Iterable[bytes], size: int, prefix: int = 0
+) -> tuple[bytes | None, bytes | None]:
+    """The root that some leaves' hashes, by sorted index, make with the hashes of their `gaps`.
+
+    Also the root of the first `prefix` leaves, if none of those pieces straddles that point.
+    Both are None if the pieces do not fit together.
+    """
+    peaks, others = Peaks(), iter(between)
+    earlier = EMPTY_ROOT if prefix == 0 else None
+    for index, leaf in (*leaves, (size, None)):
+        if not peaks.size <= index <= size:
+            return None, None
+        pieces = [(next(others, b""), gap.height) for gap in cover(peaks.size, index)]
+        for node, height in pieces if leaf is None else (*pieces, (leaf, 0)):
+            if len(node) != HASH_BYTES:
+                return None, None
+            peaks.add(node, height)
+            if peaks.size == prefix:
+                earlier = peaks.root()
+    return peaks.root(), earlier
+
+
+def inclusion_path(index: int, size: int) -> list[range]:
+    """The ranges of leaves whose hashes prove one leaf, from the bottom up."""
+    path, span = [], range(size)
+    while len(span) > 1:
+        left, right = _halves(span)
+        span, other = (left, right) if index in left else (right, left)
+        path.append(other)
+    return path[::-1]
+
+
+def consistency_path(earlier: int, size: int) -> list[range]:
+    """The ranges of leaves whose hashes prove that a tree extends its first leaves."""
+    path, span = [], range(size)
+    while 0 < earlier < span.stop:
+        left, right = _halves(span)
+        span, other = (left, right) if earlier <= left.stop else (right, left)
+        path.append(other)
+    return [*([span] if span.start else []), *path[::-1]]
+
+
+def _halves(span: range) -> tuple[range, range]:
+    middle = 1 << ((len(span) - 1).bit_length() - 1)
+    return span[:middle], span[middle:]
