@@ -4,77 +4,18 @@ import json
 import resource
 import socket
 import sqlite3
-import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from random import Random
 
-import httpx
 import pytest
 from sqlalchemy import make_url
 
 from app.service.synthetic import synthetic_auction
 from tests.support.auctions import auction, cpm, example, unique
+from tests.support.load import Load
 from tests.support.proxy import Proxy
 from tests.support.servers import Server, wait_until
-
-
-class Load:
-    """Eight callers who clear an auction and click on it, for a minute at most."""
-
-    def __init__(self, server):
-        self.server = server
-        self.sent, self.answered, self.charged, self.refused = [], {}, [], []
-        self._stop, self._deadline = threading.Event(), time.monotonic() + 60
-        self._pool = ThreadPoolExecutor(8)
-
-    def __enter__(self):
-        self._callers = [self._pool.submit(self._call) for _ in range(8)]
-        self.wait_for_more()
-        return self
-
-    def __exit__(self, *_):
-        self._stop.set()
-        for caller in self._callers:
-            caller.result()
-
-    def wait_for_more(self):
-        target = len(self.charged) + 60
-        wait_until(lambda: len(self.charged) >= target)
-
-    def _call(self):
-        with httpx.Client(base_url=self.server.url, timeout=30) as http:
-            while not self._stop.is_set() and time.monotonic() < self._deadline:
-                self.sent.append(name := unique())
-                try:
-                    response = http.post("/v1/auctions", json=example(id=name))
-                    self.answered[name] = response.raise_for_status().json()["digest"]
-                    click = {"auction": name, "slot": "top", "type": "click"}
-                    http.post("/v1/events", json={"events": [click]}).raise_for_status()
-                    self.charged.append(name)
-                except httpx.HTTPError as error:
-                    if isinstance(error, httpx.HTTPStatusError):
-                        self.refused.append(error.response)
-                    time.sleep(0.05)
-
-    def assert_nothing_lost(self, server):
-        assert {(r.status_code, r.headers["retry-after"]) for r in self.refused} <= {(503, "1")}
-        assert self.answered.items() <= dict(server.sql("SELECT id, digest FROM auctions")).items()
-        assert set(self.charged) <= {
-            name for (name,) in server.sql("SELECT auction_id FROM ledger")
-        }
-        # The ad server now retries everything, answered or not.
-        for name in self.sent:
-            if name not in self.charged:
-                assert server.post("/v1/auctions", json=example(id=name)).is_success
-            assert server.report(name, "top", "click") in (["charged"], ["duplicate"])
-        (row,) = server.get("/v1/reports/spend").json()["rows"]
-        assert (row["clicks"], round(float(row["spend"]) * 100)) == (
-            len(self.sent),
-            112 * len(self.sent),
-        )
-        assert server.command("audit").returncode == 0
 
 
 def test_sigkill_under_load_loses_nothing(tmp_path, database):
@@ -111,6 +52,7 @@ def test_a_locked_sqlite_file_under_load_loses_nothing_and_service_resumes(tmp_p
             with closing(sqlite3.connect(make_url(sqlite).database, timeout=30)) as intruder:
                 intruder.execute("BEGIN EXCLUSIVE")
                 wait_until(lambda: len(load.refused) >= 8)
+                assert server.get("/readyz").status_code == 503
             load.wait_for_more()
         load.assert_nothing_lost(server)
 
@@ -122,6 +64,7 @@ def test_a_full_disk_under_load_loses_nothing_and_service_resumes(tmp_path, sqli
             limits = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)
             resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (1, limits[1]))
             wait_until(lambda: len(load.refused) >= 8)
+            assert server.get("/readyz").status_code == 503
             resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, limits)
             load.wait_for_more()
         load.assert_nothing_lost(server)
@@ -183,6 +126,7 @@ def test_overload_is_shed_and_health_checks_are_not(tmp_path, sqlite):
             response = server.post("/v1/auctions", json=example())
             assert (response.status_code, response.headers["retry-after"]) == (503, "1")
             assert server.metric('refusals_total{reason="overloaded"}') == 1
+            assert [server.get(path).status_code for path in ("/readyz", "/healthz")] == [200, 200]
         wait_until(lambda: server.post("/v1/auctions", json=example()).status_code == 201)
 
 

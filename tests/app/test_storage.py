@@ -3,13 +3,16 @@
 import json
 from pathlib import Path
 
+import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
+from sqlalchemy import inspect
 
 import app.service.features  # noqa: F401 (each feature brings its tables)
+from app.core.errors import ClearslotError
 from app.core.settings import Settings
 from app.storage.database import Database
-from app.storage.schema import migrate
+from app.storage.schema import migrate, require_current
 from app.storage.tables import metadata
 from tests.support.servers import Server, clearslot, engine_for, sql
 
@@ -33,6 +36,23 @@ def test_a_newer_database_is_refused_and_an_older_one_is_sent_to_migrate(databas
         assert "newer than this program" in done.stderr
     sql(database, "UPDATE alembic_version SET version_num = '0001'")
     assert "Run `clearslot migrate`" in clearslot("export", database_url=database).stderr
+
+
+@pytest.mark.parametrize("revisions", [["9f3a51c07be2"], ["0001"], []])
+def test_another_programs_migrations_are_refused_and_left_alone(database, revisions):
+    sql(database, "CREATE TABLE alembic_version (version_num VARCHAR(32))")
+    sql(database, "CREATE TABLE auctions (id INTEGER, lot TEXT)")
+    for revision in revisions:
+        sql(database, "INSERT INTO alembic_version VALUES (:revision)", revision=revision)
+    with Database(Settings(database_url=database)) as store:
+        for check in (migrate, require_current):
+            with pytest.raises(ClearslotError, match="another program's alembic_version"):
+                check(store)
+    assert [row[0] for row in sql(database, "SELECT * FROM alembic_version")] == revisions
+    assert sorted(inspect(engine_for(database)).get_table_names()) == [
+        "alembic_version",
+        "auctions",
+    ]
 
 
 def test_the_first_releases_database_opens_whole(tmp_path, database):

@@ -4,6 +4,8 @@ import socket
 import threading
 from contextlib import suppress
 
+_READY_FOR_QUERY = b"Z\0\0\0\5"  # how PostgreSQL ends a login
+
 
 class Proxy:
     def __init__(self, host, port):
@@ -14,6 +16,7 @@ class Proxy:
         self._silent = set()
         self._state = "up"
         self.answers_to_lose = 0
+        self.logins_silenced = 0
         threading.Thread(target=self._accept, daemon=True).start()
 
     def __enter__(self):
@@ -32,6 +35,11 @@ class Proxy:
         """Connections stay open and carry nothing, for good."""
         self._state = "silent"
         self._silent.update(self._sockets)
+
+    def silence_after_login(self):
+        """Connections are cut. New ones carry a PostgreSQL login, and then nothing, for good."""
+        self.cut()
+        self._state = "logins only"
 
     def restore(self):
         self._state = "up"
@@ -59,6 +67,9 @@ class Proxy:
                 if self._state == "silent":
                     self._silent.update((source, sink))
                 if source not in self._silent:
+                    if self._state == "logins only" and is_answer and _READY_FOR_QUERY in data:
+                        self._silent.update((source, sink))
+                        self.logins_silenced += 1
                     sink.sendall(data)
         if source not in self._silent or not is_answer:
             _close(source)
