@@ -1,9 +1,11 @@
 import os
 import shutil
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 
+from clearslot import Client
+from tests.support.clients import Awaited
 from tests.support.servers import Server, postgres_is_up, scratch_database
 
 DATABASES = ["sqlite", "postgresql"]
@@ -92,6 +94,13 @@ def server(request, servers):
 def api(servers):
     """A shared server, for tests in which the database plays no part."""
     return servers("sqlite")
+
+
+@pytest.fixture(params=[Client, Awaited], ids=["blocking", "async"])
+def connect(request):
+    """Makes clients, of each kind in turn. Both are called without `await`."""
+    with ExitStack() as stack:
+        yield lambda url, **options: stack.enter_context(closing(request.param(url, **options)))
 
 
 @pytest.fixture(scope="module")

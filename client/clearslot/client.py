@@ -29,11 +29,13 @@ _Http = TypeVar("_Http", httpx.Client, httpx.AsyncClient)
 _Page = TypeVar("_Page", bound=_Paged)
 _Result = TypeVar("_Result")
 _NO_ANSWER = (httpx.RequestError, TimeoutError)
+_MOST_CONNECTIONS = 100
+# No call may queue in httpx's pool: one that is given up there can cost it a connection for good.
+# The async client has a queue of its own, and the blocking one has as many calls as threads.
+_LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=_MOST_CONNECTIONS)
 
 
 class _Connected(Routes, Generic[_Http]):
-    _http_class: type[_Http]
-
     def __init__(
         self,
         url: str = "http://127.0.0.1:8000",
@@ -50,7 +52,9 @@ class _Connected(Routes, Generic[_Http]):
         if key:
             headers["Authorization"] = f"Bearer {key.strip()}"
         self._patience = Patience(retries, deadline)
-        self._http: _Http = self._http_class(base_url=url, headers=headers, timeout=timeout)
+        self._http: _Http = self._connect(
+            base_url=url, headers=headers, timeout=timeout, limits=_LIMITS
+        )
 
     def within(self, seconds: float | None) -> Self:
         """This client, on the same connections, with another deadline for each call."""
@@ -58,11 +62,12 @@ class _Connected(Routes, Generic[_Http]):
         hurried._patience = replace(self._patience, deadline=seconds)
         return hurried
 
+    def _connect(self, **options: Any) -> _Http:
+        raise NotImplementedError
+
 
 class Client(_Connected[httpx.Client]):
     """Keeps its connections open, retries by itself, and may be shared between threads."""
-
-    _http_class = httpx.Client
 
     def __enter__(self) -> Self:
         return self
@@ -81,6 +86,9 @@ class Client(_Connected[httpx.Client]):
         while page.next_cursor is not None:
             filters["cursor"] = page.next_cursor
             yield (page := method(*ids, **filters))
+
+    def _connect(self, **options: Any) -> httpx.Client:
+        return httpx.Client(**options)
 
     def _make(self, call: Call[_Result]) -> _Result:
         attempts = Attempts(call, self._patience)
@@ -112,8 +120,6 @@ class Client(_Connected[httpx.Client]):
 class AsyncClient(_Connected[httpx.AsyncClient]):
     """The same methods as `Client`, to be awaited. It belongs to one asyncio event loop."""
 
-    _http_class = httpx.AsyncClient
-
     async def __aenter__(self) -> Self:
         return self
 
@@ -135,12 +141,16 @@ class AsyncClient(_Connected[httpx.AsyncClient]):
             filters["cursor"] = page.next_cursor
             yield (page := await method(*ids, **filters))
 
+    def _connect(self, **options: Any) -> httpx.AsyncClient:
+        self._turn = asyncio.Semaphore(_MOST_CONNECTIONS)
+        return httpx.AsyncClient(**options)
+
     async def _make(self, call: Call[_Result]) -> _Result:
         attempts = Attempts(call, self._patience)
         request = call.request(self._http)
         while True:
             try:
-                async with asyncio.timeout(attempts.allowance()):
+                async with asyncio.timeout(attempts.allowance()), self._turn:
                     response = await self._http.send(request)
             except _NO_ANSWER as failure:
                 await asyncio.sleep(attempts.pause_after(failure))

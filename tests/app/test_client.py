@@ -1,11 +1,22 @@
 """The typed client, against a real server and a network that loses answers."""
 
+import asyncio
+import inspect
+import json
+import re
+from datetime import UTC, date, datetime, timedelta, timezone
+from unittest.mock import create_autospec
+
+import msgspec
 import numpy as np
+import pandas as pd
 import pytest
 
 from app import client
 from app.client import Auction, Bid, Client, ClientError, Event, Slot
-from tests.support.auctions import auction, cpc, cpm, unique
+from clearslot import AsyncClient
+from tests.support.auctions import auction, cpc, cpm, example, unique
+from tests.support.clients import Stub, http_answer
 from tests.support.proxy import Proxy
 from tests.support.servers import free_port
 
@@ -17,10 +28,89 @@ def test_the_exports_are_these():
     ]
 
 
-def test_lost_answers_are_retried_without_a_second_auction_or_charge(server):
+def test_every_route_has_a_method_that_takes_its_every_filter(api):
+    sent = {}
+    for _, method in inspect.getmembers(Client, lambda member: hasattr(member, "route")):
+        names = sent.setdefault(method.route, set())
+        if method.route[0] == "GET":
+            parameters = inspect.signature(method).parameters.values()
+            required = {p.name: "x" for p in parameters if p.default is p.empty}
+            names.update(method.__wrapped__(**required).query)
+    taken = {
+        (verb.upper(), re.sub("{.*?}", "{id}", path)): {
+            p["name"] for p in route.get("parameters", []) if (verb, p["in"]) == ("get", "query")
+        }
+        for path, routes in api.get("/openapi.json").json()["paths"].items()
+        for verb, route in routes.items()
+        if path.startswith("/v1/")
+    }
+    assert sent == taken
+
+
+def test_the_methods_are_real_ones_to_frameworks_and_mocks():
+    assert inspect.iscoroutinefunction(AsyncClient.report)
+    assert not inspect.iscoroutinefunction(Client.report)
+    stand_in = create_autospec(Client, instance=True)
+    stand_in.replay("id", exact=True)
+    with pytest.raises(TypeError):
+        stand_in.replay("id", exakt=True)
+
+
+def test_each_method_gives_what_its_route_answers(api, connect):
+    ads, name = connect(api.url), unique()
+    good, bad = ads.clear_batch([auction(cpm(name, 9), cpm("b", 4)), auction(cpc("a", 1, 5))])
+    assert (good.status, bad.status, bad.problem.errors[0].pointer) == (201, 422, "/bids/0/ctr")
+    made, path = good.auction, f"/v1/auctions/{good.auction.id}"
+    assert ads.report([Event(made.id, "s1", "impression")])[0].amount == "0.004"
+    assert ads.simulate(example()).revenue_cpm == 88
+    assert json.loads(bytes(ads.get_auction(made.id).request)) == api.get(path).json()["request"]
+    assert ads.explain(made.id).slots[0].set_by == "b"
+    assert ads.compare(made.id).first_price.revenue_cpm == 9
+    assert [(row.advertiser, row.spend) for row in ads.spend(advertiser=name)] == [(name, "0.004")]
+    assert ads.spend(advertiser=name, end=date(2020, 1, 1)) == []
+    csv = api.get("/v1/reports/spend", params={"advertiser": name, "format": "csv"}).text
+    assert ads.spend_csv(advertiser=name) == csv
+    soon = datetime.now(timezone(timedelta(hours=-9))) + timedelta(hours=1)
+    assert ads.list_auctions(winner=name, end=soon).items == [made]
+    assert ads.list_auctions(winner=name, start=soon).items == []
+
+
+def test_pages_follow_the_cursor_to_the_end(api):
+    name = unique()
+    ids = [api.clear(auction(cpm(name, 1)))["id"] for _ in range(5)][::-1]
+
+    async def awaited():
+        async with AsyncClient(api.url) as ads:
+            return [page async for page in ads.pages(ads.list_auctions, winner=name, limit=2)]
+
+    with Client(api.url) as ads:
+        pages = list(ads.pages(ads.list_auctions, winner=name, limit=2))
+    assert [[item.id for item in page.items] for page in pages] == [ids[:2], ids[2:4], ids[4:]]
+    assert asyncio.run(awaited()) == pages
+
+
+def test_an_id_may_be_a_number_and_never_changes_the_route(api, connect):
+    ads, number = connect(api.url), int(unique("1")[2:], 16)
+    ads.clear(example(id=number))
+    assert ads.replay(number).id == ads.replay(np.int64(number)).id == str(number)
+    for stray in (".", "..", f"{number}?", f"{number}#"):
+        with pytest.raises(ClientError) as caught:
+            ads.get_auction(stray)
+        assert caught.value.status == 404
+
+
+def test_new_fields_in_an_answer_are_passed_over(api, connect):
+    given = api.clear(example(id=unique()))
+    newer = json.loads(json.dumps(given), object_hook=lambda fields: fields | {"novel": [{}]})
+    with Stub(http_answer(201, newer)) as stub:
+        assert msgspec.to_builtins(connect(stub.url).clear(example())) == given
+
+
+def test_lost_answers_are_retried_without_a_second_auction_or_charge(server, connect):
     name = unique()
     request = Auction([Slot("top", floor_cpm=50)], [Bid(name, "cpc", value=2, ctr=0.05)])
-    with Proxy("127.0.0.1", server.port) as proxy, Client(f"http://127.0.0.1:{proxy.port}") as ads:
+    with Proxy("127.0.0.1", server.port) as proxy:
+        ads = connect(f"http://127.0.0.1:{proxy.port}")
         proxy.answers_to_lose = 2
         answer = ads.clear(request)
         assert (proxy.answers_to_lose, answer.slots[0].winner.price) == (0, 1.0)
@@ -61,6 +151,40 @@ def test_numbers_may_come_from_numpy(api):
             assert (winner.advertiser, winner.price) == ("7", 0.2)
 
 
+@pytest.mark.parametrize(
+    "ctr",
+    [
+        np.float32(0.01),
+        np.longdouble("0.01"),
+        [np.float32(0.01)],
+        np.array(0.01, "float32"),
+        np.array([0.01], "float32"),
+        np.array([np.float32(0.01)], object),
+        np.ma.array([0.01], dtype="float32"),
+        pd.Series([0.01], index=["top"], dtype="float32"),
+        pd.Series([0.01], dtype="Float32"),
+        pd.Series([0.01], dtype="float32[pyarrow]"),
+    ],
+    ids=lambda ctr: f"{type(ctr).__name__}-{getattr(ctr, 'dtype', '')}",
+)
+def test_a_narrow_float_means_what_it_prints(api, ctr):
+    with Client(api.url) as ads:
+        for request in (
+            Auction([Slot("top", floor_cpm=10)], [Bid("a", "cpc", value=1, ctr=ctr)]),
+            auction(cpc("a", 1, ctr), floors=[10]),
+        ):
+            assert ads.clear(request).slots[0].winner.price_micros == 1_000_000
+
+
+def test_a_masked_rate_is_no_bid_and_a_timestamp_is_a_time(api):
+    ctr = np.ma.array([0.5, 0.01], mask=[True, False], dtype="float32")
+    with Client(api.url) as ads:
+        answer = ads.clear(auction(cpc("a", 1, ctr), floors=[0, 10]))
+        assert [bool(slot.winner) for slot in answer.slots] == [False, True]
+        late = pd.Timestamp.now(UTC) + pd.Timedelta(days=30)
+        assert ads.report([Event(answer.id, "s2", "click", late)])[0].status == "expired"
+
+
 def test_no_answer_gives_the_id_to_retry_with():
     with (
         Client(f"http://127.0.0.1:{free_port()}", retries=1) as ads,
@@ -68,3 +192,22 @@ def test_no_answer_gives_the_id_to_retry_with():
     ):
         ads.clear(auction(cpm("a", 1), id="mine"))
     assert (caught.value.status, caught.value.auction_id) == (None, "mine")
+
+
+def test_a_failed_batch_gives_the_ids_that_it_sent(connect):
+    with Stub(http_answer(502, "<h1>Bad gateway</h1>")) as stub:
+        with pytest.raises(ClientError, match="not Clearslot's") as caught:
+            connect(stub.url, retries=1).clear_batch([auction(id="mine"), auction()])
+        first, second = ([each["id"] for each in body["auctions"]] for body in stub.bodies)
+    assert (caught.value.status, first[0]) == (502, "mine")
+    assert caught.value.auction_ids == first == second
+
+
+@pytest.mark.parametrize(
+    ("status", "headers", "tries"),
+    [(503, [], 3), (500, [], 1), (409, [], 1), (409, ["Retry-After: 0"], 3)],
+)
+def test_only_what_may_pass_is_retried(connect, status, headers, tries):
+    with Stub(http_answer(status, {}, *headers)) as stub, pytest.raises(ClientError) as caught:
+        connect(stub.url, retries=2).clear(example())
+    assert (caught.value.status, len(stub.bodies)) == (status, tries)

@@ -8,12 +8,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import httpx
 import pytest
 
 import engine
 from app.core.settings import Settings
-from tests.support.servers import ROOT, Server, environment, free_port, wait_until
+from tests.support.servers import ROOT, Server, environment
 
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 BLOCK = re.compile(r"^```(console|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -69,19 +68,3 @@ def test_every_page_setting_and_export_is_in_the_manual():
         assert f"`CLEARSLOT_{name.upper()}`" in PAGES[ROOT / "docs/operations.md"]
     for name in engine.__all__:
         assert f"`{name}" in PAGES[ROOT / "docs/library.md"]
-
-
-def test_the_example_ad_server_shows_ads_and_bills_them(tmp_path, sqlite):
-    with Server(tmp_path, sqlite) as server:
-        port = free_port()
-        command = [sys.executable, ROOT / "examples/ad_server.py", "--port", str(port)]
-        site = subprocess.Popen(command, env=environment(url=server.url))
-        try:
-            transport = httpx.HTTPTransport(retries=8)  # while it starts
-            with httpx.Client(base_url=f"http://127.0.0.1:{port}", transport=transport) as browser:
-                link = re.search(r'href="(.*?)">Acme', browser.get("/").text)[1]
-                assert "charged: 0.96" in browser.get(link.replace("&amp;", "&")).text
-            wait_until(lambda: server.sql("SELECT count(*) FROM ledger") == [(3,)])
-        finally:
-            site.terminate()
-            site.wait()

@@ -1,0 +1,17 @@
+"""Clears an auction through the client that openapi-python-client makes, and reads it back."""
+
+import sys
+
+from clearslot_client import Client
+from clearslot_client.api.auctions import clear_auction, fetch_auction
+from clearslot_client.models import Auction, Bid, BidPricing, Slot
+
+bids = [
+    Bid("acme", BidPricing.CPC, value=2, ctr=0.05),
+    Bid("cora", BidPricing.CPM, utility=[[0, 45], [45, 0]]),
+]
+with Client(sys.argv[1]) as client:
+    answer = clear_auction.sync(client=client, body=Auction([Slot("top")], bids=bids))
+    assert fetch_auction.sync(answer.id, client=client).request.bids == bids
+winner = answer.slots[0].winner
+print(winner.advertiser, winner.price_micros)
