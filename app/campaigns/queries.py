@@ -6,7 +6,9 @@ from sqlalchemy import Connection, bindparam, func, select
 
 from app.campaigns.contents import Kind, Version
 from app.campaigns.tables import latest, versions
+from app.core.errors import NotFoundError
 from app.core.names import is_id
+from app.core.reading import quote
 
 _AT_ONCE = 2000  # ids in one statement
 
@@ -31,6 +33,16 @@ def current(connection: Connection, kind: Kind, ids: Iterable[str]) -> dict[str,
         for chunk in _chunks(ids)
         for row in connection.execute(_CURRENT_BY_ID, {"kind": kind, "ids": chunk}).all()
     }
+
+
+def fetch(connection: Connection, kind: Kind, name: str) -> Version:
+    if found := current(connection, kind, [name]):
+        return found[name]
+    raise not_found(kind, name)
+
+
+def not_found(kind: Kind, name: str) -> NotFoundError:
+    return NotFoundError(f"No {kind} has the id {quote(name)}.")
 
 
 def exact(

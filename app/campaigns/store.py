@@ -8,6 +8,8 @@ from sqlalchemy import Connection, delete, select
 from app.campaigns.contents import AdContent, Content, Version, version_of
 from app.campaigns.queries import last_revision
 from app.campaigns.tables import latest, versions
+from app.log.leaves import version_leaf
+from app.log.queue import enqueue
 from app.storage.database import insert_new
 
 _ADVISORY_LOCK = int.from_bytes(b"versions")
@@ -18,12 +20,13 @@ class Draft(NamedTuple):
 
     version: Version
     listed: tuple[str, str | None, str]  # advertiser, campaign and status
+    leaf: str
 
     @classmethod
     def of(cls, content: Content, created_at: int, key_id: str | None = None) -> Self:
         campaign = content.campaign if isinstance(content, AdContent) else None
         version = version_of(content, created_at, key_id)
-        return cls(version, (content.advertiser, campaign, content.status))
+        return cls(version, (content.advertiser, campaign, content.status), version_leaf(*version))
 
 
 def take_turn(connection: Connection) -> None:
@@ -42,7 +45,8 @@ def append(connection: Connection, drafts: Sequence[Draft]) -> None:
         renewed = select(versions.c.id).where(versions.c.revision > last, versions.c.kind == kind)
         connection.execute(delete(latest).where(latest.c.kind == kind, latest.c.id.in_(renewed)))
     listed = [
-        (version.kind, version.id, revision, *facts)
-        for revision, (version, facts) in enumerate(drafts, last + 1)
+        (draft.version.kind, draft.version.id, revision, *draft.listed)
+        for revision, draft in enumerate(drafts, last + 1)
     ]
     insert_new(connection, latest, listed)
+    enqueue(connection, [draft.leaf for draft in drafts])

@@ -1,0 +1,1 @@
+"""Ads and their campaigns as a spreadsheet: the import and the export."""

@@ -1,0 +1,175 @@
+"""Campaigns and their ads, as they are sent and answered."""
+
+from typing import Annotated, Literal, TypeAlias
+
+from msgspec import Meta, Struct
+
+from clearslot.wire.fields import (
+    CURRENCY_PATTERN,
+    LONGEST_NAME,
+    Amount,
+    Curve,
+    Name,
+    Pricing,
+    Rate,
+    about,
+    matching,
+)
+
+Status: TypeAlias = Literal["active", "paused"]
+Pacing: TypeAlias = Literal["even", "asap"]
+SlotId: TypeAlias = Annotated[str, Meta(min_length=1, max_length=LONGEST_NAME)]
+
+_ADVERTISER = about("Who pays. Fixed once made.")
+_CAMPAIGN = about("The id of the campaign whose budget it draws on. Fixed once made.")
+_PRICING = about("`cpc`: amounts are per click. `cpm`: per thousand impressions.")
+_STATUS = about("`active`, the default, or `paused`. Pausing takes the place of deleting.")
+_PACING = about("`even`, the default, spreads a budget over its period. `asap` does not.")
+_ZONE = about("An IANA name, default `UTC`. It defines the day. Fixed once anything is billed.")
+_TIME = "ISO 8601, in the campaign's time zone unless it says otherwise."
+_BUDGET = "an exact decimal, as a number or text: 0 to 9,000,000,000, with up to 9 places."
+_VERSION = about("1 for the first, and one more for each change. The `ETag` has it too.")
+_CREATED = about("When this version was made. ISO 8601, in UTC.")
+_KEY = about("The API key that made this version. `null` if none was used.")
+_CURSOR = about("Pass as `cursor` for the next page, until `null`.")
+
+
+class CampaignPatch(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """Changes to a campaign. A field left out stays as it is, and `null` clears one."""
+
+    advertiser: Annotated[Name | None, _ADVERTISER] = None
+    currency: Annotated[
+        Annotated[str, matching(CURRENCY_PATTERN)] | None,
+        about("ISO 4217 code. Default from the service's settings, else `USD`. Fixed once made."),
+    ] = None
+    status: Annotated[Status | None, _STATUS] = None
+    starts_at: Annotated[str | None, about(f"{_TIME} Included.")] = None
+    ends_at: Annotated[str | None, about(f"{_TIME} Excluded.")] = None
+    daily_budget: Annotated[str | float | None, about(f"For each day, {_BUDGET}")] = None
+    total_budget: Annotated[str | float | None, about(f"For all time, {_BUDGET}")] = None
+    time_zone: Annotated[str | None, _ZONE] = None
+    pacing: Annotated[Pacing | None, _PACING] = None
+
+
+class Campaign(CampaignPatch, kw_only=True):
+    """An advertiser's budgets and dates, which its ads share."""
+
+    advertiser: Annotated[Name, _ADVERTISER]
+
+
+class StoredCampaign(Struct):
+    """One version of a campaign."""
+
+    id: Annotated[str, about("The campaign's id.")]
+    version: Annotated[int, _VERSION]
+    created_at: Annotated[str, _CREATED]
+    key_id: Annotated[str | None, _KEY]
+    advertiser: Annotated[str, _ADVERTISER]
+    currency: Annotated[str, about("ISO 4217 code of its budgets, and of its ads' amounts.")]
+    status: Annotated[Status, _STATUS]
+    starts_at: Annotated[str | None, about("ISO 8601, in UTC. Included.")]
+    ends_at: Annotated[str | None, about("ISO 8601, in UTC. Excluded.")]
+    daily_budget: Annotated[str | None, about("An exact decimal, or `null` for no limit.")]
+    total_budget: Annotated[str | None, about("An exact decimal, or `null` for no limit.")]
+    time_zone: Annotated[str, _ZONE]
+    pacing: Annotated[Pacing, _PACING]
+
+
+class CampaignProgress(StoredCampaign):
+    """A campaign's current version, and how it is doing."""
+
+    spent_today: Annotated[str, about("An exact decimal: charges less credits, for its day.")]
+    spent_total: Annotated[str, about("An exact decimal: all charges less credits.")]
+    pace: Annotated[float, about("Above 0 and up to 1. Its ads bid this share of their values.")]
+    state: Annotated[str, about("`serving`, or else why it is not.")]
+
+
+class CampaignPage(Struct):
+    """A page of campaigns."""
+
+    items: Annotated[list[CampaignProgress], about("In order of id.")]
+    next_cursor: Annotated[str | None, _CURSOR]
+
+
+class CampaignVersions(Struct):
+    """A page of one campaign's versions."""
+
+    items: Annotated[list[StoredCampaign], about("Newest first.")]
+    next_cursor: Annotated[str | None, _CURSOR]
+
+
+class AdPatch(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True, gc=False):
+    """Changes to an ad. A field or slot left out stays as it is, and `null` clears one."""
+
+    campaign: Annotated[Name | None, _CAMPAIGN] = None
+    status: Annotated[Status | None, _STATUS] = None
+    pricing: Annotated[Pricing | None, _PRICING] = None
+    value: Annotated[
+        Amount | dict[SlotId, Amount | None] | None,
+        about(
+            "What a click (`cpc`) or a thousand impressions (`cpm`) is worth: one number, or a "
+            "map by slot id. A slot left out has no bid."
+        ),
+    ] = None
+    utility: Annotated[
+        Curve | None, about("One curve of `[price, utility]` points for all slots, as in a bid.")
+    ] = None
+    slot_utilities: Annotated[
+        dict[SlotId, Curve | None] | None,
+        about("Curves like `utility`, by slot id. A slot left out has no bid."),
+    ] = None
+    max_price: Annotated[Amount | None, about("A hard cap on the charge, in the ad's unit.")] = None
+    believed_ctr: Annotated[
+        Rate | dict[SlotId, Rate | None] | None,
+        about(
+            "The advertiser's own clicks per impression: one number, or a map by slot id. "
+            "A slot left out takes your `ctr`."
+        ),
+    ] = None
+    min_price: Annotated[Amount | None, about("Your floor for this ad alone, in its unit.")] = None
+    group: Annotated[
+        Name | None, about("An advertiser wins one slot at most with the ads of each group.")
+    ] = None
+
+
+class Ad(AdPatch, kw_only=True):
+    """A standing bid, with exactly one of `value`, `utility` and `slot_utilities`."""
+
+    campaign: Annotated[Name, _CAMPAIGN]
+    pricing: Annotated[Pricing, _PRICING]
+
+
+class StoredAd(Ad, kw_only=True, forbid_unknown_fields=False, omit_defaults=False):
+    """One version of an ad."""
+
+    campaign: Annotated[str, _CAMPAIGN]
+    status: Annotated[Status, _STATUS]
+    advertiser: Annotated[str, about("Its campaign's advertiser.")]
+    id: Annotated[str, about("The ad's id.")]
+    version: Annotated[int, _VERSION]
+    created_at: Annotated[str, _CREATED]
+    key_id: Annotated[str | None, _KEY]
+
+
+class AdPage(Struct):
+    """A page of ads, or of one ad's versions."""
+
+    items: Annotated[list[StoredAd], about("Ads in order of id, or versions newest first.")]
+    next_cursor: Annotated[str | None, _CURSOR]
+
+
+class ImportCounts(Struct):
+    """What an import did to the campaigns, or to the ads, that its file names."""
+
+    created: Annotated[int, about("How many were new.")]
+    changed: Annotated[int, about("How many got a new version.")]
+    unchanged: Annotated[int, about("How many were already as the file has them.")]
+
+
+class ImportResult(Struct):
+    """What an import did, or in a dry run would do."""
+
+    dry_run: Annotated[bool, about("If true, nothing was stored.")]
+    campaigns: Annotated[ImportCounts, about("The campaigns of the file's ads.")]
+    ads: Annotated[ImportCounts, about("One for each row.")]
+    warnings: Annotated[list[str], about("What to check, such as a column that was not read.")]
