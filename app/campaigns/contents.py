@@ -1,5 +1,6 @@
 """What a version of a campaign or an ad says, and its one spelling as bytes, which is hashed."""
 
+import sys
 from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 import msgspec
@@ -18,7 +19,7 @@ class Version(NamedTuple):
     content: bytes
 
 
-class CampaignContent(Struct, frozen=True, omit_defaults=True, gc=False):
+class CampaignContent(Struct, frozen=True, gc=False):
     kind: ClassVar[Kind] = "campaign"
 
     id: str
@@ -58,9 +59,11 @@ Content: TypeAlias = CampaignContent | AdContent
 
 read_campaign = msgspec.json.Decoder(CampaignContent).decode
 read_ad = msgspec.json.Decoder(AdContent).decode
-# Defaults are left out of what is stored, so those above can never change.
+# An ad's defaults are left out of what is stored, so they can never change.
 _encode = msgspec.json.Encoder(order="deterministic").encode
 
 
 def version_of(content: Content, created_at: int, key_id: str | None = None) -> Version:
+    if isinstance(content, AdContent):  # msgspec knows a default by identity, not by equality
+        content = msgspec.structs.replace(content, status=sys.intern(content.status))
     return Version(content.kind, content.id, content.version, created_at, key_id, _encode(content))
