@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
-from fastapi import FastAPI, Response
+from fastapi import FastAPI
 
 from app.web.messages import PROBLEM_TYPE
 from app.web.schemas import REFERENCE, schemas_of
@@ -52,11 +52,7 @@ def documented(
         status: {"description": description, "content": _content(content)}
         for status, (content, description) in answers.items()
     } | {status: {"description": words[status], "content": problem} for status in sorted(statuses)}
-    arguments: dict[str, Any] = {
-        "status_code": next(iter(answers)),
-        "responses": responses,
-        "response_class": Response,  # or FastAPI adds a JSON answer to a route that has none
-    }
+    arguments: dict[str, Any] = {"status_code": next(iter(answers)), "responses": responses}
     if body:
         content = _content(body)
         next(iter(content.values()))["examples"] = examples or {}
@@ -73,9 +69,18 @@ def add_schemas(app: FastAPI) -> None:
         schemas = document["components"].setdefault("schemas", {})
         if Problem.__name__ not in schemas:
             schemas.update(schemas_of(_schemas))
+            _drop_assumed_json(document)
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]
+
+
+def _drop_assumed_json(document: dict[str, Any]) -> None:
+    """FastAPI gives an empty JSON answer to a route that answers only in text."""
+    for path in document["paths"].values():
+        for answer in (each for route in path.values() for each in route["responses"].values()):
+            if answer.get("content", {}).get("application/json") == {"schema": {}}:
+                del answer["content"]["application/json"]
 
 
 def _content(content: Content) -> dict[str, dict[str, Any]]:
