@@ -12,6 +12,7 @@ import psycopg
 
 from app.storage.link import Purpose, UnusableError
 
+_OLDEST = 13  # the first with pg_current_xact_id
 _ABILITIES = """
 SELECT current_setting('server_encoding'),
     EXISTS (SELECT FROM pg_settings WHERE name = 'default_toast_compression'
@@ -35,6 +36,8 @@ class Abilities(NamedTuple):
 
     @classmethod
     def of(cls, driver: psycopg.Connection[Any]) -> "Abilities":
+        if (version := driver.info.server_version // 10_000) < _OLDEST:
+            raise UnusableError(f"it is PostgreSQL {version}. Upgrade it to {_OLDEST} or later.")
         ((encoding, *abilities),) = driver.execute(_ABILITIES).fetchall()
         driver.rollback()
         if encoding != "UTF8":

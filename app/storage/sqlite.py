@@ -1,7 +1,7 @@
 """Connections to a SQLite file."""
 
 import sqlite3
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from weakref import WeakSet
 
@@ -17,11 +17,11 @@ class SQLite:
     driver_error: type[Exception] = sqlite3.Error
 
     def __init__(self, url: URL, timeout: float) -> None:
-        if sqlite3.sqlite_version_info < _OLDEST:
+        if sqlite3.sqlite_version_info < _OLDEST or not _has_json():
             raise ClearslotError(
                 f"This Python has SQLite {sqlite3.sqlite_version}, and Clearslot needs "
-                f"{_OLDEST[0]}.{_OLDEST[1]} or later. Use a newer build of Python, "
-                "or set CLEARSLOT_DATABASE_URL to a PostgreSQL database."
+                f"{_OLDEST[0]}.{_OLDEST[1]} or later with its JSON functions. Use a newer build of "
+                "Python, or set CLEARSLOT_DATABASE_URL to a PostgreSQL database."
             )
         self.file = Path(url.database or "")
         options = {"isolation_level": None, "timeout": timeout, "check_same_thread": False}
@@ -43,6 +43,13 @@ class SQLite:
     def close(self) -> None:
         for link in self._links.copy():
             link.interrupt()
+
+
+def _has_json() -> bool:
+    """A build can leave them out."""
+    with closing(sqlite3.connect(":memory:")) as trial, suppress(sqlite3.Error):
+        return bool(trial.execute("SELECT json_valid('1')").fetchone()[0])
+    return False
 
 
 class _SQLiteLink(Link):

@@ -3,6 +3,7 @@
 import sqlite3
 from urllib.parse import quote
 
+import psycopg
 import pytest
 import yaml
 from sqlalchemy import make_url
@@ -82,6 +83,21 @@ def test_an_old_sqlite_is_refused_before_a_file_is_made(sqlite, tmp_path, monkey
     with pytest.raises(ClearslotError, match=r"needs 3\.35 or later"):
         ask(sqlite, "SELECT 1")
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_sqlite_without_json_functions_is_refused(sqlite, monkeypatch):
+    without = sqlite3.connect(":memory:")
+    without.set_authorizer(lambda action, *_: action == sqlite3.SQLITE_FUNCTION)  # 1 denies
+    monkeypatch.setattr(sqlite3, "connect", lambda _: without)
+    with pytest.raises(ClearslotError, match="with its JSON functions"):
+        ask(sqlite, "SELECT 1")
+
+
+def test_an_old_postgresql_is_refused(postgresql, monkeypatch):
+    monkeypatch.setattr(psycopg.ConnectionInfo, "server_version", 120_022)
+    with pytest.raises(DatabaseError) as refusal:
+        ask(postgresql, "SELECT 1")
+    assert "it is PostgreSQL 12. Upgrade it to 13 or later." in refusal.value.cause
 
 
 def service_variables(service, protocol, host):

@@ -68,6 +68,8 @@ def test_the_first_releases_database_opens_whole(tmp_path, database):
     with Server(tmp_path, database) as server:
         server.http.headers["Authorization"] = f"Bearer {released['test_key']}"
         for path, answer in released["answers"].items():
+            for row in answer.get("rows", ()):
+                row["waived"] = "0.00"  # a field added since
             assert server.get(path).json() == answer
         assert server.command("audit", "--exact").returncode == 0
 

@@ -69,6 +69,12 @@ def test_a_stricter_synchronous_commit_is_kept(postgresql):
         assert database.write(run(SETTINGS))[0][0] == "remote_apply"
 
 
+def test_sqlite_commits_are_synchronous(sqlite):
+    with opened(sqlite) as database:
+        modes = [database.write(run(f"PRAGMA {name}")) for name in ("journal_mode", "synchronous")]
+    assert modes == [[("wal",)], [(2,)]]  # FULL
+
+
 def test_two_migrations_at_once_under_repeatable_read(postgresql):
     set_default(postgresql, "default_transaction_isolation = 'repeatable read'")
     with opened(postgresql) as database, ThreadPoolExecutor(2) as pool:
