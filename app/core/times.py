@@ -29,7 +29,7 @@ _SPELLINGS = [
         # Midnight in a zone. With - and no colon it could as well be a time, as in a file's name.
         rf"{_DATE} ?(?P<sign>\+|-(?=\d\d:))(?P<offset>{_DAY_OFFSET}(?::?[0-5]\d)?)",
         rf"{_DATE}[+-](?P<clock>{_TO_THE_SECOND}){_FRACTION}{_ZONE}",
-        rf"{_DATE}[+-](?P<clock>\d\d(?::?\d\d)?)(?=Z|[+-]\d\d:){_ZONE}",
+        rf"{_DATE}[+-](?P<clock>\d\d(?::?\d\d)?)(?= ?(?:[ZUG+]|-\d\d:?\d\d)){_ZONE}",
         rf"(?P<date>(?:19|2\d)\d{{6}})(?P<clock>\d{{6}}){_FRACTION}{_ZONE}",
     )
 ]
