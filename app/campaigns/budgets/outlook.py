@@ -65,7 +65,6 @@ def look(
     cohorts = pending.joined(cohorts, Cohort(wins.since, unmet), wait, today.start)
 
     paced = campaign.pacing == "even" and is_running(campaign, now)
-    charge = total.asked / (total.entries or 1)
     lefts, frees, paces = [], [], [0.0]
     daily, flight = plan.daily, plan.flight
     if (budget := campaign.daily_nanos) is not None:
@@ -74,14 +73,14 @@ def look(
         if paced and budget:
             start = max(today.start, campaign.starts_at or today.start)
             hours = Period(start, min(today.end, ends_at or today.end))
-            daily, pace = steer(daily, budget, hours, frees[-1], charge, now)
+            daily, pace = steer(daily, budget, hours, frees[-1], total, now)
             paces.append(pace)
     if (budget := campaign.total_nanos) is not None:
         lefts.append(budget - total.spent)
         frees.append(lefts[-1] - sum([nanos for _, nanos in cohorts]))
         if paced and budget and ends_at is not None:
             whole = Period(min(began, now), ends_at)
-            flight, pace = steer(flight, budget, whole, frees[-1], charge, now)
+            flight, pace = steer(flight, budget, whole, frees[-1], total, now)
             paces.append(pace)
 
     plan = Plan(plan.turn + 1, max(total.asked, plan.asked), cohorts, daily, flight, began)

@@ -1,0 +1,110 @@
+"""The product's pacing through whole simulated days, beside throttling and no pacing.
+
+Everything is seeded and nothing is timed, so any machine prints the figures in docs/budgets.md.
+"""
+
+from statistics import mean
+from typing import NamedTuple, get_args
+
+from benchmarks.measure import table
+from benchmarks.pacing.day import Day
+from benchmarks.pacing.hindsight import best_even_profit, best_fixed_profit
+from benchmarks.pacing.market import Bidder, Market, Rule
+
+SEEDS = range(100, 105)  # the controller's constants were chosen on others
+_SEEDS_FOR_LIES = 3
+_UNDERSTATED = (0.25, 0.4, 0.65)
+
+_USUAL = (Bidder(100),)
+_CROWD = tuple(Bidder(130 + 10 * n, value=2 + n / 8, advertiser=n) for n in range(8))
+MARKETS = {
+    "Budget of 100": Market(_USUAL),
+    "Budget of 300": Market((Bidder(300),)),
+    "Clicks up to hours late": Market(_USUAL, delay=lambda random, n: random.lognormal(2, 1.2, n)),
+    "A floor sets the price": Market((Bidder(170),), floor=0.8, rival=0.5),
+    "A cap binds": Market((Bidder(100, value=20, cap=1),)),
+    "Eight paced campaigns": Market(_CROWD, auctions=80_000),
+    "Two of one advertiser": Market((Bidder(110), Bidder(150, value=3))),
+    "Click rates twice too high": Market(_USUAL, promised=2),
+    "Click rates twice too low": Market(_USUAL, promised=0.5),
+    "Five clicks": Market((Bidder(2),)),
+}
+BURST = Market((Bidder(200, rule="none"),), auctions=90_000, burst=5 / 9)
+
+
+class Figures(NamedTuple):
+    """Over some days. Shares of the budget are the worst of any campaign on any day."""
+
+    clicks: float  # the first campaign's mean
+    billed: float
+    waived: float
+    most_waived: float
+    furthest: float
+    profit: float  # the first advertiser's, over the best in hindsight
+    least_profit: float
+
+
+def main() -> None:
+    headings = (
+        *("Market", "Rule", "Clicks", "Billed, worst", "Waived, mean (worst)"),
+        *("From the line, worst", "Profit, mean (worst)", "Gain from understating"),
+    )
+    rows = (
+        (name, rule, *_row(following(market, rule)))
+        for name, market in MARKETS.items()
+        for rule in get_args(Rule)
+    )
+    table(f"Pacing, {len(SEEDS)} synthetic days in each row", headings, rows)
+    burst = measure([Day(BURST, seed) for seed in SEEDS])
+    table("A burst, with `asap`", headings[2:5], [_cells(burst)[:3]])
+    crowd = [Day(MARKETS["Eight paced campaigns"], seed) for seed in SEEDS]
+    even = sum(map(best_even_profit, crowd)) / sum(map(best_fixed_profit, crowd))
+    print(f"\nAmong the eight, the best spending that is even by the hour would make {even:.2f}.")
+
+
+def following(market: Market, rule: Rule) -> Market:
+    return market._replace(bidders=tuple(b._replace(rule=rule) for b in market.bidders))
+
+
+def measure(days: list[Day]) -> Figures:
+    accounts = [account for day in days for account in day.accounts]
+    waived = [account.waived / account.bidder.budget for account in accounts]
+    profits = [(_profit(day), best_fixed_profit(day)) for day in days]
+    return Figures(
+        mean(day.accounts[0].clicks for day in days),
+        min(account.billed / account.bidder.budget for account in accounts),
+        mean(waived),
+        max(waived),
+        max(account.furthest for account in accounts),
+        sum(made for made, _ in profits) / sum(best for _, best in profits),
+        min(made / best for made, best in profits),
+    )
+
+
+def gain_from_understating(market: Market, honest: list[Day]) -> float:
+    """The best of a few understatements of the first campaign's value, on the same days."""
+    first, *others = market.bidders
+    lies = (market._replace(bidders=(first._replace(stated=s), *others)) for s in _UNDERSTATED)
+    best = max(sum(_profit(Day(lie, day.seed)) for day in honest) for lie in lies)
+    return best / sum(map(_profit, honest)) - 1
+
+
+def _profit(day: Day) -> float:
+    first = day.accounts[0].bidder.advertiser
+    return sum(account.profit for account in day.accounts if account.bidder.advertiser == first)
+
+
+def _row(market: Market) -> list[str]:
+    days = [Day(market, seed) for seed in SEEDS]
+    gain = gain_from_understating(market, days[:_SEEDS_FOR_LIES])
+    return [*_cells(measure(days)), f"{gain:.1%}"]
+
+
+def _cells(figures: Figures) -> list[str]:
+    return [
+        f"{figures.clicks:.0f}",
+        f"{figures.billed:.1%}",
+        f"{figures.waived:.1%} ({figures.most_waived:.1%})",
+        f"{figures.furthest:.1%}",
+        f"{figures.profit:.2f} ({figures.least_profit:.2f})",
+    ]

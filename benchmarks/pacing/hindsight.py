@@ -1,0 +1,52 @@
+"""The most that the first advertiser could have made, knowing the whole day beforehand."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from app.core.clock import HOUR
+from benchmarks.pacing.day import Day
+from benchmarks.pacing.market import START
+
+_WIDEST = 7.0  # the search spans this much of the logarithm of a pace
+_POINTS, _ROUNDS = 13, 6
+
+
+def best_fixed_profit(day: Day) -> float:
+    """With constant paces, found by ever finer grids. Other advertisers bid as they did."""
+    first = day.market.bidders[0].advertiser
+    own = [n for n, bidder in enumerate(day.market.bidders) if bidder.advertiser == first]
+    to_beat = np.array(day.to_beat)[:, None]
+    rates = day.traffic.rates[:, own]
+    prices = np.maximum(to_beat / rates, day.market.floor)
+    budgets, values, caps = np.array([day.market.bidders[n][:3] for n in own]).T
+    affordable = (prices <= np.minimum(values, caps)).any(axis=1)
+    prices, clicks = prices[affordable], rates[affordable] / day.market.promised
+
+    def profit(log_paces: Sequence[float]) -> float:
+        """In expectation, so that it cannot pick lucky clicks. A campaign stops at its budget."""
+        utility = np.where(prices <= caps, clicks * (values - prices / np.exp(log_paces)), -1)
+        won = clicks * ((utility >= 0) & (utility == utility.max(axis=1, keepdims=True)))
+        won *= np.cumsum(won * prices, axis=0) <= budgets
+        return float((won * (values - prices)).sum())
+
+    best, reach = (-_WIDEST / 2,) * len(own), _WIDEST / 2
+    for _ in range(_ROUNDS):
+        grids = (np.minimum(np.linspace(at - reach, at + reach, _POINTS), 0) for at in best)
+        best, reach = max(product(*grids), key=profit), reach / 3
+    return profit(best)
+
+
+def best_even_profit(day: Day) -> float:
+    """Of the first campaign, if it spent an equal share in each hour on its cheapest clicks."""
+    bidder, rates = day.market.bidders[0], day.traffic.rates[:, 0]
+    prices = np.maximum(np.array(day.to_beat) / rates, day.market.floor)
+    clicks = rates / day.market.promised * (prices <= min(bidder.value, bidder.cap))
+    hours, profit = (np.array(day.traffic.times) - START) // HOUR, 0.0
+    for hour in range(24):
+        (within,) = np.nonzero(hours == hour)
+        cheapest = within[np.argsort(prices[within])]
+        bought = cheapest[np.cumsum(clicks[cheapest] * prices[cheapest]) <= bidder.budget / 24]
+        profit += clicks[bought] @ (bidder.value - prices[bought])
+    return float(profit)
