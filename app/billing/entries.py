@@ -1,9 +1,10 @@
 """Entries on their way into the ledger: what each event comes to, and writing them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import msgspec
+from msgspec import Struct
 from sqlalchemy import Connection
 
 from app.billing.events import Claim
@@ -30,7 +31,7 @@ _NO_CHARGE = EventResult("unknown", detail="This win has no charge to credit yet
 _decode = msgspec.json.Decoder(list[tuple[Any, Any, Any, Any, Any, Any]]).decode
 
 
-class Money(NamedTuple):
+class Money(Struct, gc=False):
     amount: int
     waived: int
 
@@ -86,11 +87,11 @@ def row_of(
     report, winner = claim.report, claim.winner
     predicted = round((winner.ctr or 0) * NANOS) if report.type == "impression" else 0
     return (
-        *(claim.created_at, report.auction, report.slot, report.type),
-        *(winner.advertiser, winner.pricing, claim.currency, amount, predicted),
-        *(report.occurred_at, report.received_at),
-        *(winner.ad, winner.campaign, campaign_version, budget_day, sequence, waived),
-    )
+        claim.created_at, report.auction, report.slot, report.type,
+        winner.advertiser, winner.pricing, claim.currency, amount, predicted,
+        report.occurred_at, report.received_at,
+        winner.ad, winner.campaign, campaign_version, budget_day, sequence, waived,
+    )  # fmt: skip
 
 
 def write_unless_taken(connection: Connection, rows: list[Row]) -> set[Key]:

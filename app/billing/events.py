@@ -1,13 +1,15 @@
 """Events as they arrive, and the wins that they are about."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 from msgspec import Struct
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import Connection, Select, select, text
 
 from app.auctions.record import StoredWinner, read_outcome
 from app.auctions.tables import auctions
+from app.campaigns.budgets import bulk
 from app.core import clock
 from app.core.errors import DamagedRecordError, InvalidError
 from app.core.names import is_id
@@ -16,10 +18,6 @@ from app.core.settings import Settings
 from clearslot.wire.billing import EventResult, Events, EventType
 
 _PAID_EVENT = {"cpc": "click", "cpm": "impression"}
-_IDS_PER_QUERY = 1000
-_OUTCOMES = select(
-    auctions.c.id, auctions.c.created_at, auctions.c.currency, auctions.c.outcome
-).where(auctions.c.id.in_(bindparam("ids", expanding=True)))
 
 _NO_AUCTION = EventResult("unknown", detail="No readable auction has this id.")
 _NO_SLOT = EventResult("unknown", detail="The auction has no such slot.")
@@ -48,7 +46,7 @@ class Claim(Struct, gc=False):
     paid_event: str
 
 
-class _Auction(NamedTuple):
+class _Auction(Struct, gc=False):
     created_at: int
     currency: str
     winners: dict[str, StoredWinner | None]
@@ -94,14 +92,19 @@ def find_wins(
 
 def _load(connection: Connection, ids: list[str]) -> dict[str, _Auction]:
     """The auctions that can be read."""
-    known = {}
-    for start in range(0, len(ids), _IDS_PER_QUERY):
-        rows = connection.execute(_OUTCOMES, {"ids": ids[start : start + _IDS_PER_QUERY]}).all()
-        for auction_id, created_at, currency, outcome in rows:
-            try:
-                winners = {slot.id: slot.winner for slot in read_outcome(auction_id, outcome)}
-            except DamagedRecordError:
-                continue
-            if isinstance(created_at, int):
-                known[auction_id] = _Auction(created_at, currency, winners)
+    known, query = {}, _outcomes_query(bulk.among(connection, "id", parameter=":ids"))
+    rows = connection.execute(query, {"ids": bulk.listed(ids)}).all()
+    for auction_id, created_at, currency, outcome in rows:
+        try:
+            winners = {slot.id: slot.winner for slot in read_outcome(auction_id, outcome)}
+        except DamagedRecordError:
+            continue
+        if isinstance(created_at, int):
+            known[auction_id] = _Auction(created_at, currency, winners)
     return known
+
+
+@cache
+def _outcomes_query(among: str) -> Select[*tuple[Any, ...]]:
+    columns = auctions.c.id, auctions.c.created_at, auctions.c.currency, auctions.c.outcome
+    return select(*columns).where(text(among))

@@ -1,8 +1,9 @@
 """Turning events into ledger entries: at most one charge, and one credit, for each win."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+from msgspec import Struct
 from sqlalchemy import Connection, Row, select
 
 from app.auctions.tables import auctions
@@ -10,9 +11,10 @@ from app.billing import entries
 from app.billing.entries import DUPLICATE, Key, Money, key_of, price_of, refusal, row_of
 from app.billing.events import Claim, Report, find_wins
 from app.billing.tables import ledger
-from app.campaigns.budgets.accounts import Accounts, Win, current_campaigns
+from app.campaigns.budgets.accounts import Accounts, Win
 from app.campaigns.budgets.balances import Balance
 from app.campaigns.budgets.days import day_of
+from app.campaigns.budgets.queries import current_campaigns
 from app.core.money import from_nanos
 from clearslot.wire.billing import EventResult
 
@@ -22,7 +24,7 @@ _RECORDED = EventResult("recorded")
 _NO_CAMPAIGN = EventResult("unknown", detail="The winner's campaign cannot be read.")
 
 
-class Billed(NamedTuple):
+class Billed(Struct, gc=False):
     result: EventResult
     balances: Sequence[Balance] = ()  # that it changed
 
@@ -57,7 +59,9 @@ def entries_of(connection: Connection, auction_id: str) -> Sequence[Row[Any]]:
 def _bill_plain(connection: Connection, claims: list[Claim]) -> dict[int, EventResult]:
     """Decide each event from what the ledger holds, then let its primary key settle any race."""
     known = entries.earlier_entries(connection, claims)
-    campaigns = current_campaigns(connection, filter(None, {c.winner.campaign for c in claims}))
+    campaigns = current_campaigns(
+        connection, {c.winner.campaign for c in claims if c.winner.campaign}
+    )
     results, rows = {}, []
     places: dict[Key, int] = {}
     for claim in claims:
@@ -94,8 +98,8 @@ def _bill_within_budgets(connection: Connection, claims: list[Claim]) -> dict[in
             continue
         if claim.report.type == "void":
             charge = known[key_of(claim, claim.paid_event)]
-            amount, daily, total = accounts.credit(win, charge.amount)
-            waived = -charge.waived
+            amount, waived = -charge.amount, -charge.waived
+            daily, total = accounts.credit(win, charge.amount)
         else:
             price = price_of(claim)
             amount, daily, total = accounts.charge(win, price, claim.report.received_at)

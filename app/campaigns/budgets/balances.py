@@ -1,6 +1,6 @@
 """What a campaign has been charged, on one budget day or in total."""
 
-from typing import NamedTuple
+from msgspec import Struct, structs
 
 from app.core.clock import HOUR
 
@@ -10,7 +10,7 @@ _DELAYS_AVERAGED = 32
 _LONGEST_DELAY = 2 * HOUR  # so that one click from last week says little about the rest
 
 
-class Balance(NamedTuple):
+class Balance(Struct, frozen=True, gc=False):
     """A row of the table of balances."""
 
     campaign: str
@@ -21,9 +21,11 @@ class Balance(NamedTuple):
     delay: int = 0
 
     def charged(self, amount: int, price: int, delay: int) -> "Balance":
-        campaign, period, entries, spent, asked, mean = self
-        mean += (min(max(delay, 0), _LONGEST_DELAY) - mean) // min(entries + 1, _DELAYS_AVERAGED)
-        return Balance(campaign, period, entries + 1, spent + amount, asked + price, mean)
+        entries = self.entries + 1
+        delay = min(max(delay, 0), _LONGEST_DELAY)
+        mean = self.delay + (delay - self.delay) // min(entries, _DELAYS_AVERAGED)
+        spent, asked = self.spent + amount, self.asked + price
+        return Balance(self.campaign, self.period, entries, spent, asked, mean)
 
     def credited(self, amount: int) -> "Balance":
-        return self._replace(entries=self.entries + 1, spent=self.spent - amount)
+        return structs.replace(self, entries=self.entries + 1, spent=self.spent - amount)

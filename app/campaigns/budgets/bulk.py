@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 from sqlalchemy import BigInteger, Connection, Table
 
-_ROWS_AT_ONCE = 1000  # SQLite takes 32,766 parameters
+_ROWS_AT_ONCE = 100  # so that few statements differ: SQLite parses one slower than it runs it
 
 _encode = msgspec.json.Encoder().encode
 
@@ -21,11 +21,12 @@ def is_sqlite(connection: Connection) -> bool:
     return connection.dialect.name == "sqlite"
 
 
-def among(connection: Connection, column: str, kind: str = "text") -> str:
+def among(connection: Connection, column: str, kind: str = "text", parameter: str = "") -> str:
     """A condition that takes one parameter, made by `listed`."""
     if is_sqlite(connection):
-        return f"{column} IN (SELECT value FROM json_each(?))"
-    return f"{column} = ANY(ARRAY(SELECT json_array_elements_text(%s::json)::{kind}))"
+        return f"{column} IN (SELECT value FROM json_each({parameter or '?'}))"
+    values = f"json_array_elements_text(CAST({parameter or '%s'} AS json))"
+    return f"{column} = ANY(ARRAY(SELECT CAST({values} AS {kind})))"
 
 
 def listed(values: object) -> str:
@@ -52,26 +53,27 @@ def insert(
     ending: str = "",
     last: str = "",
 ) -> list[tuple[Any, ...]]:
-    """Insert rows in the order given, and return whatever the statement's `ending` asks for.
+    """Insert rows in the order given. They are in the table's column order.
 
-    Rows are in the table's column order. `last` is SQL for a last column that they leave out.
+    On PostgreSQL, the statement's `ending` may ask for rows back, and `last` may be SQL for a last
+    column that the rows leave out.
     """
-    returned: list[tuple[Any, ...]] = []
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        chunk = rows[start : start + _ROWS_AT_ONCE]
-        if is_sqlite(connection):
-            source, parameters = _values(table, len(chunk), last), tuple(chain(*chunk))
-        else:
-            source, parameters = _from_json(table, last), (listed(chunk),)
-        result = connection.exec_driver_sql(f"INSERT INTO {source} {ending}", parameters)
+    if is_sqlite(connection):
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            chunk = rows[start : start + _ROWS_AT_ONCE]
+            statement = f"INSERT INTO {_values(table, len(chunk))} {ending}"
+            connection.exec_driver_sql(statement, tuple(chain(*chunk)))
+    elif rows:
+        statement = f"INSERT INTO {_from_json(table, last)} {ending}"
+        result = connection.exec_driver_sql(statement, (listed(rows),))
         if result.returns_rows:
-            returned += map(tuple, result.all())
-    return returned
+            return list(map(tuple, result.all()))
+    return []
 
 
-@lru_cache(maxsize=256)
-def _values(table: Table, count: int, last: str) -> str:
-    row = "(" + "?," * (len(table.columns) - 1) + (last or "?") + ")"
+@lru_cache(maxsize=512)
+def _values(table: Table, count: int) -> str:
+    row = f"({','.join('?' * len(table.columns))})"
     return f"{_target(table)} VALUES {','.join([row] * count)}"
 
 

@@ -22,12 +22,13 @@ class Mark(NamedTuple):
 
 def save(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) -> None:
     """Insert or replace rows, given without their stamps."""
-    if bulk.is_sqlite(connection):
-        stamp = str(mark(connection, table).next)
-    else:
-        stamp = "pg_current_xact_id()::text::bigint"
     updates = (f"{c.name} = excluded.{c.name}" for c in table.columns if not c.primary_key)
-    bulk.insert(connection, table, rows, f"{_on_conflict(table)} {', '.join(updates)}", stamp)
+    ending = f"{_on_conflict(table)} {', '.join(updates)}"
+    if bulk.is_sqlite(connection):
+        stamp = mark(connection, table).next
+        bulk.insert(connection, table, [(*row, stamp) for row in rows], ending)
+    else:
+        bulk.insert(connection, table, rows, ending, last="pg_current_xact_id()::text::bigint")
 
 
 def lock(connection: Connection, table: Table, blanks: Sequence[tuple[Any, ...]]) -> None:

@@ -1,6 +1,6 @@
-"""Balances and pacing plans in the database."""
+"""What budgets read from the database and write to it."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -12,7 +12,8 @@ from app.campaigns.budgets.changes import Mark
 from app.campaigns.budgets.days import day_of
 from app.campaigns.budgets.outlook import Plan, Wins, look
 from app.campaigns.budgets.tables import balances, plans
-from app.campaigns.contents import CampaignContent
+from app.campaigns.contents import CampaignContent, read_campaign
+from app.campaigns.tables import latest, versions
 from app.core.clock import DAY
 
 _decode_balances = msgspec.json.Decoder(list[tuple[str, str, int, str, str, int]]).decode
@@ -36,8 +37,34 @@ class Share(NamedTuple):
     now: int
 
 
+def current_campaigns(connection: Connection, ids: Collection[str]) -> dict[str, CampaignContent]:
+    """Those that can be read. As one value, with a line for each."""
+    if not ids:
+        return {}
+    lines = (
+        "CAST(group_concat(content, char(10)) AS BLOB)"
+        if bulk.is_sqlite(connection)
+        else "string_agg(content, chr(10)::bytea)"
+    )
+    found = connection.exec_driver_sql(
+        f"SELECT {lines} FROM {latest.name} AS latest JOIN {versions.name} USING (revision)"
+        f" WHERE latest.kind = 'campaign' AND {bulk.among(connection, 'latest.id')}",
+        (bulk.listed(ids),),
+    ).scalar()
+    return {campaign.id: campaign for campaign in readable((found or b"").splitlines())}
+
+
+def readable(contents: Iterable[bytes]) -> Iterator[CampaignContent]:
+    """One damaged row must not stop the billing of every other campaign."""
+    for content in contents:
+        try:
+            yield read_campaign(content)
+        except (msgspec.DecodeError, UnicodeError):
+            continue
+
+
 def lock_balances(connection: Connection, ids: Iterable[str]) -> None:
-    changes.lock(connection, balances, [Balance(name, TOTAL) for name in set(ids)])
+    changes.lock(connection, balances, [(name, TOTAL, 0, "0", "0", 0) for name in set(ids)])
 
 
 def read_balances(
