@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from msgspec.structs import astuple
-from sqlalchemy import Connection, Select
+from sqlalchemy import ColumnElement, Connection
 
 from app.campaigns import queries
 from app.campaigns.budgets.progress import progress_of
@@ -26,12 +26,12 @@ class Filter(NamedTuple):
     campaign: str | None = None
     status: str | None = None
 
-    def select(self, kind: Kind) -> "Select[*tuple[Any, ...]]":
-        """The current versions that pass."""
+    def conditions(self, kind: Kind) -> list[ColumnElement[bool]]:
+        """On the table of latest versions."""
         campaign = latest.c.campaign if kind == "ad" else latest.c.id
         pairs = zip((latest.c.advertiser, campaign, latest.c.status), self, strict=True)
         wanted = (column == value for column, value in pairs if value is not None)
-        return queries.CURRENT.where(latest.c.kind == kind, *wanted)
+        return [latest.c.kind == kind, *wanted]
 
 
 class Page(NamedTuple):
@@ -43,7 +43,8 @@ def page(connection: Connection, kind: Kind, only: Filter, limit: int, cursor: s
     """Current versions by id, so that an edit between two pages repeats and skips nothing."""
     if cursor and not is_id(cursor):
         raise InvalidError.at("/cursor", _BAD_CURSOR)
-    query = only.select(kind).where(latest.c.id > (cursor or "")).order_by(latest.c.id)
+    query = queries.CURRENT.where(*only.conditions(kind), latest.c.id > (cursor or ""))
+    query = query.order_by(latest.c.id)
     found = [Version(*row) for row in connection.execute(query.limit(limit + 1)).all()]
     return Page(found[:limit], found[limit - 1].id if len(found) > limit else None)
 

@@ -4,11 +4,12 @@ import codecs
 import csv
 import io
 from collections.abc import Iterable, Iterator
+from operator import attrgetter
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 
 import msgspec
-from sqlalchemy import Connection, literal, tuple_
+from sqlalchemy import Connection, select
 
 from app.campaigns import queries
 from app.campaigns.contents import AdContent, read_ad, read_campaign
@@ -16,7 +17,7 @@ from app.campaigns.documents import ad_fields, campaign_fields
 from app.campaigns.listing import Filter
 from app.campaigns.sheets.cells import NAMES
 from app.campaigns.sheets.columns import CAMPAIGN_COLUMNS, COLUMNS
-from app.campaigns.tables import latest
+from app.campaigns.tables import latest, versions
 from app.core.sheets import guard
 
 _AT_ONCE = 1000
@@ -48,14 +49,14 @@ def _chunks(mark: bytes, file: IO[bytes]) -> Iterator[bytes]:
 
 def _pages(connection: Connection, only: Filter) -> Iterator[Iterable[list[str]]]:
     """By campaign, each of which is read once, so that its rows agree even if it is edited."""
-    order = latest.c.campaign, latest.c.id
-    last, campaigns = ("", ""), dict[str, dict[str, str]]()
-    while True:
-        after = tuple_(*order) > tuple_(*map(literal, last))
-        query = only.select("ad").where(after).order_by(*order).limit(_AT_ONCE)
-        if not (ads := [read_ad(row.content) for row in connection.execute(query).all()]):
-            return
-        campaigns = {name: cells for name, cells in campaigns.items() if name == last[0]}
+    listed = select(latest.c.revision).where(*only.conditions("ad"))
+    revisions = connection.scalars(listed.order_by(latest.c.campaign, latest.c.id)).all()
+    campaigns: dict[str, dict[str, str]] = {}
+    for start in range(0, len(revisions), _AT_ONCE):
+        wanted = versions.c.revision.in_(revisions[start : start + _AT_ONCE])
+        contents = connection.scalars(select(versions.c.content).where(wanted)).all()
+        ads = sorted(map(read_ad, contents), key=attrgetter("campaign", "id"))
+        campaigns = {name: cells for name, cells in campaigns.items() if name == ads[0].campaign}
         unread = {ad.campaign for ad in ads} - campaigns.keys()
         for name, version in queries.current(connection, "campaign", unread).items():
             fields = campaign_fields(read_campaign(version.content))
@@ -63,7 +64,6 @@ def _pages(connection: Connection, only: Filter) -> Iterator[Iterable[list[str]]
                 column: _cell(column, fields[field]) for column, field in CAMPAIGN_COLUMNS.items()
             }
         yield [_row(ad, campaigns[ad.campaign]) for ad in ads]
-        last = ads[-1].campaign, ads[-1].id
 
 
 def _row(ad: AdContent, campaign: dict[str, str]) -> list[str]:
