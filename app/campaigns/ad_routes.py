@@ -102,6 +102,10 @@ async def import_ads(
         Literal["point", "comma"] | None,
         Query(description="The decimal mark, where the file leaves a number like 1,250 open."),
     ] = None,
+    dates: Annotated[
+        Literal["dmy", "mdy"] | None,
+        Query(description="Day or month first, where the file leaves a date like 1/3/2026 open."),
+    ] = None,
 ) -> Response:
     """A row for each ad, with its campaign's fields beside its own. A column left out changes
     nothing, and an empty cell clears its field. It takes all rows or none, and a retry is safe.
@@ -109,7 +113,7 @@ async def import_ads(
     """
     worker = worker_of(request)
     body = await read_body(request, worker.settings.max_import_bytes)
-    options = Options(dry_run, encoding, decimal, request.scope.get("key_id"))
+    options = Options(dry_run, encoding, decimal, dates, request.scope.get("key_id"))
     return json_response(await worker.part(Importer).run(body, options))
 
 

@@ -1,5 +1,6 @@
 """Writing one campaign or ad, for a route or a form: `await worker.part(Editor).apply(edit)`."""
 
+import asyncio
 from collections.abc import Container, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from app.core import clock
 from app.core.errors import ClearslotError, InvalidError, StaleVersionError
 from app.core.reading import quote
 from app.core.settings import Settings
+from app.storage.database import DatabaseError
 from app.web.worker import Worker
 from clearslot.wire.campaigns import Ad
 
@@ -51,10 +53,18 @@ class Editor:
             if isinstance(outcome, ClearslotError):
                 raise outcome
         else:  # while it waits for its turn behind an import, auctions must still be stored
-            work = partial(apply, edit=edit, settings=worker.settings)
-            outcome = await self._lane.run(partial(worker.database.write, work))
+            outcome = await self._apply_apart(edit)
         await worker.part(Shelves).catch_up()
         return outcome
+
+    async def _apply_apart(self, edit: Edit) -> Edited:
+        database = self._worker.database
+        work = partial(apply, edit=edit, settings=self._worker.settings)
+        try:
+            async with asyncio.timeout(database.timeout):
+                return await self._lane.run(partial(database.write, work))
+        except TimeoutError:
+            raise DatabaseError("The write took too long.") from None
 
     def _apply_each(
         self, connection: Connection, edits: Sequence[Edit]

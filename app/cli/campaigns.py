@@ -25,6 +25,11 @@ class _Mark(StrEnum):
     COMMA = "comma"
 
 
+class _Order(StrEnum):
+    DMY = "dmy"
+    MDY = "mdy"
+
+
 @commands.command("import")
 def import_ads(
     file: Annotated[str, typer.Argument(help="A CSV file with a row for each ad, or - for stdin.")],
@@ -36,6 +41,9 @@ def import_ads(
     ] = None,
     decimal: Annotated[
         _Mark | None, typer.Option(help="The decimal mark, where a number like 1,250 is open.")
+    ] = None,
+    dates: Annotated[
+        _Order | None, typer.Option(help="Day or month first, where a date like 1/3/2026 is open.")
     ] = None,
     as_json: AsJson = False,
     database_url: DatabaseUrl = None,
@@ -49,7 +57,9 @@ def import_ads(
     settings = Settings.load(database_url=database_url)
     with open_input(file) as stream:
         data = stream.read(settings.max_import_bytes + 1)
-    options = Options(dry_run, encoding, decimal.value if decimal else None)
+    options = Options(
+        dry_run, encoding, decimal.value if decimal else None, dates.value if dates else None
+    )
     try:
         with current_database(database_url) as database, progress_bar() as bar:
 

@@ -5,6 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from sqlalchemy.exc import DBAPIError
 
+from app.campaigns.budgets.balances import TOTAL, Balance
+from app.campaigns.budgets.queries import save_balances
+from app.core.settings import Settings
+from app.storage.database import Database
 from tests.support.catalog import faults_of, new_ad, new_campaign, new_id, put
 from tests.support.servers import Server
 
@@ -225,3 +229,21 @@ def test_roles_and_the_key_of_a_version(tmp_path, sqlite):
                 assert server.get(f"/v1/{path}").status_code == reads
         manager = server.sql("SELECT id FROM api_keys WHERE roles = 'manage'")
         assert server.sql("SELECT key_id FROM versions") == manager * 2
+
+
+def test_a_billed_campaign_shows_its_spend_and_keeps_its_time_zone(server):
+    name = new_campaign(server, total_budget=2)["id"]
+    path = f"/v1/campaigns/{name}"
+    assert server.http.patch(path, json={"time_zone": "Asia/Tokyo"}).status_code == 200
+    with Database(Settings(database_url=server.database_url)) as database:
+        spent = Balance(name, TOTAL).charged(2 * 10**9, 2 * 10**9, 0)
+        database.write(lambda connection: save_balances(connection, [spent]))
+    campaign = server.get(path).json()
+    assert (campaign["spent_total"], campaign["state"]) == ("2.00", "out_of_budget")
+    refused = server.http.patch(path, json={"time_zone": None})
+    assert "Asia/Tokyo" in faults_of(refused)["/time_zone"]
+    sheet = f"ad,campaign,pricing,value,time_zone\n{name},{name},cpc,1,UTC"
+    for query in ("", "?dry_run=true"):
+        refused = server.post(f"/v1/ads/import{query}", content=sheet)
+        assert "Asia/Tokyo" in faults_of(refused)["/rows/2/time_zone"]
+    assert server.http.patch(path, json={"total_budget": 3}).status_code == 200

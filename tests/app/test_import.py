@@ -162,7 +162,8 @@ ID-8,,a,cpc,1,50,
         ("ad,Budget (EUR)\n", 'mean "daily_budget"'),
         ('ad,group\nx,"open\ny,z\n', "Row 2 has a cell whose quotes"),
         ("ad,value\nnobody,1", 'No ad has the id "nobody"'),
-        (SHEET.replace("2026-03-01", "1/3/2026"), "Row 2, column starts_at"),
+        (SHEET.replace("2026-03-01", "1/3/2026"), "could be 2026-03-01 or 2026-01-03"),
+        (SHEET.replace("ID-2,ID", "ID-2,ID."), "would be a second campaign"),
         ("ad\n" + "!\n" * 1500, "1,000 faults, where checking stopped"),
     ],
     ids=lambda text: repr(text[:20]),
@@ -174,10 +175,24 @@ def test_a_file_that_cannot_be_read_says_why(api, text, words):
 
 
 def test_what_is_passed_over_is_reported(api):
-    text = "March\nad,campaign,advertiser,pricing,value,notes,#price\n"
-    text += "ID1,IDa,a,cpc,1,,\nID2,IDA,a,cpc,1,,"
-    title, column, twins = upload(api, text, new_id()).json()["warnings"]
-    assert ("Row 1" in title, '"notes"' in column, "look alike" in twins) == (True, True, True)
+    text = "March\nad,campaign,advertiser,pricing,value,notes,#price\nID,ID,a,cpc,1,,"
+    title, column = upload(api, text, new_id()).json()["warnings"]
+    assert ("Row 1" in title, '"notes"' in column) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("starts", "ends", "query", "expected"),
+    [
+        ("1/3/2026", "31/3/2026", {}, "2026-03-01"),
+        ("1/3/2026", "3/31/2026 9:00", {}, "2026-01-03"),
+        ("1/3/2026", "", {"dates": "mdy"}, "2026-01-03"),
+        ("1-Mar-2026", '"April 2, 2026"', {}, "2026-03-01"),
+    ],
+)
+def test_the_order_of_day_and_month(api, starts, ends, query, expected):
+    text = f"ad,campaign,advertiser,pricing,value,starts_at,ends_at\nID,ID,a,cpc,1,{starts},{ends}"
+    upload(api, text, name := new_id(), **query).raise_for_status()
+    assert api.get(f"/v1/campaigns/{name}").json()["starts_at"][:10] == expected
 
 
 def test_any_text_comes_back_from_its_guarded_cell():
@@ -267,7 +282,7 @@ def test_what_others_write_during_an_import_is_kept(database):
         many = "ad,campaign,pricing,value\n" + "".join(f"a{n},ID,cpc,1\n" for n in range(5001))
         assert run(many, lambda: run(many)).ads.unchanged == 5001
     assert sql(database, "SELECT count(*), max(revision) FROM versions") == [(5009, 5009)]
-    leaves = b"\n".join(row[0] for row in sql(database, "SELECT leaves FROM log_queue"))
-    named = sorted(tuple(leaf.split()[:3]) for leaf in leaves.decode().splitlines())
+    leaves = "\n".join(row[0] for row in sql(database, "SELECT leaves FROM log_queue"))
+    named = sorted(tuple(leaf.split()[:3]) for leaf in leaves.splitlines())
     stored = sql(database, "SELECT kind, id, CAST(version AS TEXT) FROM versions")
     assert named == sorted(map(tuple, stored))

@@ -14,6 +14,7 @@ from app.campaigns.budgets.progress import lock_and_ask_billed
 from app.campaigns.contents import Content
 from app.campaigns.revising import zone_fault
 from app.campaigns.sheets.cells import Cells
+from app.campaigns.sheets.dates import Order
 from app.campaigns.sheets.decoding import find_encoding, lines_of
 from app.campaigns.sheets.faults import Faults
 from app.campaigns.sheets.numbers import Mark
@@ -21,7 +22,6 @@ from app.campaigns.sheets.plan import Plan
 from app.campaigns.sheets.table import read_table
 from app.core import clock
 from app.core.errors import BodyTooLargeError, ConflictError
-from app.core.reading import quote
 from app.core.settings import Settings
 from app.storage.database import LONG_SECONDS, Database
 from clearslot.wire.campaigns import ImportCounts, ImportResult
@@ -39,6 +39,7 @@ class Options(NamedTuple):
     dry_run: bool = False
     encoding: str | None = None
     decimal: Mark | None = None
+    dates: Order | None = None
     key_id: str | None = None
 
 
@@ -55,13 +56,13 @@ def import_sheet(
     faults = Faults()
     lines = lines_of(data, find_encoding(data, options.encoding))
     table = read_table(lines, settings.max_import_rows, faults)
-    plan = Plan(table.rows, Cells(table, options.decimal), settings, faults)
+    plan = Plan(table.rows, Cells(table, options.decimal, options.dates), settings, faults)
     _Import(database, plan, faults, options, watch).run()
     return ImportResult(
         options.dry_run,
         _count(plan.campaigns, plan.old_campaigns),
         _count(plan.ads, plan.old_ads),
-        [*table.warnings, *_lookalikes(plan)][:_MOST_WARNINGS],
+        table.warnings[:_MOST_WARNINGS],
     )
 
 
@@ -93,6 +94,7 @@ class _Import:
             read(partial(plan.read_campaigns, names=names), LONG_SECONDS)
             for name in names:
                 plan.revise_campaign(name)
+        plan.refuse_lookalikes()
         for names in self._batches("Checking ads", plan.ad_rows):
             for name in names:
                 plan.revise_ad(name)
@@ -156,12 +158,3 @@ class _Import:
 def _count(new: Mapping[str, Content], old: Mapping[str, Content]) -> ImportCounts:
     changed = sum(new[name].version != before.version for name, before in old.items())
     return ImportCounts(len(new) - len(old), changed, len(old) - changed)
-
-
-def _lookalikes(plan: Plan) -> Iterator[str]:
-    """A slip in an id makes a second campaign, with a budget of its own."""
-    seen: dict[str, str] = {}
-    for name in plan.campaigns:
-        other = seen.setdefault(name.lower().rstrip("._:-"), name)
-        if other != name and not (name in plan.old_campaigns and other in plan.old_campaigns):
-            yield f"{quote(other)} and {quote(name)} look alike, but are two campaigns."

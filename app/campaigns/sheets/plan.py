@@ -85,6 +85,19 @@ class Plan:
             elif content and first and content != self.campaigns[name]:
                 self._disagree(row, content, first)
 
+    def refuse_lookalikes(self) -> None:
+        """A slip in an id would make a second campaign, and so double the budget."""
+        seen: dict[tuple[str, str], str] = {}
+        for name in sorted(self.campaigns, key=lambda name: name not in self.old_campaigns):
+            key = self.campaigns[name].advertiser, name.lower().rstrip("._:-")
+            if (other := seen.setdefault(key, name)) != name and name not in self.old_campaigns:
+                self._faults.add(
+                    self.campaign_rows[name][0].number,
+                    "/campaign",
+                    f"{quote(name)} would be a second campaign beside {quote(other)}. Spell them "
+                    "alike or, if you mean two, make each with a file of its own first.",
+                )
+
     def revise_ad(self, name: str) -> None:
         before = self.old_ads.get(name)
 
