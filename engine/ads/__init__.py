@@ -1,35 +1,41 @@
 """Definition 6: ad auctions as matching markets. These names are all that the service uses."""
 
-from engine.ads.bids import MICROS, click_rate
-from engine.ads.clearing import ENGINE_VERSION, Clearing, clear
-from engine.ads.explanation import Fate, Reasons, explain
-from engine.ads.rivals import MECHANISMS, Mechanism, envy
-from engine.ads.verification import Finding, check_exactly, check_outcome, mispriced
+from engine.ads.bids import Lineup, buyer_name, pack_offers
+from engine.ads.clearing import Clearing, Sale, clear
+from engine.ads.explanation import Fate, NearMiss, Reasons
+from engine.ads.kernel.table import MICROS
+from engine.ads.kernel.unpack import FULL_PACE
+from engine.ads.market import ENGINE_VERSION, FIRST_VERSION
+from engine.ads.pictures import bids_by_nearness, curve_points, highest_bids
+from engine.ads.rivals import MECHANISMS, Mechanism, outcome_under
+from engine.ads.verification import Claim, Verdict, Verifier, Wrong
 from engine.errors import TooLargeError
-from engine.kernel.check import Flaw
-from engine.kernel.edges import NONE, Array, Edges
 from engine.solver import Budget
 
 __all__ = [
     "ENGINE_VERSION",
+    "FIRST_VERSION",
+    "FULL_PACE",
     "MECHANISMS",
     "MICROS",
-    "NONE",
-    "Array",
     "Budget",
+    "Claim",
     "Clearing",
-    "Edges",
     "Fate",
-    "Finding",
-    "Flaw",
+    "Lineup",
     "Mechanism",
+    "NearMiss",
     "Reasons",
+    "Sale",
     "TooLargeError",
-    "check_exactly",
-    "check_outcome",
+    "Verdict",
+    "Verifier",
+    "Wrong",
+    "bids_by_nearness",
+    "buyer_name",
     "clear",
-    "click_rate",
-    "envy",
-    "explain",
-    "mispriced",
+    "curve_points",
+    "highest_bids",
+    "outcome_under",
+    "pack_offers",
 ]

@@ -2,33 +2,78 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from engine.ads.bids import Bid, Slot, lottery
-from engine.ads.charges import charge
-from engine.ads.market import reduced_market
-from engine.solver import Budget, LinearMarket, Solution, solve
+from engine.ads.bids import Lineup, Slot
+from engine.ads.kernel.charges import charges
+from engine.ads.lottery import lottery
+from engine.ads.market import ENGINE_VERSION, AdMarket
+from engine.kernel.edges import NONE, Array
+from engine.kernel.jit import compiled
+from engine.solver import Budget, LinearMarket, Lottery, Solution, solve
 
-# Raise this with any change that can alter a winner or a charge: replay holds a record to the very
-# same answer only under the version that made it.
-ENGINE_VERSION = "1"
+_charges = compiled(charges)
 
 
-@dataclass(frozen=True, slots=True)
+class Sale(NamedTuple):
+    """What became of one slot."""
+
+    bid: int | None  # its place in the lineup, or None if the slot is unsold
+    score: float  # the slot's price in the market: quality × expected revenue
+    revenue_cpm: float  # the winner's unrounded charge per thousand impressions, or the floor
+    price_micros: int  # the charge, in the winner's own unit
+    ctr: float | None
+    utility: float
+
+
+@dataclass(slots=True)
 class Clearing:
-    """An auction with its lowest equilibrium. `solution.exact` says that floats did not suffice."""
+    """An auction with its lowest equilibrium. The service reads only `seed` and the methods."""
 
-    slots: Sequence[Slot]
-    bids: Sequence[Bid]
     seed: int
+    ads: AdMarket
     market: LinearMarket
-    solution: Solution
+    draw: Lottery
+    solution: Solution  # in floats
+    winners: Array  # by slot: a bid, or NONE
 
-    def charge(self, bid: int, slot: int, price: float) -> int:
-        return charge(self.bids[bid], self.market.edges, bid, slot, price)
+    @property
+    def fell_back(self) -> bool:
+        """Whether floats did not suffice."""
+        return self.solution.exact
+
+    def sales(self) -> list[Sale]:
+        solution = self.solution
+        utilities = solution.utilities[solution.owner] if len(solution.utilities) else None
+        return self.sales_at(solution.prices, self.winners, utilities)
+
+    def sales_at(self, scores: Array, bids: Array, utilities: Array | None = None) -> list[Sale]:
+        """What these bids would be charged at these scores.
+
+        That is the nearest micro, but never under a floor in the bid's own unit, and never above
+        its cap or its break-even price, rounded down.
+        """
+        ads, sales = self.ads, []
+        rows = _charges(scores, bids, ads.bids.break_even, ads.is_current, *ads.table).tolist()
+        gains = [0.0] * len(rows) if utilities is None else utilities.tolist()
+        for bid, score, gain, (revenue, micros, ctr, least) in zip(
+            bids.tolist(), scores.tolist(), gains, rows, strict=True
+        ):
+            if bid == NONE:
+                sales.append(Sale(None, score, revenue, 0, None, 0.0))
+                continue
+            if least >= 0 and ads.bids.curve[bid, len(sales)] != NONE:
+                micros = max(least, min(micros, ads.break_even_micros(bid, len(sales))))
+            sales.append(Sale(bid, score, revenue, int(micros), None if ctr < 0 else ctr, gain))
+        return sales
 
 
-def clear(slots: Sequence[Slot], bids: Sequence[Bid], seed: int, budget: Budget) -> Clearing:
-    """Give `bids` sorted by name, so that not even a rounding depends on how they arrived."""
-    market = reduced_market(slots, bids)
-    solution = solve(market, budget, lottery(bids, seed))
-    return Clearing(slots, bids, seed, market, solution.in_floats())
+def clear(
+    slots: Sequence[Slot], lineup: Lineup, seed: int, budget: Budget, version: str = ENGINE_VERSION
+) -> Clearing:
+    """Raises TooLargeError once the budget is spent."""
+    ads = AdMarket(slots, lineup, seed, version)
+    market, draw = ads.linear(), lottery(ads.buyers, seed)
+    solution = solve(market, budget, draw)
+    winners = ads.best_bids(solution.prices, solution.owner)
+    return Clearing(seed, ads, market, draw, solution.in_floats(), winners)

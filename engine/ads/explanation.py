@@ -1,100 +1,152 @@
 """Why each slot has its price, and what each bid was offered."""
 
 from collections import deque
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from functools import cached_property
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from engine.ads.bids import lottery
 from engine.ads.clearing import Clearing
+from engine.ads.kernel.table import MICROS, SIZE, curve_on
+from engine.ads.units import Units
 from engine.kernel.edges import NONE, Array
 from engine.kernel.lowest import TOLERANCE
 from engine.solver import Budget, solve_highest
 
-Fate: TypeAlias = Literal["won", "outbid", "lost_tie", "below_floor", "ineligible"]
+Fate: TypeAlias = Literal["won", "passed_over", "outbid", "lost_tie", "below_floor", "ineligible"]
 
 
-@dataclass(frozen=True)
+class NearMiss(NamedTuple):
+    """The slot that a losing bid came closest to. Amounts are in the bid's own unit."""
+
+    slot: int
+    menu_price: float
+    most: float  # that it would pay
+    at_cap: bool
+
+
 class Reasons:
-    clearing: Clearing
-    held: dict[int, int]  # each winning bid's slot
-    set_by: list[int]  # by slot: the bid that holds its price up, or NONE at the floor
-    winner_menus: dict[int, Array]  # slot prices, by winning bid
-    loser_menu: Array
+    """Bids are numbered as in the lineup. Each menu costs one solve, when it is first asked for."""
 
-    def chain(self, slot: int) -> list[tuple[int, int]]:
+    def __init__(self, clearing: Clearing, budget: Budget) -> None:
+        self._clearing, self._budget = clearing, budget
+        self._units = Units(clearing)
+        self._buyer_of = clearing.ads.buyer_of_each_bid()
+        owner = clearing.solution.owner.tolist()
+        self._held = {buyer: slot for slot, buyer in enumerate(owner) if buyer != NONE}
+        self._menus: dict[int, Array] = {}
+
+    def slot_of(self, bid: int) -> int | None:
+        """The slot that this bid's buyer won, with this bid or another."""
+        return self._held.get(self._buyer_of.item(bid))
+
+    def chain(self, slot: int) -> list[tuple[int, int | None]]:
         """`(slot, bid that sets its price)`, then that bid's own slot, on to a loser or a floor."""
-        return _chain(self.set_by, self.held, slot)
+        links = _chain(self._setters_of_charges, self._held, slot)
+        return [
+            (place, None if self._setting[place] == NONE else self._setting[place])
+            for place, _ in links
+        ]
 
-    def menu(self, bid: int) -> Array:
-        """The price of each slot to a bid, in its own unit; NaN where it has no bid."""
-        edges = self.clearing.market.edges
-        scale = np.where(edges.curve[bid] == NONE, np.nan, edges.price_scale[bid])
-        prices: Array = self.winner_menus.get(bid, self.loser_menu) / scale
-        return prices
+    def menu(self, bid: int) -> list[float | None]:
+        """The price of each slot to a bid, in its own unit; None where it has no bid."""
+        prices = self._units.charge(self.menu_scores(bid), bid).tolist()
+        return [price if price == price else None for price in prices]
+
+    def menu_scores(self, bid: int) -> Array:
+        """The highest equilibrium without the bid's buyer (Theorem 2).
+
+        When a winner leaves, the loser at the end of its slot's chain moves in (Theorem 5), so no
+        other loser need take part. All losers have one menu.
+        """
+        buyer = self._buyer_of.item(bid)
+        return self._menu_without(buyer if buyer in self._held else NONE)
+
+    def near_miss(self, bid: int) -> NearMiss:
+        units, menu = self._units, self._units.charge(self.menu_scores(bid), bid)
+        most = units.worth[bid] / units.scale[bid]
+        with np.errstate(all="ignore"):
+            share = np.where(most >= 0, np.nan_to_num(most / menu, nan=1), -1)
+        slot = int(share.argmax())
+        at_cap = bool(self._clearing.ads.bids.break_even[bid, slot] > units.worth[bid, slot])
+        return NearMiss(slot, menu.item(slot), most.item(slot), at_cap)
 
     def fates(self) -> list[Fate]:
         """By bid."""
-        edges, solution = self.clearing.market.edges, self.clearing.solution
-        pinned = self.loser_menu <= solution.prices * (1 + TOLERANCE)
-        tied = (solution.tight & pinned).sum(axis=1).tolist()
-        over_floor = (edges.break_even >= edges.floors * (1 - TOLERANCE)).sum(axis=1).tolist()
+        edges, solution = self._clearing.ads.bids, self._clearing.solution
+        menu, limits = self._menu_without(NONE), edges.break_even
+        ties = solution.tight[self._buyer_of] & (limits >= solution.prices * (1 - TOLERANCE))
+        ties &= menu <= solution.prices * (1 + TOLERANCE)
+        if self._clearing.ads.is_current:  # another ticket would have put its cap's drop past there
+            past_cap = self._units.worth + self._units.scale / MICROS
+            ties |= (limits > self._units.worth) & (menu < past_cap * (1 - 1e-14))
+        tied = ties.sum(axis=1).tolist()
+        over_floor = (limits >= edges.floors * (1 - TOLERANCE)).sum(axis=1).tolist()
+        winners = set(self._clearing.winners.tolist())
 
-        def fate(bid: int) -> Fate:
-            if bid in self.held:
-                return "won"
+        def fate(bid: int, buyer: int) -> Fate:
+            if buyer in self._held:
+                return "won" if bid in winners else "passed_over"
             if over_floor[bid]:
                 return "lost_tie" if tied[bid] else "outbid"
             return "below_floor" if self._bids_somewhere(bid) else "ineligible"
 
-        return [fate(bid) for bid in range(len(tied))]
+        return [fate(bid, buyer) for bid, buyer in enumerate(self._buyer_of.tolist())]
 
-    def _bids_somewhere(self, index: int) -> bool:
+    def _menu_without(self, buyer: int) -> Array:
+        if buyer not in self._menus:
+            others = set(self._held)
+            if buyer != NONE:
+                _, successor = _chain(self._setters_of_scores, self._held, self._held[buyer])[-1]
+                others = {*others, successor} - {buyer, NONE}
+            rows = np.array(sorted(others), np.int64)
+            self._menus[buyer] = solve_highest(self._clearing.market, rows, self._budget).prices
+        return self._menus[buyer]
+
+    def _bids_somewhere(self, bid: int) -> bool:
         """Asks the bid itself, since a cap under a floor also leaves no edge."""
-        bid, edges = self.clearing.bids[index], self.clearing.market.edges
-        rated = (edges.price_scale[index] > 0) & (edges.utility_scale[index] > 0)
-        by_slot = bid.value if isinstance(bid.value, list) else bid.slot_utilities
-        if by_slot is not None:
-            rated &= [item is not None for item in by_slot]
-        return bool(rated.any())
+        table, edges = self._clearing.ads.table, self._clearing.ads.bids
+        rated = np.flatnonzero((edges.price_scale[bid] > 0) & (edges.utility_scale[bid] > 0))
+        return any(table.curves[curve_on(table, bid, slot), SIZE] for slot in rated.tolist())
 
+    @cached_property
+    def _setters_of_scores(self) -> list[int]:
+        return self._setters(self._clearing.solution.prices == self._clearing.market.edges.floors)
 
-def explain(clearing: Clearing, budget: Budget) -> Reasons:
-    """One solve for each winner, and one for all losers.
+    @cached_property
+    def _setters_of_charges(self) -> list[int]:
+        """A winner who is charged its own floor pays the same whoever holds the score up."""
+        clearing, units = self._clearing, self._units
+        scores, winners = clearing.solution.prices, clearing.winners
+        at_floor, sold = scores == clearing.market.edges.floors, winners != NONE
+        own_floor = units.floor[winners[sold], sold] * units.scale[winners[sold], sold]
+        at_floor[sold] |= scores[sold] < own_floor
+        return self._setters(at_floor)
 
-    A bid's menu is the highest equilibrium without it (Theorem 2). When a winner leaves, the loser
-    at the end of its slot's chain moves in (Theorem 5), so no other loser need take part.
-    """
-    held = {bid: slot for slot, bid in enumerate(clearing.solution.owner.tolist()) if bid != NONE}
-    set_by = _price_setters(clearing, held)
+    @cached_property
+    def _setting(self) -> list[int]:
+        """By slot, the bid with which its setter would take it."""
+        setters = np.array(self._setters_of_charges, np.int64)
+        bids: list[int] = self._clearing.ads.best_bids(
+            self._clearing.solution.prices, setters
+        ).tolist()
+        return bids
 
-    def highest_prices(bids: set[int]) -> Array:
-        return solve_highest(clearing.market, np.array(sorted(bids), np.int64), budget).prices
-
-    menus = {}
-    for bid, slot in held.items():
-        _, successor = _chain(set_by, held, slot)[-1]
-        menus[bid] = highest_prices({*held, successor} - {bid, NONE})
-    return Reasons(clearing, held, set_by, menus, highest_prices(set(held)))
-
-
-def _price_setters(clearing: Clearing, held: dict[int, int]) -> list[int]:
-    """Search out from the losers and the floors, so that every chain is a shortest one."""
-    solution = clearing.solution
-    owner = solution.owner.tolist()
-    at_floor = np.flatnonzero(solution.prices == clearing.market.edges.floors).tolist()
-    contenders = lottery(clearing.bids, clearing.seed)(np.flatnonzero(solution.tight.any(axis=1)))
-    queue = deque(bid for bid in contenders.tolist() if bid not in held)
-    queue += (owner[slot] for slot in at_floor if owner[slot] != NONE)
-    set_by = dict.fromkeys(at_floor, NONE)
-    while len(set_by) < len(owner):
-        bid = queue.popleft()
-        for slot in np.flatnonzero(solution.tight[bid]).tolist():
-            if slot not in set_by:
-                set_by[slot] = bid
-                queue.append(owner[slot])
-    return [set_by[slot] for slot in range(len(owner))]
+    def _setters(self, at_floor: Array) -> list[int]:
+        """Search out from the losers and the floors, so that every chain is a shortest one."""
+        solution = self._clearing.solution
+        owner, floors = solution.owner.tolist(), np.flatnonzero(at_floor).tolist()
+        contenders = self._clearing.draw(np.flatnonzero(solution.tight.any(axis=1))).tolist()
+        queue = deque(buyer for buyer in contenders if buyer not in self._held)
+        queue += (owner[slot] for slot in floors if owner[slot] != NONE)
+        set_by = dict.fromkeys(floors, NONE)
+        while len(set_by) < len(owner):
+            buyer = queue.popleft()
+            for slot in np.flatnonzero(solution.tight[buyer]).tolist():
+                if slot not in set_by:
+                    set_by[slot] = buyer
+                    queue.append(owner[slot])
+        return [set_by[slot] for slot in range(len(owner))]
 
 
 def _chain(set_by: list[int], held: dict[int, int], slot: int) -> list[tuple[int, int]]:

@@ -1,101 +1,142 @@
-"""From bids to the reduced market: flatten them to two arrays, for the reduction to read."""
+"""From a lineup of bids to the reduced market, in floats and, where it is needed, in rationals."""
 
-import struct
 from collections.abc import Sequence
-from itertools import chain
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
-from engine.ads.bids import Bid, Points, Slot, cap_micros
-from engine.ads.reduction import ABSENT, BY_SLOT, SHARED, VALUE_BY_SLOT, VALUE_SHARED, reduce
-from engine.kernel.edges import Array, Edges
+from engine.ads.bids import Lineup, Slot, rate_array, slot_array, weight_array
+from engine.ads.kernel.envelope import best_bids, best_bids_in_floats, by_buyer, by_buyer_in_floats
+from engine.ads.kernel.reduction import reduce, reduce_in_floats
+from engine.ads.kernel.shaping import WHOLE_MICRO
+from engine.ads.kernel.table import AT, END, MICROS, SIZE, START, Table, curve_on
+from engine.ads.kernel.unpack import unpack
+from engine.ads.lottery import ticket_heads
+from engine.kernel.edges import NONE, Array, Edges
 from engine.kernel.jit import compiled
-from engine.rational import rational
+from engine.paper.curves import Polyline
+from engine.rational import ZERO, Scalar, rational
 from engine.solver import LinearMarket
+
+# Raise this with any change that can alter a winner or a charge, and keep the old rules: a record
+# is replayed by those of its own version.
+ENGINE_VERSION = "2"
+# It took amounts as they were, and a cap's drop was the whole micro above the cap.
+FIRST_VERSION = "1"
 
 # Floats are trusted only where they are sure of a price to a quarter of a micro.
 _RESOLUTION = 0.25e-6
-# Extending a curve back by more than this many first segments would magnify its rounding.
-_SAFE_EXTENSION = 4
 
-_reduce = compiled(reduce)
-
-
-def reduced_market(slots: Sequence[Slot], bids: Sequence[Bid]) -> LinearMarket:
-    def exact_rows(rows: Array) -> Edges:
-        return exact_edges(slots, [bids[row] for row in rows.tolist()])
-
-    layout, numbers, curves, knots = _flatten(slots, bids, exact=False)
-    # struct packs a list of numbers several times faster than NumPy reads one.
-    edges = _reduce(
-        np.frombuffer(struct.pack(f"{len(layout)}q", *layout), np.int64),
-        np.frombuffer(struct.pack(f"{len(numbers)}d", *numbers)),
-        len(bids),
-        len(slots),
-        curves,
-        knots,
-    )
-    return LinearMarket(edges, exact_rows, _RESOLUTION)
+_unpack = compiled(unpack)
+_reduce = compiled(reduce_in_floats)
+_by_buyer = compiled(by_buyer_in_floats)
+_best_bids = compiled(best_bids_in_floats)
 
 
-def exact_edges(slots: Sequence[Slot], bids: Sequence[Bid]) -> Edges:
-    layout, numbers, curves, knots = _flatten(slots, bids, exact=True)
-    exact = rationals(numbers)
-    return reduce(np.array(layout, np.int64), exact, len(bids), len(slots), curves, knots)
+class AdMarket:
+    """An auction's curves over its slots' scores: `bids` has a row for each bid, and `linear()` one
+    for each buyer.
+    """
+
+    def __init__(self, slots: Sequence[Slot], lineup: Lineup, seed: int, version: str) -> None:
+        self.is_current = version != FIRST_VERSION
+        numbers, index, curves, capped, self._same_floors, unanchored = _unpack(
+            slot_array(slots),
+            np.frombuffer(lineup.offers),
+            rate_array(lineup.rates),
+            weight_array(lineup),
+            self.is_current,
+        )
+        self.table = Table(numbers, index, curves, len(slots))
+        self._exact_numbers: Array | None = None
+        self._anchors = np.flatnonzero(np.isnan(numbers)).tolist() if unanchored else []
+        for at in self._anchors:
+            numbers[at] = float(_utility_at_zero(rationals(numbers[at + 1 : at + 5].tolist())))
+
+        names = lineup.buyers
+        self._tickets = np.zeros(len(names), np.int64)
+        if not self.is_current:
+            self._tickets += WHOLE_MICRO
+        elif len(capped):
+            self._tickets[capped] = ticket_heads(map(names.__getitem__, capped.tolist()), seed)
+        self.bids = self._edges = Edges(*_reduce(self._tickets, self._same_floors, *self.table))
+
+        self.buyers = names
+        self._first_bid: Array | None = None  # if some buyer has several
+        if len(set(names)) < len(names):
+            starts = [0, *(n + 1 for n, (a, b) in enumerate(pairwise(names)) if a != b)]
+            self.buyers = [names[start] for start in starts]
+            self._first_bid = np.array([*starts, len(names)])
+            self._edges = Edges(*_by_buyer(self._first_bid, *self.bids))
+
+    def linear(self) -> LinearMarket:
+        """Made anew each time, since keeping it here would make a cycle of references."""
+        parts = None if self._first_bid is None else (self.bids, self.bids_of)
+        return LinearMarket(self._edges, self._exact_rows, _RESOLUTION, True, parts)
+
+    def buyer_of_each_bid(self) -> Array:
+        buyers = np.arange(len(self.buyers))
+        return buyers if self._first_bid is None else buyers.repeat(np.diff(self._first_bid))
+
+    def bids_of(self, buyers: Array) -> Array:
+        if self._first_bid is None:
+            return buyers
+        spans = (range(*self._first_bid[buyer : buyer + 2]) for buyer in buyers)
+        return np.array([bid for span in spans for bid in span], np.int64)
+
+    def best_bids(self, scores: Array, owner: Array) -> Array:
+        """By slot, the bid with which its owner takes it. `scores` are floats or rationals."""
+        if self._first_bid is None:
+            return owner
+        if scores.dtype != object:
+            return _best_bids(self._first_bid, scores, owner, *self.bids)
+        winners = np.sort(owner[owner != NONE])
+        bids, among_them = self.bids_of(winners), np.searchsorted(winners, owner)
+        among_them[owner == NONE] = NONE
+        best = best_bids(self._exact_bids(bids), self._starts(winners), scores, among_them)
+        return np.append(bids, NONE)[best]
+
+    def break_even_micros(self, bid: int, slot: int) -> int:
+        """Rounded down in rationals, since floats cannot tell a whole micro from just under one."""
+        curve = self.table.curves[curve_on(self.table, bid, slot)]
+        start, end = curve[AT], curve[AT] + 2 * curve[SIZE]
+        numbers = self.table.numbers[start:end].tolist()[2 * (start + 1 in self._anchors) :]
+        if numbers[-1] == 0:
+            return int(rational(numbers[-2]) * MICROS)
+        exact = rationals(numbers)
+        return max(0, int(Polyline(zip(exact[::2], exact[1::2], strict=True)).break_even * MICROS))
+
+    def _starts(self, buyers: Array) -> Array:
+        """Where each buyer's bids start, among the bids of these buyers."""
+        assert self._first_bid is not None
+        return np.cumsum([0, *np.diff(self._first_bid)[buyers]])
+
+    def _exact_rows(self, buyers: Array) -> Edges:
+        bids = self._exact_bids(self.bids_of(buyers))
+        if self._first_bid is None or not len(buyers):
+            return bids
+        return by_buyer(bids, self._starts(buyers), ZERO)
+
+    def _exact_bids(self, bids: Array) -> Edges:
+        floats, index = self.table.numbers, self.table.bids
+        if self._exact_numbers is None:
+            self._exact_numbers = np.empty(len(floats), object)
+        exact = self._exact_numbers
+        head = index[0, END] if len(index) else len(floats)  # the slots and the first bid
+        for start, end in ((0, head), *index[bids][:, [START, END]].tolist()):
+            if exact[start] is None:
+                exact[start:end] = rationals(floats[start:end].tolist())
+        for at in self._anchors:
+            if exact[at] is not None:
+                exact[at] = _utility_at_zero(exact[at + 1 : at + 5])
+        table = self.table._replace(numbers=exact)
+        return reduce(table, bids, self._tickets, self._same_floors, ZERO)
 
 
 def rationals(numbers: Sequence[float]) -> Array:
     return np.fromiter(map(rational, numbers), object, len(numbers))
 
 
-def _flatten(
-    slots: Sequence[Slot], bids: Sequence[Bid], *, exact: bool
-) -> tuple[list[int], list[Any], int, int]:
-    """The layout and numbers that `reduce` documents, and bounds on the curves and knots."""
-    layout: list[int] = []
-    numbers: list[Any] = [slot.floor for slot in slots] + [slot.factor for slot in slots]
-    curves = points = 0
-    for bid in bids:
-        capped = 0
-        if bid.max_price is not None:
-            capped = 1
-            numbers.append(cap_micros(bid.max_price))
-        rates = beliefs = ABSENT
-        if bid.pricing == "cpc":
-            rates = _append(numbers, bid.ctr, 0.0)
-            beliefs = _append(numbers, bid.believed_ctr, 0.0)
-        if bid.value is not None:
-            shared = _append(numbers, bid.value, -1.0) == SHARED
-            layout += (capped, rates, beliefs, VALUE_SHARED if shared else VALUE_BY_SLOT)
-            curves += 1 if shared else len(slots)
-            continue
-        layout += (capped, rates, beliefs, BY_SLOT if bid.slot_utilities else SHARED)
-        for curve in bid.slot_utilities or (bid.utility,):
-            if curve and curve[0][0] and not exact:
-                curve = _anchored(curve)
-            size = len(curve) if curve else 0
-            layout.append(size)
-            numbers += chain.from_iterable(curve or ())
-            curves += 1
-            points += size
-    return layout, numbers, curves, points + 3 * curves
-
-
-def _append(numbers: list[Any], field: Any, missing: float) -> int:
-    if field is None:
-        return ABSENT
-    if type(field) is not list:
-        numbers.append(field)
-        return SHARED
-    numbers += field if all(field) else [missing if item is None else item for item in field]
-    return BY_SLOT
-
-
-def _anchored(curve: Points) -> Points:
-    """Add the curve's point at price 0, worked out exactly, where floats would get it wrong."""
-    (price, utility), (next_price, next_utility) = curve[0], curve[1]
-    if utility > 0 and price <= _SAFE_EXTENSION * (next_price - price):
-        return curve
-    slope = (rational(utility) - rational(next_utility)) / (rational(next_price) - rational(price))
-    return [(0.0, float(rational(utility) + slope * rational(price))), *curve]
+def _utility_at_zero(segment: Array) -> Scalar:
+    price, utility, next_price, next_utility = segment
+    return utility + (utility - next_utility) / (next_price - price) * price

@@ -1,120 +1,146 @@
-"""The same bids under other mechanisms: highest equilibrium, VCG, GSP and first price."""
+"""The same bids under other mechanisms: highest equilibrium, VCG, GSP and first price.
+
+The last three take the terms of sale in their customary way. A bid is one number, the most that it
+would pay. It is ranked by quality × expected revenue, a buyer's best ad stands for it, and a charge
+is raised to the floor afterwards.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from engine.ads.bids import MICROS, BySlot, cap_micros, lottery
-from engine.ads.clearing import Clearing, clear
-from engine.kernel.edges import NONE, Array, price_at, utility_at
+from engine.ads.clearing import Clearing, Sale
+from engine.ads.kernel.table import MICROS
+from engine.ads.market import rationals
+from engine.ads.units import Units
+from engine.kernel.edges import NONE, Array, Edges, price_at, utility_at
 from engine.kernel.lowest import TOLERANCE
-from engine.solver import Budget, solve_highest
+from engine.paper.layout import value_edges
+from engine.solver import Budget, LinearMarket, solve, solve_highest
 
 Mechanism: TypeAlias = Literal["lowest", "highest", "vcg", "gsp", "first_price"]
 
 
-class Allocation(NamedTuple):
-    prices: Array  # by slot, per thousand impressions
-    owner: Array  # by slot: its bid, or NONE
-    utilities: Array | None = None  # by bid, where a solver knows them better than prices tell
+class Outcome(NamedTuple):
+    sales: list[Sale]
+    envy: list[tuple[int, int]]  # a bid of each buyer who would rather have another slot, and that
 
 
-@dataclass(frozen=True, slots=True)
-class _PlainBid:
-    name: str
-    pricing: str
-    value: BySlot
-    ctr: BySlot | None
-    utility = slot_utilities = max_price = believed_ctr = None
+class _Allocation(NamedTuple):
+    scores: Array  # by slot
+    bids: Array  # by slot, or NONE
+    utilities: Array | None = None  # by buyer, where a solver knows them better than scores tell
 
 
-def _lowest(clearing: Clearing, _: Budget) -> Allocation:
-    solution = clearing.solution
-    return Allocation(solution.prices, solution.owner, solution.utilities)
+def outcome_under(mechanism: Mechanism, clearing: Clearing, budget: Budget) -> Outcome:
+    units = Units(clearing)
+    allocation = MECHANISMS[mechanism](clearing, units, budget)
+    sales = clearing.sales_at(allocation.scores, allocation.bids)
+    return Outcome(sales, _envy(clearing, units, allocation))
 
 
-def _highest(clearing: Clearing, budget: Budget) -> Allocation:
+def _lowest(clearing: Clearing, _: Units, __: Budget) -> _Allocation:
+    return _Allocation(clearing.solution.prices, clearing.winners, clearing.solution.utilities)
+
+
+def _highest(clearing: Clearing, _: Units, budget: Budget) -> _Allocation:
     owner = clearing.solution.owner
-    winners = lottery(clearing.bids, clearing.seed)(owner[owner != NONE])
-    solution = solve_highest(clearing.market, winners, budget)
+    solution = solve_highest(clearing.market, clearing.draw(owner[owner != NONE]), budget)
     # Where the real winners support the highest prices too, a tie should not seem to move them.
     stays = solution.tight[owner[owner != NONE], owner != NONE].all()
     stays &= (solution.prices == clearing.market.edges.floors)[owner == NONE].all()
-    return Allocation(solution.prices, owner if stays else solution.owner, solution.utilities)
+    bids = clearing.ads.best_bids(solution.prices, owner if stays else solution.owner)
+    return _Allocation(solution.prices, bids, solution.utilities)
 
 
-def _vcg(clearing: Clearing, budget: Budget) -> Allocation:
+def _vcg(clearing: Clearing, units: Units, budget: Budget) -> _Allocation:
     """With plain values and one set of click rates, the lowest equilibrium is VCG (Theorem 7)."""
-    worth, edges = _single_bids(clearing), clearing.market.edges
+    (worth, best), floors = _single_bids(clearing, units), clearing.market.edges.floors
     rows = np.arange(len(worth))
-    if len(worth) > len(edges.floors):  # only a slot's top m + 1 bids can matter
-        bar = np.partition(worth, -len(edges.floors) - 1, axis=0)[-len(edges.floors) - 1]
-        rows = rows[(worth >= np.maximum(bar, edges.floors) * (1 - TOLERANCE)).any(axis=1)]
-    plain = []
-    for row in rows.tolist():
-        bid, pairs = clearing.bids[row], zip(worth[row], edges.price_scale[row], strict=True)
-        values = [None if most < 0 else float(f"{most / scale:.15g}") for most, scale in pairs]
-        plain.append(_PlainBid(bid.name, bid.pricing, values, bid.ctr))
-    solution = clear(clearing.slots, plain, clearing.seed, budget).solution
-    return Allocation(solution.prices, np.append(rows, NONE)[solution.owner])
+    if len(worth) > len(floors):  # only a slot's top m + 1 buyers can matter
+        bar = np.partition(worth, -len(floors) - 1, axis=0)[-len(floors) - 1]
+        rows = rows[(worth >= np.maximum(bar, floors) * (1 - TOLERANCE)).any(axis=1)]
+    values, starts = _without_rounding(worth[rows]), _without_rounding(floors)
+
+    def exact_rows(buyers: Array) -> Edges:
+        exact = rationals(values[buyers].ravel().tolist()).reshape(len(buyers), len(floors))
+        return value_edges(exact, values[buyers] >= 0, rationals(starts.tolist()))
+
+    def draw(tied: Array) -> Array:
+        return np.searchsorted(rows, clearing.draw(rows[tied]))
+
+    market = LinearMarket(value_edges(values, values >= 0, starts), exact_rows)
+    solution = solve(market, budget, draw).in_floats()
+    return _Allocation(solution.prices, _bids(best, np.append(rows, NONE)[solution.owner]))
 
 
-def _ranked(clearing: Clearing, *, second_price: bool) -> Allocation:
-    """Each slot in turn goes to the highest bid for it that has no slot yet."""
-    worth, floors = _single_bids(clearing), clearing.market.edges.floors
-    draw = lottery(clearing.bids, clearing.seed)
-    prices, owner = floors.copy(), np.full(len(floors), NONE)
+def _ranked(clearing: Clearing, units: Units, *, second_price: bool) -> _Allocation:
+    """Each slot in turn goes to the highest buyer for it that has no slot yet."""
+    (worth, best), floors = _single_bids(clearing, units), clearing.market.edges.floors
+    scores, owner = floors.copy(), np.full(len(floors), NONE)
     for slot, floor in enumerate(floors):
-        best = worth[:, slot].max(initial=-1)
-        if best < floor * (1 - TOLERANCE):
+        top = worth[:, slot].max(initial=-1)
+        if top < floor * (1 - TOLERANCE):
             continue
-        owner[slot] = draw(np.flatnonzero(worth[:, slot] >= best * (1 - TOLERANCE)))[0]
+        owner[slot] = clearing.draw(np.flatnonzero(worth[:, slot] >= top * (1 - TOLERANCE)))[0]
         worth[owner[slot]] = -1
-        prices[slot] = max(floor, worth[:, slot].max() if second_price else best)
-    return Allocation(prices, owner)
+        scores[slot] = max(floor, worth[:, slot].max() if second_price else top)
+    return _Allocation(scores, _bids(best, owner))
 
 
-MECHANISMS: dict[Mechanism, Callable[[Clearing, Budget], Allocation]] = {
+MECHANISMS: dict[Mechanism, Callable[[Clearing, Units, Budget], _Allocation]] = {
     "lowest": _lowest,
     "highest": _highest,
     "vcg": _vcg,
-    "gsp": lambda clearing, _: _ranked(clearing, second_price=True),
-    "first_price": lambda clearing, _: _ranked(clearing, second_price=False),
+    "gsp": lambda clearing, units, _: _ranked(clearing, units, second_price=True),
+    "first_price": lambda clearing, units, _: _ranked(clearing, units, second_price=False),
 }
 
 
-def _single_bids(clearing: Clearing) -> Array:
-    """Each curve as one number per thousand impressions: the most that it would pay."""
-    edges = clearing.market.edges
-    worth = edges.break_even.copy()
-    for row, bid in enumerate(clearing.bids):
-        if bid.max_price is not None:
-            cap = cap_micros(bid.max_price) / MICROS
-            np.minimum(worth[row], cap * edges.price_scale[row], out=worth[row])
-    return worth
+def _single_bids(clearing: Clearing, units: Units) -> tuple[Array, Array]:
+    """By buyer and slot: its highest score, and the first bid that has it."""
+    buyer_of, count = clearing.ads.buyer_of_each_bid(), len(units.worth)
+    numbers = np.broadcast_to(np.arange(count)[:, None], units.worth.shape)
+    if len(clearing.ads.buyers) == count:
+        return units.worth.copy(), numbers
+    starts = np.flatnonzero(np.diff(buyer_of, prepend=NONE))
+    worth = np.maximum.reduceat(units.worth, starts)
+    highest = units.worth >= worth[buyer_of] * (1 - TOLERANCE)
+    return worth, np.minimum.reduceat(np.where(highest, numbers, count), starts)
+
+
+def _bids(best: Array, owner: Array) -> Array:
+    bids, sold = owner.copy(), owner != NONE
+    bids[sold] = best[owner[sold], sold]
+    return bids
+
+
+def _without_rounding(scores: Array) -> Array:
+    """To 15 digits, so that scores which tie in decimals tie here."""
+    return np.array([float(f"{score:.15g}") for score in scores.flat]).reshape(scores.shape)
 
 
 @np.errstate(all="ignore")  # a slope past the range of floats is as good as vertical
-def envy(clearing: Clearing, allocation: Allocation) -> list[tuple[int, int]]:
-    """Each bid that, by its own curves, would rather have another slot at that slot's price.
-
-    It must be willing to pay over a micro more, since charges are rounded. The slot given is the
-    one for which it would overpay most.
+def _envy(clearing: Clearing, units: Units, allocation: _Allocation) -> list[tuple[int, int]]:
+    """A buyer must be willing, by its own curves, to pay over a micro more than another slot would
+    cost it, since charges are rounded. The slot given is the one for which it would overpay most.
     """
-    edges, prices = clearing.market.edges, allocation.prices
-    bar = prices * (1 + TOLERANCE) + edges.price_scale * (1.001 / MICROS)
-    excess = edges.break_even - bar
-    for held, bid in enumerate(allocation.owner.tolist()):
-        if bid == NONE:
+    edges, buyer_of = clearing.ads.bids, clearing.ads.buyer_of_each_bid()
+    bar = (units.charge(allocation.scores) * (1 + TOLERANCE) + 1.001 / MICROS) * units.scale
+    excess = np.nan_to_num(edges.break_even - bar, nan=-1)
+    for held, winner in enumerate(allocation.bids.tolist()):
+        if winner == NONE:
             continue
         if allocation.utilities is None:
-            utility = utility_at(edges, bid, held, prices[held])
+            utility = utility_at(edges, winner, held, allocation.scores[held])
         else:
-            utility = allocation.utilities[bid]
-        excess[bid, held] = -1
-        for slot in np.flatnonzero(excess[bid] > 0).tolist():
+            utility = allocation.utilities[buyer_of[winner]]
+        own = clearing.ads.bids_of(buyer_of[[winner]])
+        excess[own, held] = -1
+        for place, slot in np.argwhere(excess[own] > 0).tolist():
+            bid = own[place]
             excess[bid, slot] = price_at(edges, bid, slot, utility) - bar[bid, slot]
-    envious = np.flatnonzero((excess > 0).any(axis=1))
-    return list(zip(envious.tolist(), excess[envious].argmax(axis=1).tolist(), strict=True))
+    most = excess.max(axis=1)
+    keenest = {buyer_of[bid]: int(bid) for bid in np.argsort(most, kind="stable") if most[bid] > 0}
+    return [(bid, int(excess[bid].argmax())) for bid in sorted(keenest.values())]

@@ -1,65 +1,137 @@
 """Judge an outcome that comes from elsewhere, such as a stored record."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from engine.ads.bids import MICROS, lottery
-from engine.ads.clearing import Clearing
+from engine.ads.clearing import Clearing, Sale
+from engine.ads.kernel.table import MICROS, revenue_scale
 from engine.ads.market import rationals
-from engine.kernel.check import Flaw, check
+from engine.kernel.check import Flaw, check, check_in_floats
 from engine.kernel.edges import NONE, Array
 from engine.kernel.jit import compiled
 from engine.kernel.lowest import TOLERANCE
 from engine.rational import ZERO, rational
 from engine.solver import Budget, solve_exactly
 
-_check = compiled(check)
+Wrong: TypeAlias = Literal[
+    "under_floor",
+    "unsold_above_floor",
+    "no_bid",
+    "two_slots",
+    "past_break_even",
+    "wrong_utility",
+    "envy",
+    "fillable",
+    "not_lowest",
+    "worse_ad",
+]
+
+_WRONGS: dict[int, Wrong] = {
+    Flaw.UNDER_FLOOR: "under_floor",
+    Flaw.UNSOLD_ABOVE_FLOOR: "unsold_above_floor",
+    Flaw.NO_EDGE: "no_bid",
+    Flaw.TWO_GOODS: "two_slots",
+    Flaw.PAST_BREAK_EVEN: "past_break_even",
+    Flaw.WRONG_UTILITY: "wrong_utility",
+    Flaw.ENVY: "envy",
+    Flaw.FILLABLE: "fillable",
+    Flaw.NOT_LOWEST: "not_lowest",
+}
+
+_check = compiled(check_in_floats)
+
+
+class Claim(NamedTuple):
+    """What an outcome says of one slot."""
+
+    bid: int | None
+    score: float
+    revenue_cpm: float
+    utility: float
 
 
 class Finding(NamedTuple):
-    flaw: Flaw
-    bid: int  # or NONE
-    slot: int  # or NONE
+    wrong: Wrong
+    bid: int | None
+    slot: int
 
 
-def check_outcome(clearing: Clearing, prices: Array, utilities: Array, owner: Array) -> Finding:
-    """The independent check, in floats."""
-    flaw, bid, slot = _check(clearing.market.edges, prices, utilities, owner, TOLERANCE)
-    return Finding(Flaw(flaw), bid, slot)
+class Verdict(NamedTuple):
+    finding: Finding | None  # of the independent check
+    mispriced: dict[int, float]  # the right revenue of each slot whose price is off
 
 
-def check_exactly(
-    clearing: Clearing, prices: Array, utilities: Array, owner: Array, budget: Budget
-) -> tuple[Array, Finding]:
-    """The exact prices, as floats, and the independent check of an outcome in rationals."""
-    market, sold = clearing.market, owner != NONE
-    exact = solve_exactly(market, budget, lottery(clearing.bids, clearing.seed))
-    rows = np.union1d(market.contenders(), owner[sold])
-    edges = market.exact_edges(rows, budget)
-    row_of = np.where(sold, np.searchsorted(rows, owner), NONE)
-    exact_prices = np.where(sold, exact.prices, edges.floors)
-    exact_utilities = np.where(np.isin(rows, owner), exact.utilities[rows], ZERO)
+class Verifier:
+    def __init__(self, clearing: Clearing, claims: Sequence[Claim]) -> None:
+        self._clearing, self._claims = clearing, claims
+        self._bids = np.array([NONE if claim.bid is None else claim.bid for claim in claims])
+        self._scores = np.array([claim.score for claim in claims], float)
+        self._buyer_of = np.append(clearing.ads.buyer_of_each_bid(), NONE)
+        self._owner = self._buyer_of[self._bids]
+        self._utilities = np.zeros(len(clearing.ads.buyers))
+        for buyer, claim in zip(self._owner.tolist(), claims, strict=True):
+            if buyer != NONE:
+                self._utilities[buyer] = claim.utility
 
-    # A tolerance sees ties that are not there, so the matching is first tried with none. But floats
-    # may settle a near-tie another way, and that matching may hold at its own prices alone.
-    for at_prices, at_utilities, tolerance in (
-        (exact_prices, exact_utilities, ZERO),
-        (exact_prices, exact_utilities, rational(TOLERANCE)),
-        (rationals(prices.tolist()), rationals(utilities[rows].tolist()), rational(TOLERANCE)),
-    ):
-        flaw, row, slot = check(edges, at_prices, at_utilities, row_of, tolerance)
-        if flaw == Flaw.SOUND:
-            break
-    bid = NONE if row == NONE else int(rows[row])
-    return exact.prices.astype(float), Finding(Flaw(flaw), bid, int(slot))
+    def due(self) -> list[Sale]:
+        """What follows from the claimed winners and scores."""
+        return self._clearing.sales_at(self._scores, self._bids)
 
+    def in_floats(self) -> Verdict:
+        edges = self._clearing.market.edges
+        flaw, buyer, slot = _check(self._scores, self._utilities, self._owner, TOLERANCE, *edges)
+        finding = self._finding(flaw, buyer, slot)
+        return Verdict(finding, self._mispriced(self._clearing.solution.prices))
 
-def mispriced(clearing: Clearing, prices: Array, owner: Array, right: Array) -> list[int]:
-    """The slots whose price is off by both a micro of the winner's unit and 1e-12 of itself."""
-    scale = np.ones(len(owner))
-    sold = owner != NONE
-    scale[sold] = clearing.market.edges.price_scale[owner[sold], sold]
-    allowed = np.maximum(np.minimum(scale, 1) / MICROS, TOLERANCE * right)
-    slots: list[int] = np.flatnonzero(~(abs(prices - right) <= allowed)).tolist()
-    return slots
+    def exactly(self, budget: Budget) -> Verdict:
+        market, owner = self._clearing.market, self._owner
+        sold = owner != NONE
+        exact = solve_exactly(market, budget, self._clearing.draw)
+        rows = np.union1d(market.contenders(), owner[sold])
+        edges = market.exact_edges(rows, budget)
+        row_of = np.where(sold, np.searchsorted(rows, owner), NONE)
+        scores = np.where(sold, exact.prices, edges.floors)
+        utilities = np.where(np.isin(rows, owner), exact.utilities[rows], ZERO)
+        at_floor = self._scores == market.edges.floors  # which a float can only come near
+        claimed = np.where(at_floor, edges.floors, rationals(self._scores.tolist()))
+
+        # A tolerance sees ties that are not there, so the matching is first tried with none. But
+        # floats may settle a near-tie another way, and that matching may hold at its prices alone.
+        for at_scores, at_utilities, tolerance in (
+            (scores, utilities, ZERO),
+            (scores, utilities, rational(TOLERANCE)),
+            (claimed, rationals(self._utilities[rows].tolist()), rational(TOLERANCE)),
+        ):
+            flaw, row, slot = check(edges, at_scores, at_utilities, row_of, tolerance)
+            if flaw == Flaw.SOUND:
+                break
+        finding = self._finding(flaw, NONE if row == NONE else int(rows[row]), int(slot))
+        return Verdict(finding, self._mispriced(exact.prices.astype(float)))
+
+    def _finding(self, flaw: int, buyer: int, slot: int) -> Finding | None:
+        ads = self._clearing.ads
+        if flaw != Flaw.SOUND:
+            buyers = np.full(len(self._bids), buyer)
+            bid = None if buyer == NONE else ads.best_bids(self._scores, buyers).item(slot)
+            return Finding(_WRONGS[flaw], bid, slot)
+        worse = self._bids != self._clearing.winners
+        if (
+            worse.any()
+            and (worse := worse & (self._bids != ads.best_bids(self._scores, self._owner))).any()
+        ):
+            return Finding("worse_ad", self._bids.item(worse.argmax()), int(worse.argmax()))
+        return None
+
+    def _mispriced(self, scores: Array) -> dict[int, float]:
+        """A price is off if by both a micro of the winner's unit and 1e-12 of itself."""
+        off, table = {}, self._clearing.ads.table
+        right = self._clearing.sales_at(scores, self._bids)
+        for slot, (claim, sale) in enumerate(zip(self._claims, right, strict=True)):
+            if claim.revenue_cpm != sale.revenue_cpm:
+                scale = 1 if claim.bid is None else min(1, revenue_scale(table, claim.bid, slot))
+                allowed = max(scale / MICROS, TOLERANCE * sale.revenue_cpm)
+                if not abs(claim.revenue_cpm - sale.revenue_cpm) <= allowed:
+                    off[slot] = sale.revenue_cpm
+        return off

@@ -1,7 +1,7 @@
 """The independent check that an outcome is the lowest equilibrium.
 
-It shares the market's arrays with the solver and no logic. Every comparison is in price space,
-and is written so that a NaN fails it.
+It shares the market's arrays with the solver and no logic. Every comparison is of prices, or
+on a nearly flat curve of utilities too, and is written so that a NaN fails it.
 """
 
 from enum import IntEnum
@@ -54,10 +54,12 @@ def check(
                 continue
             excess = _willing_to_pay(edges, buyer, good, utilities[buyer]) - prices[good]
             margin = tolerance * edges.break_even[buyer, good]
-            if not excess <= margin:
-                return Flaw.ENVY.value, buyer, good
-            if excess >= -margin:
+            if abs(excess) <= margin or _level(
+                edges, buyer, good, prices[good], utilities[buyer], tolerance
+            ):
                 wants[goods if held[buyer] == NONE else held[buyer], good] = True
+            elif not excess < 0:
+                return Flaw.ENVY.value, buyer, good
 
     reached = np.zeros(goods + 1, np.bool_)
     stack = np.empty(goods + 1, np.int64)
@@ -72,6 +74,13 @@ def check(
         if not reached[good]:  # Theorem 4
             return Flaw.NOT_LOWEST.value, owner[good], good
     return Flaw.SOUND.value, NONE, NONE
+
+
+@step
+def check_in_floats(
+    prices: Array, utilities: Array, owner: Array, tolerance: float, *arrays: Array
+) -> tuple[int, int, int]:
+    return check(Edges(*arrays), prices, utilities, owner, tolerance)
 
 
 @leaf
@@ -96,9 +105,30 @@ def _sale_flaw(
     margin = tolerance * edges.break_even[buyer, good]
     if not (price <= edges.break_even[buyer, good] + margin and utilities[buyer] >= 0):
         return Flaw.PAST_BREAK_EVEN
-    if not abs(_willing_to_pay(edges, buyer, good, utilities[buyer]) - price) <= margin:
-        return Flaw.WRONG_UTILITY
-    return Flaw.SOUND
+    if abs(_willing_to_pay(edges, buyer, good, utilities[buyer]) - price) <= margin:
+        return Flaw.SOUND
+    if _level(edges, buyer, good, price, utilities[buyer], tolerance):
+        return Flaw.SOUND
+    return Flaw.WRONG_UTILITY
+
+
+@leaf
+def _level(
+    edges: Edges, buyer: int, good: int, price: Scalar, utility: Scalar, tolerance: Scalar
+) -> bool:
+    """Whether a nearly flat curve gives this utility at this price."""
+    curve = edges.curve[buyer, good]
+    if not edges.flat[curve] > 0:
+        return False
+    paid = price / edges.price_scale[buyer, good]
+    right = edges.first_knot[curve + 1] - 1
+    while right - 1 > edges.first_knot[curve] and edges.knot_price[right - 1] > paid:
+        right -= 1
+    high, low = edges.knot_utility[right - 1], edges.knot_utility[right]
+    cheap, dear = edges.knot_price[right - 1], edges.knot_price[right]
+    given = low + (dear - paid) / (dear - cheap) * (high - low)
+    gap = abs(given - utility / edges.utility_scale[buyer, good])
+    return bool(gap <= tolerance * edges.flat[curve])
 
 
 @leaf

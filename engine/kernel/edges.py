@@ -18,6 +18,10 @@ class Edges(NamedTuple):
     The scales let one curve f serve a bid on every slot. Curve c is the knots from
     `first_knot[c]` up to `first_knot[c + 1]`: two or more, the first at price 0, utilities
     falling. Its end segments extend.
+
+    On a nearly flat segment a utility says next to nothing about the price, so a curve that has one
+    is judged in utility as well. `flat` marks it with the size of the numbers that its height was
+    worked out from, which is what rounding is relative to.
     """
 
     curve: Array  # buyers × goods; NONE for a missing edge
@@ -27,6 +31,7 @@ class Edges(NamedTuple):
     first_knot: Array
     knot_price: Array
     knot_utility: Array
+    flat: Array  # by curve; 0 for most
     floors: Array
 
 
@@ -70,3 +75,9 @@ def price_at(edges: Edges, buyer: int, good: int, utility: Scalar) -> Scalar:
     slope = segment_slope(edges.knot_price, edges.knot_utility, knot)
     own_price = edges.knot_price[knot] + (edges.knot_utility[knot] - own_utility) / slope
     return edges.price_scale[buyer, good] * own_price
+
+
+@leaf
+def flat_height(edges: Edges, buyer: int, good: int) -> Scalar:
+    """An edge's `flat`, in the market's units."""
+    return edges.flat[edges.curve[buyer, good]] * edges.utility_scale[buyer, good]

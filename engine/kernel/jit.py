@@ -29,7 +29,8 @@ def leaf(function: Function) -> Function:
 
 def compiled(function: Function) -> Function:
     """The float version of a `step`, compiled on first use and cached on disk."""
-    sources = sorted({*Path(__file__).parent.glob("*.py"), Path(inspect.getfile(function))})
+    folders = {Path(__file__).parent, Path(inspect.getfile(function)).parent}
+    sources = sorted(path for folder in folders for path in folder.glob("*.py"))
     version = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
     def entry(*arguments: Any) -> Any:

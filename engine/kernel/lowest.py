@@ -7,9 +7,10 @@ from engine.kernel.edges import NONE, Array, Edges, Precision
 from engine.kernel.jit import step
 from engine.kernel.matching import match
 from engine.kernel.pivot import pivot
-from engine.kernel.settle import settle, tight_edges
+from engine.kernel.settle import settle
 from engine.kernel.shortlist import shortlist
 from engine.kernel.start import starting_prices
+from engine.kernel.tight import tight_edges
 
 NOISE = 2e-15
 TOLERANCE = 1e-12

@@ -1,7 +1,7 @@
-"""Read prices and tight edges off the final forest, with a bound on what rounding did to them.
+"""Read prices off the final forest, with a bound on what rounding did to them.
 
 A float result can pass the check and still be far from exact: on a cap's drop, a price error in
-the last bit is a utility error a million times larger, which moves the next price. So each number
+the last bit is a utility error many times larger, which moves the next price. So each number
 carries its doubt, and the result is trusted only if no price and no tie hangs on that doubt.
 """
 
@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.kernel.edges import NONE, Array, Edges, Precision, price_at, utility_at
+from engine.kernel.edges import NONE, Array, Edges, Precision, flat_height, price_at, utility_at
 from engine.kernel.jit import leaf, step
 from engine.kernel.shortlist import Shortlist
 from engine.kernel.tree import Forest
+from engine.rational import Scalar
 
 # Keeps the doubt in a utility honest where floats underflow.
 _UNDERFLOW = 1e-290
@@ -23,6 +24,7 @@ class Settled(NamedTuple):
     price_doubt: Array
     owner: Array  # by good: a market buyer, or NONE
     rival: Array  # by good: a market buyer, or NONE
+    held: Array  # by buyer: her good, or NONE
     utilities: Array
     utility_doubt: Array
 
@@ -39,6 +41,7 @@ def settle(
         price_doubt=np.full(goods, zero),
         owner=np.full(goods, NONE),
         rival=np.full(goods, NONE),
+        held=np.full(buyers, NONE),
         utilities=np.full(buyers, zero),
         utility_doubt=np.full(buyers, zero),
     )
@@ -67,12 +70,16 @@ def settle(
 def _settle_price(edges: Edges, settled: Settled, good: int, precision: Precision) -> None:
     start, rival = settled.prices[good], settled.rival[good]
     if rival != NONE:
-        utility, spread = settled.utilities[rival], settled.utility_doubt[rival]
-        offer = price_at(edges, rival, good, utility)
-        doubt = precision.noise * edges.break_even[rival, good] + max(
-            price_at(edges, rival, good, utility - spread) - offer,
-            offer - price_at(edges, rival, good, utility + spread),
-        )
+        if is_twin(edges, rival, good, settled.held[rival]):
+            offer, doubt = twin_offer(edges, settled, rival, good, precision)
+        else:
+            utility = settled.utilities[rival]
+            spread = utility_spread(edges, settled, rival, good, precision)
+            offer = price_at(edges, rival, good, utility)
+            doubt = precision.noise * edges.break_even[rival, good] + max(
+                price_at(edges, rival, good, utility - spread) - offer,
+                offer - price_at(edges, rival, good, utility + spread),
+            )
         if offer > start + doubt:
             settled.prices[good], settled.price_doubt[good] = offer, doubt
             return
@@ -89,6 +96,7 @@ def _settle_owner(edges: Edges, settled: Settled, good: int, precision: Precisio
     owner, price = settled.owner[good], settled.prices[good]
     if owner == NONE:
         return
+    settled.held[owner] = good
     spread = settled.price_doubt[good] + precision.noise * edges.break_even[owner, good]
     if price + spread < edges.break_even[owner, good]:
         settled.utilities[owner] = utility_at(edges, owner, good, price)
@@ -96,56 +104,39 @@ def _settle_owner(edges: Edges, settled: Settled, good: int, precision: Precisio
         utility = settled.utilities[owner]
         above = utility_at(edges, owner, good, price - spread) - utility
         below = utility - utility_at(edges, owner, good, price + spread) if utility > 0 else above
-        settled.utility_doubt[owner] = max(above, below) + precision.noise * utility + _UNDERFLOW
-
-
-@step
-def tight_edges(
-    edges: Edges, settled: Settled, hopefuls: Array, precision: Precision
-) -> tuple[Array, Array, int, bool]:
-    """The buyers with a tight edge, a buyers × goods mask and a count of those, and its trust."""
-    tight = np.zeros(edges.break_even.shape, np.bool_)
-    contenders = np.empty(len(hopefuls), np.int64)
-    count, found, trusted = _mark_tight(edges, settled, hopefuls, precision, tight, contenders)
-    return contenders[:count], tight, found, trusted
+        rounding = precision.noise * max(utility, flat_height(edges, owner, good))
+        settled.utility_doubt[owner] = max(above, below) + rounding + _UNDERFLOW
 
 
 @leaf
-def _mark_tight(
-    edges: Edges,
-    settled: Settled,
-    hopefuls: Array,
-    precision: Precision,
-    tight: Array,
-    contenders: Array,
-) -> tuple[int, int, bool]:
-    count = found = 0
-    trusted = True
-    widest_doubt = precision.noise * 0
-    finest_scale = widest_doubt + 1
-    for buyer in hopefuls:
-        utility, spread = settled.utilities[buyer], settled.utility_doubt[buyer]
-        earlier = found
-        for good in range(tight.shape[1]):
-            limit, price = edges.break_even[buyer, good], settled.prices[good]
-            slack = settled.price_doubt[good] + precision.noise * limit
-            if limit + slack < price or limit < 0:
-                continue
-            most = price_at(edges, buyer, good, utility - spread)
-            if most + slack < price:
-                continue
-            tight[buyer, good] = True
-            found += 1
-            # An edge of the forest is tight by construction. Any other is a tie, and its doubt
-            # (a bound, many times the real error) must be near the tolerance.
-            in_forest = buyer == settled.owner[good] or buyer == settled.rival[good]
-            allowed = (precision.accuracy if in_forest else 10 * precision.tolerance) * limit
-            doubt = (most - price_at(edges, buyer, good, utility + spread)) / 2 + slack
-            trusted &= doubt <= allowed
-            widest_doubt = max(widest_doubt, doubt)
-            finest_scale = min(finest_scale, edges.price_scale[buyer, good])
-        if found > earlier:
-            contenders[count] = buyer
-            count += 1
-    # One buyer's doubtful tie can move another's price, which may be charged in a finer unit.
-    return count, found, trusted and widest_doubt <= precision.resolution * finest_scale
+def utility_spread(
+    edges: Edges, settled: Settled, buyer: int, good: int, precision: Precision
+) -> Scalar:
+    """The doubt in a buyer's utility, when it is set against one of her curves."""
+    return settled.utility_doubt[buyer] + precision.noise * flat_height(edges, buyer, good)
+
+
+@leaf
+def is_twin(edges: Edges, buyer: int, good: int, held: int) -> bool:
+    """Whether a buyer sees a good and her own along one nearly flat curve, as with equal goods."""
+    if held == NONE or not edges.flat[edges.curve[buyer, good]] > 0:
+        return False
+    one, other = edges.curve[buyer, good], edges.curve[buyer, held]
+    first, shift = edges.first_knot[one], edges.first_knot[other] - edges.first_knot[one]
+    same = edges.utility_scale[buyer, good] == edges.utility_scale[buyer, held]
+    same &= edges.first_knot[other + 1] == edges.first_knot[one + 1] + shift
+    for knot in range(first, edges.first_knot[one + 1] if same and shift else first):
+        same &= edges.knot_price[knot] == edges.knot_price[knot + shift]
+        same &= edges.knot_utility[knot] == edges.knot_utility[knot + shift]
+    return bool(same)
+
+
+@leaf
+def twin_offer(
+    edges: Edges, settled: Settled, buyer: int, good: int, precision: Precision
+) -> tuple[Scalar, Scalar]:
+    """What she would pay for a twin of her good, and its doubt, without going through utility."""
+    held = settled.held[buyer]
+    ratio = edges.price_scale[buyer, good] / edges.price_scale[buyer, held]
+    offer, doubt = settled.prices[held] * ratio, settled.price_doubt[held] * ratio
+    return offer, doubt if ratio == 1 else doubt + precision.noise * offer

@@ -25,6 +25,7 @@ def transpose(edges: Edges, buyers: Array, tolerance: Scalar) -> Edges:
         first_knot=np.zeros(goods * len(buyers) + 1, np.int64),
         knot_price=np.full(knots, zero),
         knot_utility=np.full(knots, zero),
+        flat=np.full(goods * len(buyers), zero),
         floors=np.full(len(buyers), zero),
     )
     curves = end = 0

@@ -44,5 +44,6 @@ def _unscaled_edges(
         first_knot=first_knot,
         knot_price=knots[:, 0].copy(),
         knot_utility=knots[:, 1].copy(),
+        flat=ones.ravel() * 0,
         floors=floors,
     )

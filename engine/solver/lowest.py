@@ -51,12 +51,14 @@ class LinearMarket:
     exact_rows: Callable[[Array], Edges]
     resolution: float = math.inf  # the most absolute doubt allowed in a price
     precise_break_evens: bool = True  # whether they may choose the rows to solve exactly
+    # Where buyers' rows are put together from others: those, and which of them some buyers need.
+    made_from: tuple[Edges, Callable[[Array], Array]] | None = None
 
     def exact_edges(self, buyers: Array, budget: Budget) -> Edges:
-        curves = np.unique(self.edges.curve[buyers])
-        knots = int(np.diff(self.edges.first_knot)[curves[curves != NONE]].sum())
-        edges = len(buyers) * len(self.edges.floors)
-        budget.spend(EXACT_STEP_COST * (_STEPS_PER_EDGE * edges + _STEPS_PER_KNOT * knots))
+        budget.spend(_steps_to_build(self.edges, buyers))
+        if self.made_from:
+            parts, parts_of = self.made_from
+            budget.spend(_steps_to_build(parts, parts_of(buyers)))
         return self.exact_rows(buyers)
 
     def contenders(self) -> Array:
@@ -64,6 +66,14 @@ class LinearMarket:
         if self.precise_break_evens:
             return _hopeful_buyers(self.edges)
         return np.arange(len(self.edges.break_even))
+
+
+def _steps_to_build(edges: Edges, rows: Array) -> int:
+    curves = np.unique(edges.curve[rows])
+    curves = curves[curves != NONE]
+    knots = int((edges.first_knot[curves + 1] - edges.first_knot[curves]).sum())
+    count = len(rows) * len(edges.floors)
+    return EXACT_STEP_COST * (_STEPS_PER_EDGE * count + _STEPS_PER_KNOT * knots)
 
 
 class Solution(NamedTuple):

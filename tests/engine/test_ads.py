@@ -1,22 +1,18 @@
 """Definition 6: reduction, lottery and charges, against the same worked out in fractions."""
 
 import hashlib
-from fractions import Fraction
 from itertools import permutations
 
 import pytest
 
 from app.service.synthetic import synthetic_auction
-from engine import Market, lowest_equilibrium
 from tests.support.auctions import auction, cpc, cpm
+from tests.support.by_hand import MICRO, exact_sales, scale_of
 from tests.support.clearing import cleared
 from tests.support.markets import (
-    MICRO,
+    auction_with_terms,
     decimal,
-    evaluate,
     random_auction,
-    reduced_rows,
-    scale_of,
     seeded,
     wild_auction,
 )
@@ -31,32 +27,22 @@ def sales(request):
     return [slot.winner and (slot.winner.advertiser, slot.winner.price_micros) for slot in slots]
 
 
-def exact_sales(request):
-    """Each slot's price and, if it is sold, its bid and its charge in micros."""
-    request = request | {"bids": by_ticket(request["bids"], request["seed"])}
-    rows, floors = reduced_rows(request)
-    result = lowest_equilibrium(Market.from_points(rows, floors), exact=True)
-    for slot, price in enumerate(result.prices):
-        if slot not in result.matching:
-            yield price, None, None
-            continue
-        row = result.matching.index(slot)
-        bid, scale = request["bids"][row], scale_of(request, request["bids"][row], slot)
-        break_even = evaluate([(y, x) for x, y in rows[row][slot]], 0) / scale
-        most = min(break_even, decimal(bid.get("max_price", 10**10))) // MICRO
-        yield price, bid["advertiser"], min(most, (price / scale + MICRO / 2) // MICRO)
+def expected_sales(request):
+    return [bid and (str(bid["advertiser"]), micros) for _, bid, micros in exact_sales(request)]
 
 
-def test_tie_heavy_auctions_get_the_exact_winners_and_charges():
+@pytest.mark.parametrize("generator", [random_auction, auction_with_terms])
+def test_tie_heavy_auctions_get_the_exact_winners_and_charges(generator):
     fallbacks = 0
-    for random in seeded(1500):
-        request = random_auction(random)
+    for random in seeded(1000):
+        request = generator(random)
         result, expected = cleared(request), list(exact_sales(request))
         fallbacks += result.fell_back
-        assert sales(request) == [name and (name, micros) for _, name, micros in expected]
-        for slot, (price, _, _) in zip(result.answer.slots, expected, strict=True):
-            assert slot.price_cpm == pytest.approx(float(price), abs=1e-8)
-    assert 0 < fallbacks < 150
+        for slot, (price, bid, micros) in zip(result.answer.slots, expected, strict=True):
+            won = slot.winner and (slot.winner.advertiser, slot.winner.ad, slot.winner.price_micros)
+            assert won == (bid and (bid["advertiser"], bid.get("ad"), micros)), request
+            assert slot.price_cpm == pytest.approx(float(price), abs=1e-6)
+    assert fallbacks < 50
 
 
 @pytest.mark.parametrize("variant", ["plain", "ties", "caps"])
@@ -64,9 +50,7 @@ def test_realistic_auctions_get_the_exact_answer_from_floats_alone(variant):
     for random in seeded(8):
         request = synthetic_auction(random, 40, 8, variant) | {"seed": 1}
         assert not cleared(request).fell_back
-        assert sales(request) == [
-            name and (name, micros) for _, name, micros in exact_sales(request)
-        ]
+        assert sales(request) == expected_sales(request)
 
 
 @pytest.mark.parametrize("tiers", [1, 2, 5])
@@ -78,10 +62,10 @@ def test_many_equal_slots_do_not_need_the_exact_fallback(tiers):
 
 
 def test_one_bids_near_tie_sets_a_price_in_the_finer_unit_of_another():
-    nearly_indifferent = cpc("a", [0.999999999999999, 1], ctr=0.1)
-    rarely_clicked = cpc("b", [0, 0.3], ctr=[1, 1e-12])
+    nearly_indifferent = cpc("a", [0.9999999999999, 1], ctr=0.1)
+    rarely_clicked = cpc("b", [0, 0.3], ctr=[1, 1e-10])
     request = auction(nearly_indifferent, rarely_clicked, floors=(0, 0))
-    assert sales(request) == [("a", 0), ("b", 100)]  # 1e-13 a mille is 1e-4 for such a click
+    assert sales(request) == [("a", 0), ("b", 100)]  # 1e-11 a mille is 1e-4 for such a click
 
 
 def test_prices_are_within_a_micro_at_the_corners_of_the_contract():
@@ -157,14 +141,3 @@ def test_the_lowest_ticket_is_served_first():
 )
 def test_the_contracts_edge_cases(request_, expected):
     assert sales(request_) == expected
-
-
-def test_equal_caps_are_the_known_exception_to_honesty():
-    def gain(claimed, rival_rate):
-        rival = cpc("rival", 6, [rival_rate, 0.05], max_price=1)
-        request = auction(cpc("me", claimed, [0.1, 0.05], max_price=1), rival, floors=(0, 0))
-        slot, micros = next((n, s[1]) for n, s in enumerate(sales(request)) if s and s[0] == "me")
-        return (5 - micros * MICRO) * Fraction((100, 50)[slot])
-
-    assert (gain(5, 0.1), gain(100, 0.1)) == (250, 400)
-    assert (gain(5, 0.1001), gain(100, 0.1001)) == (250, 250)

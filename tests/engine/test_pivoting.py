@@ -114,12 +114,11 @@ def test_work_past_the_budget_is_refused(solver):
 def test_the_compiled_kernel_stays_within_its_arrays():
     script = """
 import json
-from app.audit.analysis import Analysis
-from app.auctions.request import read_request
+from tests.support.clearing import analysed
 from tests.support.markets import random_auction, seeded, wild_auction
 for random in seeded(400):
     for auction in (random_auction(random, random.randint(0, 15)), wild_auction(random)):
-        Analysis(read_request(json.dumps(auction).encode(), None), 10**10).simulation("USD")
+        analysed(auction).simulation("USD")
 """
     done = subprocess.run(
         [sys.executable, "-c", script],

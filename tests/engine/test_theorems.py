@@ -12,6 +12,7 @@ import engine
 from benchmarks.peers import textbook_vcg
 from engine import Market, NoEquilibriumError
 from tests.support.auctions import auction, cpc
+from tests.support.by_hand import reduced_rows
 from tests.support.clearing import cleared
 from tests.support.markets import (
     assert_equilibrium,
@@ -19,7 +20,6 @@ from tests.support.markets import (
     random_auction,
     random_curve,
     random_rows,
-    reduced_rows,
     seeded,
 )
 

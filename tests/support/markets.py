@@ -115,47 +115,6 @@ def random_auction(random, bids=None, slots=None):
     }
 
 
-MICRO = Fraction(1, 10**6)
-
-
-def rate_of(request, bid, field, slot):
-    given = bid.get(field, bid.get("ctr"))
-    if isinstance(given, list):
-        return decimal(given[slot] or 0)
-    return decimal(given) * decimal(request["slots"][slot].get("position_factor", 1))
-
-
-def scale_of(request, bid, slot):
-    return 1000 * rate_of(request, bid, "ctr", slot) if bid["pricing"] == "cpc" else 1
-
-
-def reduced_rows(request):
-    """Definition 6 by hand, in fractions: rows and floors for `Market.from_points`."""
-    floors = [decimal(slot.get("floor_cpm", 0)) for slot in request["slots"]]
-
-    def edge(bid, slot):
-        if "value" in bid:
-            value = bid["value"][slot] if isinstance(bid["value"], list) else bid["value"]
-            points = None if value is None else [(0, value), (1, decimal(value) - 1)]
-        else:
-            points = bid.get("utility") or bid["slot_utilities"][slot]
-        across = scale_of(request, bid, slot)
-        up = 1000 * rate_of(request, bid, "believed_ctr", slot) if bid["pricing"] == "cpc" else 1
-        if points is None or not across or not up:
-            return None
-        points = sorted((decimal(x), decimal(y)) for x, y in points)
-        if "max_price" in bid:
-            cap = decimal(bid["max_price"]) // MICRO * MICRO
-            if cap * across < floors[slot]:
-                return None
-            if evaluate(points, cap + MICRO) > 0:
-                kept = {0, cap, *(x for x, _ in points if x < cap)}
-                points = [*((x, evaluate(points, x)) for x in sorted(kept)), (cap + MICRO, 0)]
-        return [(x * across, y * up) for x, y in points]
-
-    return [[edge(bid, slot) for slot in range(len(floors))] for bid in request["bids"]], floors
-
-
 def wild_auction(random):
     """A valid request from the corners of the contract: huge, tiny and nearly equal numbers."""
     slots = random.randint(1, 4)
@@ -191,3 +150,21 @@ def wild_auction(random):
         ],
         "bids": [bid(number) for number in range(random.randint(1, 6))],
     }
+
+
+def auction_with_terms(random, bids=None, slots=None):
+    """`random_auction`, with floors per click, deals, qualities, several ads and groups."""
+    request = random_auction(random, random.randint(1, 7) if bids is None else bids, slots)
+    floors = random.choice(((0,), (0.3,), (0.6,), (0, 0.3, 0.6)))
+    for slot in request["slots"]:
+        slot["floor_cpc"] = random.choice(floors)
+    qualities = random.choice(((1,), (1, 1, 2, 0.5)))
+    advertisers = random.choice((3, 5, 100))
+    for number, bid in enumerate(request["bids"]):
+        bid |= {"advertiser": f"bidder-{random.randrange(advertisers)}", "ad": f"ad-{number}"}
+        bid["quality"] = random.choice(qualities)
+        if random.random() < 0.15:
+            bid["min_price"] = (0.3 if bid["pricing"] == "cpc" else 15) * random.choice((1, 2))
+        if random.random() < 0.1:
+            bid["group"] = "other"
+    return request

@@ -1,0 +1,161 @@
+"""Definition 6's reduction, with the terms of sale: a row of the market for each bid.
+
+A slot's price p is a score, quality × expected revenue. With s a bid's revenue for each unit that
+it is charged, q its quality and r its floor, it is charged max(p / (q · s), r). The paper's
+section 5 has the revenue of a click price x as x / ctr; it is x · ctr, as Definition 6 itself says.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from engine.ads.kernel.shaping import SPARE_KNOTS, add_drop, add_floor, copy_curve, drop_of
+from engine.ads.kernel.table import (
+    ABSENT,
+    BELIEFS,
+    BELIEFS_AT,
+    BY_SLOT,
+    CAP,
+    COINCIDENCE,
+    CURVES,
+    FLOOR_CPM,
+    IMPRESSIONS,
+    IS_CPC,
+    MICROS,
+    QUALITY,
+    SIZE,
+    Table,
+    curve_on,
+    floor_score,
+    least_micros,
+    of_bid,
+    of_slot,
+    rate_on,
+    revenue_scale,
+)
+from engine.kernel.edges import NONE, Array, Edges
+from engine.kernel.jit import leaf, step
+from engine.rational import Scalar
+
+LAST_BIT = 2.0**-52
+
+
+@step
+def reduce(table: Table, bids: Array, tickets: Array, same_floors: bool, last_bit: Scalar) -> Edges:
+    """The rows of some bids. `tickets` is by bid, and `last_bit` is 0 for rationals.
+
+    If all bids have the `same_floors` in score, prices start there. If not, all start at 0, even
+    on a slot where they agree: a bid that is charged its floor on two slots would prefer the one
+    that started lower, and raise its price for no reason.
+    """
+    curves = knots = 0
+    for bid in bids:
+        several = table.bids[bid, CURVES] == BY_SLOT or not same_floors
+        for slot in range(table.slots if several else 1):
+            curves += 1
+            knots += table.curves[curve_on(table, bid, slot), SIZE] + SPARE_KNOTS
+    kind = table.numbers.dtype
+    by_edge = np.empty((3, len(bids), table.slots), kind)
+    edges = Edges(
+        curve=np.empty((len(bids), table.slots), np.int32),
+        price_scale=by_edge[0],
+        utility_scale=by_edge[1],
+        break_even=by_edge[2],
+        first_knot=np.zeros(curves + 1, np.int64),
+        knot_price=np.empty(knots, kind),
+        knot_utility=np.empty(knots, kind),
+        flat=np.empty(curves, kind),
+        floors=np.empty(table.slots, kind),
+    )
+    _set_floors(edges, table, bids, same_floors)
+    curve = 0
+    for row in range(len(bids)):
+        curve = _add_row(edges, row, curve, table, bids[row], tickets, same_floors, last_bit)
+    return edges
+
+
+@step
+def reduce_in_floats(tickets: Array, same_floors: bool, *table: Any) -> tuple[Array, ...]:
+    """Takes and gives plain tuples, since Numba is slow to recognise or make a named one."""
+    edges = reduce(Table(*table), np.arange(len(tickets)), tickets, same_floors, LAST_BIT)
+    return edges[:]
+
+
+@leaf
+def _set_floors(edges: Edges, table: Table, bids: Array, same_floors: bool) -> None:
+    for slot in range(table.slots):
+        floor = of_slot(table, FLOOR_CPM, slot)
+        if not same_floors:
+            floor *= 0
+        elif len(table.bids):
+            floor = floor_score(table, 0, slot)
+            for bid in bids if len(bids) < len(table.bids) else bids[:0]:
+                floor = min(floor, floor_score(table, bid, slot))  # in floats they were equal
+        edges.floors[slot] = floor
+
+
+@leaf
+def _add_row(
+    edges: Edges,
+    row: int,
+    curve: int,
+    table: Table,
+    bid: int,
+    tickets: Array,
+    same_floors: bool,
+    last_bit: Scalar,
+) -> int:
+    """Write a bid's edges, with its curves numbered from `curve`, and return the next number."""
+    cap_micros, quality = of_bid(table, bid, CAP), of_bid(table, bid, QUALITY)
+    never = quality * 0 - 1
+    shaped, shaped_floor, limit = NONE, never, never
+    for slot in range(table.slots):
+        revenue = up = revenue_scale(table, bid, slot)
+        beliefs = table.bids[bid, BELIEFS]
+        if beliefs != ABSENT and table.bids[bid, IS_CPC]:
+            up = IMPRESSIONS * rate_on(table, beliefs, table.bids[bid, BELIEFS_AT], slot)
+        across = revenue * quality
+        edges.price_scale[row, slot], edges.utility_scale[row, slot] = across, up
+        edges.curve[row, slot], edges.break_even[row, slot] = NONE, never
+
+        source, floor_cpm = curve_on(table, bid, slot), of_slot(table, FLOOR_CPM, slot)
+        if not (table.curves[source, SIZE] and revenue > 0 and up > 0):
+            continue
+        if cap_micros >= 0:
+            most = cap_micros / MICROS * revenue
+            if most + most / COINCIDENCE < floor_cpm or cap_micros < least_micros(table, bid, slot):
+                continue
+        floor = never * 0
+        if not same_floors:
+            floor = max(least_micros(table, bid, slot) / MICROS, floor_cpm / revenue)
+        if source != shaped or floor != shaped_floor:
+            limit = _shape(edges, curve, table, source, cap_micros, tickets[bid], floor, last_bit)
+            shaped, shaped_floor, curve = source, floor, curve + 1
+        edges.curve[row, slot] = curve - 1
+        edges.break_even[row, slot] = never if limit < 0 else limit * across
+    return curve
+
+
+@leaf
+def _shape(
+    edges: Edges,
+    curve: int,
+    table: Table,
+    source: int,
+    cap_micros: Scalar,
+    ticket: int,
+    floor: Scalar,
+    last_bit: Scalar,
+) -> Scalar:
+    """Write one curve, and return its break-even price, or -1 if the bid never buys."""
+    limit = copy_curve(edges, curve, table, source)
+    if cap_micros >= 0:
+        start, end = drop_of(cap_micros, ticket, last_bit)
+        if limit > end:
+            add_drop(edges, curve, start, end)
+            limit = end
+    if floor > 0:
+        if limit + limit / COINCIDENCE < floor:
+            return floor * 0 - 1
+        add_floor(edges, curve, floor, limit, last_bit)
+    return limit

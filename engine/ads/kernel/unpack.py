@@ -1,0 +1,193 @@
+"""From the packed numbers of a `Lineup` to a `Table`: rounding to micros, paces and budget caps."""
+
+import math
+
+import numpy as np
+
+from engine.ads.kernel.table import (
+    ABSENT,
+    AT,
+    BELIEFS,
+    BELIEFS_AT,
+    BY_SLOT,
+    CAP,
+    COINCIDENCE,
+    CURVES,
+    END,
+    FACTOR,
+    FIRST_CURVE,
+    FLOOR_CPC,
+    FLOOR_CPM,
+    IS_CPC,
+    MICROS,
+    MIN_PRICE,
+    QUALITY,
+    RATES,
+    RATES_AT,
+    SHARED,
+    SIZE,
+    START,
+    Table,
+    floor_score,
+)
+from engine.kernel.edges import Array
+from engine.kernel.jit import leaf, step
+
+# An offer is these five numbers, then its believed rates, then its values or curves. Its form is
+# the number of points on its one curve, or one of the three below. Curves by slot each start with
+# their size. A missing cap, value or rate is MISSING.
+OFFER_CPC, OFFER_CAP, OFFER_MIN_PRICE, OFFER_BELIEFS, OFFER_FORM, OFFER_HEAD = range(6)
+ONE_VALUE, VALUES, SLOT_CURVES = -1, -2, -3
+MISSING = -1.0
+FULL_PACE = 1_000_000
+RATES_FOLLOW = -2.0  # in place of a bid's one rate: one for each slot comes next
+
+# Extending a curve back by more than this many first segments would magnify its rounding.
+_SAFE_EXTENSION = 4
+
+
+@step
+def unpack(
+    slots: Array, offers: Array, rates: Array, weights: Array, snaps: bool
+) -> tuple[Array, Array, Array, Array, bool, bool]:
+    """The table's arrays, the bids whose caps may bind, and two facts.
+
+    The first is that all bids have the same floors in score. The second is that some curve was
+    given a point at price 0 with a utility of NaN, for the caller to work out exactly.
+    """
+    count, bids = len(slots) // 3, weights.shape[1]
+    table = Table(
+        np.empty(len(slots) + 4 * len(offers) + len(rates)),
+        np.empty((bids, END + 1), np.int64),
+        np.empty((len(offers), SIZE + 1), np.int64),
+        count,
+    )
+    capped = np.empty(bids, np.int64)
+    end, curves, cap_count, unanchored = _fill(table, slots, offers, rates, weights, snaps, capped)
+    numbers, listed = table.numbers[:end], table.curves[:curves]
+    return numbers, table.bids, listed, capped[:cap_count], _same_floors(table), unanchored
+
+
+@leaf
+def _fill(
+    table: Table,
+    slots: Array,
+    offers: Array,
+    rates: Array,
+    weights: Array,
+    snaps: bool,
+    capped: Array,
+) -> tuple[int, int, int, bool]:
+    numbers, index, count = table.numbers, table.bids, table.slots
+    for slot in range(count):
+        numbers[FLOOR_CPM * count + slot] = _snapped(slots[3 * slot + FLOOR_CPM], snaps)
+        numbers[FLOOR_CPC * count + slot] = _micros_up(slots[3 * slot + FLOOR_CPC])
+        numbers[FACTOR * count + slot] = slots[3 * slot + FACTOR]
+    end, read, rated, curve, cap_count, unanchored = 3 * count, 0, 0, 0, 0, False
+    for bid in range(len(index)):
+        quality, pace, budget_cap = weights[0, bid], weights[1, bid] / FULL_PACE, weights[2, bid]
+        cap = offers[read + OFFER_CAP]
+        cap = budget_cap if cap < 0 else _micros_down(_snapped(cap, snaps))
+        cap = budget_cap if 0 <= budget_cap < cap else cap
+        index[bid, START], index[bid, IS_CPC] = end, offers[read + OFFER_CPC]
+        numbers[end + CAP], numbers[end + QUALITY] = cap, quality
+        numbers[end + MIN_PRICE] = _micros_up(offers[read + OFFER_MIN_PRICE])
+        beliefs, form = int(offers[read + OFFER_BELIEFS]), int(offers[read + OFFER_FORM])
+        end, read = end + QUALITY + 1, read + OFFER_HEAD
+
+        given = SHARED if rates[rated] >= 0 else ABSENT if rates[rated] == MISSING else BY_SLOT
+        index[bid, RATES], index[bid, RATES_AT] = given, end
+        end, rated = _copy_rates(table, end, rates, rated + int(given != SHARED), given)
+        index[bid, BELIEFS], index[bid, BELIEFS_AT] = beliefs, end
+        end, read = _copy_rates(table, end, offers, read, beliefs)
+
+        by_slot = form in (VALUES, SLOT_CURVES)
+        index[bid, CURVES], index[bid, FIRST_CURVE] = BY_SLOT if by_slot else SHARED, curve
+        binds = False
+        for _ in range(count if by_slot else 1):
+            first = end
+            if form in (ONE_VALUE, VALUES):
+                end = _write_value(numbers, end, offers[read], pace, snaps)
+                read += 1
+            else:
+                size = int(offers[read]) if by_slot else form
+                read += int(by_slot)
+                end = _write_curve(numbers, end, offers, read, size, pace, snaps)
+                read += 2 * size
+            table.curves[curve, AT], table.curves[curve, SIZE] = first, (end - first) // 2
+            curve += 1
+            if end > first:
+                unanchored |= math.isnan(numbers[first + 1])
+                binds |= numbers[end - 1] > 0 or numbers[end - 2] * MICROS > cap
+        index[bid, END], capped[cap_count] = end, bid
+        cap_count += int(binds and cap >= 0)
+    return end, curve, cap_count, unanchored
+
+
+@leaf
+def _copy_rates(table: Table, end: int, source: Array, read: int, form: int) -> tuple[int, int]:
+    size = table.slots if form == BY_SLOT else form
+    for place in range(size):
+        table.numbers[end + place] = source[read + place]
+    return end + size, read + size
+
+
+@leaf
+def _write_value(numbers: Array, end: int, value: float, pace: float, snaps: bool) -> int:
+    if value < 0:
+        return end
+    far = _snapped(value * pace, snaps)
+    numbers[end], numbers[end + 1] = 0.0, _snapped(value, snaps) if far > 0 else 0.0
+    numbers[end + 2], numbers[end + 3] = (far, 0.0) if far > 0 else (1.0, -1.0)
+    return end + 4
+
+
+@leaf
+def _write_curve(
+    numbers: Array, end: int, offers: Array, read: int, size: int, pace: float, snaps: bool
+) -> int:
+    last = -1.0
+    if size and offers[read] * pace > 0:
+        price, run = offers[read], offers[read + 2] - offers[read]
+        if not (offers[read + 1] > 0 and price <= _SAFE_EXTENSION * run):
+            numbers[end], numbers[end + 1] = 0.0, math.nan
+            end += 2
+    for point in range(size):
+        price = offers[read + 2 * point] * pace
+        snapped = _snapped(price, snaps)
+        if last < snapped and (point == size - 1 or snapped < offers[read + 2 * point + 2] * pace):
+            price = snapped
+        last = price if price > last else np.nextafter(last, math.inf)  # two points never merge
+        numbers[end], numbers[end + 1] = last, offers[read + 2 * point + 1]
+        end += 2
+    return end
+
+
+@leaf
+def _same_floors(table: Table) -> bool:
+    for slot in range(table.slots if len(table.bids) else 0):
+        first = floor_score(table, 0, slot)
+        for bid in range(1, len(table.bids)):
+            if floor_score(table, bid, slot) != first:
+                return False
+    return True
+
+
+@leaf
+def _snapped(amount: float, snaps: bool) -> float:
+    """An amount that is a hair from a micro is that micro: 1.5 * 0.7 is 1.05."""
+    nearest: float = np.rint(amount * MICROS) / MICROS
+    return nearest if snaps and abs(amount - nearest) * COINCIDENCE <= amount else amount
+
+
+@leaf
+def _micros_down(amount: float) -> float:
+    """In decimal: 2.01 is 2,010,000, though 2.01 * 1e6 is just under."""
+    nearest: float = np.rint(amount * MICROS)
+    return nearest - 1 if nearest / MICROS > amount else nearest
+
+
+@leaf
+def _micros_up(amount: float) -> float:
+    nearest: float = np.rint(amount * MICROS)
+    return nearest + 1 if nearest / MICROS < _snapped(amount, True) else nearest
