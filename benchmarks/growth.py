@@ -7,7 +7,7 @@ from random import Random
 from msgspec.structs import replace
 from sqlalchemy import Connection
 
-from app.auctions import queries
+from app.auctions import storing
 from app.auctions.clearing import Cleared, clear_new
 from app.auctions.request import read_request
 from app.billing.tables import ledger
@@ -89,8 +89,8 @@ def _fill(url: str, samples: list[Cleared], size: int, now: int) -> None:
             auctions.append(sample._replace(record=record, created_at=moment))
             slot = sample.answer.slots[0]
             won = (slot.id, "impression", slot.winner.advertiser, "cpm", "USD", 30_000_000, 0)
-            entries.append((moment, record.id, *won, moment, moment))
-        queries.store(connection, auctions)
+            entries.append((moment, record.id, *won, moment, moment, *[None] * 6))
+        storing.store(connection, auctions)
         insert_new(connection, ledger, entries)
 
     with Database(Settings(database_url=url)) as database:

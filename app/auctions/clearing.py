@@ -1,27 +1,22 @@
 """The middle of every path: serving, `run`, replay and simulation all clear an auction here."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import msgspec
 
+from app.auctions.admission import Stock, admit
 from app.auctions.record import FORMAT, Record, StoredSlot, StoredWinner
 from app.auctions.request import Request
+from app.auctions.roster import Roster, inline_roster
 from app.core import clock
 from app.core.entropy import random_64_bits
-from app.core.errors import OverBudgetError
+from app.core.errors import InvalidError, OverBudgetError
 from clearslot.wire.auctions import Answer
-from engine.ads import (
-    ENGINE_VERSION,
-    NONE,
-    Array,
-    Budget,
-    Clearing,
-    TooLargeError,
-    clear,
-    click_rate,
-)
+from engine.ads import ENGINE_VERSION, Budget, Clearing, Sale, TooLargeError, clear
+
+_encode = msgspec.json.Encoder().encode
 
 
 class Cleared(NamedTuple):
@@ -31,6 +26,8 @@ class Cleared(NamedTuple):
     answer: Answer
     created_at: int
     fell_back: bool  # to exact arithmetic
+    slots: Sequence[StoredSlot]
+    labels: Mapping[str, str]
 
 
 @contextmanager
@@ -45,42 +42,62 @@ def within_budget() -> Iterator[None]:
         ) from None
 
 
-def solve(request: Request, budget: Budget, seed: int | None = None) -> Clearing:
+def new_roster(request: Request, stock: Stock | None, default_currency: str) -> Roster:
+    if stock is not None:
+        return admit(request, stock, request.currency(default_currency))
+    if request.names_stored:
+        raise InvalidError.at(
+            f"/bids/{request.campaign_bids[0][0]}/campaign"
+            if request.campaign_bids
+            else "/candidates",
+            "Stored ads and campaigns need the service. Send this to POST /v1/simulations.",
+        )
+    return inline_roster(request)
+
+
+def solve(
+    roster: Roster, budget: Budget, seed: int | None = None, engine: str = ENGINE_VERSION
+) -> Clearing:
     """`seed` defaults to the request's, or else to a new one."""
+    auction = roster.request.auction
     if seed is None:
-        seed = random_64_bits() >> 11 if request.auction.seed is None else request.auction.seed
+        seed = random_64_bits() >> 11 if auction.seed is None else auction.seed
     with within_budget():
-        return clear(request.slots, request.bids, seed, budget)
+        return clear(auction.slots, roster.lineup, seed, budget, engine)
 
 
-def outcome(request: Request, clearing: Clearing, prices: Array, owner: Array) -> list[StoredSlot]:
-    """Who gets each slot and pays what, at the given prices."""
+def outcome(roster: Roster, sales: Sequence[Sale]) -> list[StoredSlot]:
+    """Who gets each slot and pays what."""
     result = []
-    for slot, (price, index) in enumerate(zip(prices.tolist(), owner.tolist(), strict=True)):
+    for slot, (row, score, revenue, micros, ctr, utility) in zip(
+        roster.request.slots, sales, strict=True
+    ):
         winner = None
-        if index != NONE:
-            bid = request.bids[index]
-            winner = StoredWinner(
-                bid.name,
-                bid.pricing,
-                clearing.charge(index, slot, price),
-                clearing.solution.utilities.item(index),
-                click_rate(bid, request.slots, slot),
-                bid.ad,
-            )
-        result.append(StoredSlot(request.slots[slot].name, price, winner))
+        if row is not None:
+            won = roster.entrants[row]
+            campaign = None if won.campaign is None else str(won.campaign)
+            winner = StoredWinner(won.name, won.pricing, micros, utility, ctr, won.ad, campaign)
+        result.append(
+            StoredSlot(str(slot.id), revenue, winner, None if score == revenue else score)
+        )
     return result
 
 
-def own_outcome(request: Request, clearing: Clearing) -> list[StoredSlot]:
-    return outcome(request, clearing, clearing.solution.prices, clearing.solution.owner)
-
-
 def clear_new(
-    request: Request, default_currency: str, budget: Budget, created_at: int | None = None
+    request: Request,
+    default_currency: str,
+    budget: Budget,
+    created_at: int | None = None,
+    stock: Stock | None = None,
 ) -> Cleared:
-    clearing = solve(request, budget)
-    slots = own_outcome(request, clearing)
+    roster = new_roster(request, stock, default_currency)
+    clearing = solve(roster, budget)
+    slots = outcome(roster, clearing.sales())
+    if stock:
+        versions = {campaign.id: campaign.version for campaign in stock.campaigns if campaign}
+        for slot in slots:
+            if slot.winner and slot.winner.campaign:
+                slot.winner.campaign_version = versions[slot.winner.campaign]
     created_at = created_at or clock.now()
     record = Record(
         FORMAT,
@@ -89,8 +106,11 @@ def clear_new(
         clock.to_text(created_at),
         request.currency(default_currency),
         clearing.seed,
-        msgspec.json.encode(slots),
+        _encode(slots),
         request.body,
+        resolution=_encode(roster.resolution) if roster.resolution else b"",
     )
     record.digest = record.computed_digest()
-    return Cleared(record, record.answer(slots), created_at, clearing.solution.exact)
+    return Cleared(
+        record, record.answer(slots), created_at, clearing.fell_back, slots, request.labels
+    )

@@ -1,56 +1,30 @@
-"""Auctions in the database."""
+"""Reading auctions from the database."""
 
 import base64
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Row, Select, func, select, tuple_
+from sqlalchemy import Column, Connection, Row, Select, func, select, tuple_
 
-from app.auctions.clearing import Cleared
 from app.auctions.record import Record
-from app.auctions.tables import auctions, wins
+from app.auctions.resolution import needed_versions
+from app.auctions.tables import auctions, label_number, labelled, wins
+from app.campaigns import queries as catalog
 from app.core import clock
 from app.core.clock import Period
 from app.core.errors import DamagedRecordError, InvalidError, NotFoundError
 from app.core.names import is_id
-from app.storage.database import LONG_SECONDS, Database, DatabaseError, insert_new
+from app.storage.database import LONG_SECONDS, Database
 from clearslot.wire.auctions import AuctionPage
 
 Query = TypeVar("Query", bound=Select[*tuple[Any, ...]])
 
 _STREAM_ROWS = 500
-_STREAM_BYTES = 8 * 2**20
+_STREAM_BYTES = 2 * 2**20  # as stored, so mostly compressed
 _ANSWER_COLUMNS = [column for column in auctions.columns if column.name != "request"]
-
-
-def store(connection: Connection, new: Sequence[Cleared]) -> list[Record | None]:
-    """For each auction, None if it is now stored, or else the record that already has its id."""
-    first = {cleared.record.id: cleared for cleared in reversed(new)}
-    taken: dict[str, Record] = {}
-    if insert_new(connection, auctions, [_row(cleared) for cleared in first.values()]) < len(first):
-        digests = select(auctions.c.id, auctions.c.digest).where(auctions.c.id.in_(first))
-        found = connection.execute(digests).all()
-        if len(found) < len(first):
-            raise DatabaseError("An auction with this id was being pruned.")
-        for auction_id, digest in found:
-            if digest != first[auction_id].record.digest:
-                taken[auction_id] = fetch(connection, auction_id)
-    won = [
-        (slot.winner.advertiser, cleared.created_at, auction_id)
-        for auction_id, cleared in first.items()
-        if auction_id not in taken
-        for slot in cleared.answer.slots
-        if slot.winner
-    ]
-    insert_new(connection, wins, won)
-
-    def earlier(cleared: Cleared) -> Record | None:
-        twin = first[cleared.record.id]
-        return taken.get(cleared.record.id, None if twin is cleared else twin.record)
-
-    return [earlier(cleared) for cleared in new]
 
 
 def fetch(connection: Connection, auction_id: str) -> Record:
@@ -58,7 +32,16 @@ def fetch(connection: Connection, auction_id: str) -> Record:
     row = connection.execute(query).first() if is_id(auction_id) else None
     if row is None:
         raise NotFoundError("No stored auction has this id.")
-    return _record(row, row.request)
+    return with_contents(connection, [record_of(row)])[0]
+
+
+def with_contents(connection: Connection, records: list[Record]) -> list[Record]:
+    """Give each record the versions of its ads. One that is missing is for replay to report."""
+    needed = [needed_versions(record) for record in records]
+    found = catalog.exact(connection, "ad", set(chain.from_iterable(needed)))
+    for record, pairs in zip(records, needed, strict=True):
+        record.contents = tuple([found[pair].content for pair in pairs if pair in found])
+    return records
 
 
 def page(
@@ -69,13 +52,9 @@ def page(
     limit: int,
     cursor: str | None,
     id_prefix: str = "",
+    label: tuple[str, str] | None = None,
 ) -> AuctionPage:
-    query: Select[Any] = select(*_ANSWER_COLUMNS)
-    time, key = auctions.c.created_at, auctions.c.id
-    if winner is not None:
-        time, key = wins.c.created_at, wins.c.auction_id
-        query = query.join_from(wins, auctions, auctions.c.id == key)
-        query = query.where(wins.c.advertiser == winner, auctions.c.created_at == time)
+    query, time, key = searched(select(*_ANSWER_COLUMNS), winner=winner, label=label)
     if id_prefix:
         past_prefix = id_prefix + "~"  # which follows all of an id's characters
         query = query.where(key >= id_prefix, key < past_prefix)
@@ -90,10 +69,24 @@ def page(
     result = AuctionPage([], _write_cursor(rows[limit - 1]) if len(rows) > limit else None, [])
     for row in rows[:limit]:
         try:
-            result.items.append(_record(row, b"").answer())
+            result.items.append(record_of(row).answer())
         except DamagedRecordError:
             result.damaged.append(row.id)
     return result
+
+
+def searched(
+    query: Query, *, winner: str | None = None, label: tuple[str, str] | None = None
+) -> tuple[Query, Column[int], Column[str]]:
+    """A query on auctions, narrowed, with the columns of time and id that an index serves."""
+    time, key = auctions.c.created_at, auctions.c.id
+    for index, wanted in ((wins, winner), (labelled, label and label_number(*label))):
+        if wanted is not None:
+            found_by, time, key = index.columns
+            query = query.where(
+                found_by == wanted, auctions.c.id == key, auctions.c.created_at == time
+            )
+    return query, time, key
 
 
 def count(database: Database, period: Period) -> int:
@@ -105,7 +98,9 @@ def stream(database: Database, period: Period) -> Iterator[Record]:
     """Oldest first, in short transactions and bounded memory."""
     time, key = auctions.c.created_at, auctions.c.id
 
-    def chunk(connection: Connection, after: Row[Any] | None) -> Sequence[Row[Any]]:
+    def chunk(
+        connection: Connection, after: Row[Any] | None
+    ) -> tuple[Sequence[Row[Any]], list[Record]]:
         sizes: Select[Any, Any] = select(key, func.length(auctions.c.request)).order_by(time, key)
         if after is None:
             sizes = _within(sizes, period)
@@ -118,11 +113,15 @@ def stream(database: Database, period: Period) -> Iterator[Record]:
             if total < _STREAM_BYTES:
                 ids.append(auction_id)
                 total += size
-        return connection.execute(select(auctions).where(key.in_(ids)).order_by(time, key)).all()
+        rows = connection.execute(select(auctions).where(key.in_(ids)).order_by(time, key)).all()
+        return rows, with_contents(connection, list(map(record_of, rows)))
 
     last = None
-    while rows := database.read(partial(chunk, after=last), LONG_SECONDS):
-        yield from (_record(row, row.request) for row in rows)
+    while True:
+        rows, records = database.read(partial(chunk, after=last), LONG_SECONDS)
+        if not rows:
+            return
+        yield from records
         last = rows[-1]
 
 
@@ -134,25 +133,8 @@ def _within(query: Query, period: Period) -> Query:
     return query if period.end == always.end else query.where(auctions.c.created_at < period.end)
 
 
-def _row(cleared: Cleared) -> tuple[Any, ...]:
-    record, answer = cleared.record, cleared.answer
-    return (
-        record.id,
-        cleared.created_at,
-        record.format,
-        record.engine,
-        record.currency,
-        record.seed,
-        record.digest,
-        len(answer.slots),
-        answer.sold,
-        answer.revenue_cpm,
-        record.outcome,
-        record.request,
-    )
-
-
-def _record(row: Row[Any], request: bytes) -> Record:
+def record_of(row: Row[Any]) -> Record:
+    """Without its `contents`, and without its request if that was not selected."""
     created_at = f"not a time: {row.created_at}"
     with suppress(TypeError, OverflowError):
         created_at = clock.to_text(row.created_at)
@@ -164,8 +146,9 @@ def _record(row: Row[Any], request: bytes) -> Record:
         row.currency,
         row.seed,
         row.outcome,
-        request,
+        getattr(row, "request", b""),
         row.digest,
+        row.resolution,
     )
 
 

@@ -17,7 +17,9 @@ from clearslot.wire.auctions import Answer, SlotResult, Winner
 from clearslot.wire.fields import Pricing
 from engine.ads import MICROS
 
-FORMAT = "clearslot-1"
+FORMAT = "clearslot-2"
+# The first has no resolution, no score and no campaign, and is otherwise the same.
+KNOWN_FORMATS = ("clearslot-1", FORMAT)
 
 
 class StoredWinner(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
@@ -27,15 +29,16 @@ class StoredWinner(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=Fa
     utility: float  # the checker needs it, since a cap's whole drop lies inside one micro
     ctr: Annotated[float, Meta(ge=0, le=1)] | None = None  # for the report's predicted clicks
     ad: str | None = None
-    group: str | None = None
     campaign: str | None = None
     campaign_version: int | None = None  # whose budgets the auction ran under
 
 
-class StoredSlot(Struct, forbid_unknown_fields=True, gc=False):
+class StoredSlot(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
     id: str
     price_cpm: Annotated[float, Meta(ge=-1e30, le=1e30)]  # unrounded
     winner: StoredWinner | None
+    # The slot's price in the market, where quality, a floor or a cap sets it apart from revenue.
+    score: Annotated[float, Meta(ge=-1e30, le=1e30)] | None = None
 
 
 class Record(Struct, gc=False):
@@ -73,9 +76,23 @@ class Record(Struct, gc=False):
             self.digest,
             revenue(results),
             results,
+            self._excluded(),
         )
 
+    def _excluded(self) -> dict[str, list[str]] | None:
+        if not self.resolution:
+            return None
+        try:
+            return _exclusions_decoder.decode(self.resolution).excluded
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise damaged(self.id, f"its resolution cannot be read ({error})") from None
 
+
+class _Exclusions(Struct, gc=False):
+    excluded: dict[str, list[str]]
+
+
+_exclusions_decoder = msgspec.json.Decoder(_Exclusions)
 _outcome_decoder = msgspec.json.Decoder(list[StoredSlot])
 
 
@@ -103,7 +120,12 @@ def shown(slots: Iterable[StoredSlot]) -> list[SlotResult]:
             None
             if (won := slot.winner) is None
             else Winner(
-                won.advertiser, won.pricing, won.price_micros / MICROS, won.price_micros, won.ad
+                won.advertiser,
+                won.pricing,
+                won.price_micros / MICROS,
+                won.price_micros,
+                won.ad,
+                won.campaign,
             ),
         )
         for slot in slots

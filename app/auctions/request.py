@@ -2,7 +2,6 @@
 
 import json
 from itertools import chain
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import msgspec
@@ -11,16 +10,21 @@ from msgspec.structs import astuple, replace
 
 from app.auctions.record import Record, damaged
 from app.auctions.rules import enforce_limits, enforce_rules
-from app.core.errors import ClearslotError, InvalidError
-from app.core.reading import parse_loosely, read
+from app.core.errors import ClearslotError, InvalidError, MalformedError
+from app.core.reading import parse_loosely, read, refuse_repeated_keys
 from app.core.settings import Settings
-from clearslot.wire.auctions import Auction, Batch, Bid, Slot
+from clearslot.wire.auctions import Auction, Batch, Bid, Candidates, Slot
 
 
 class Request(NamedTuple):
     auction: Auction  # with its bids in the order sent
-    bids: list[Bid]  # by name, the engine's order
     body: bytes  # as UTF-8 JSON, and untouched if it came so
+    candidates: list[str]  # their ids
+    campaign_bids: list[tuple[int, Bid]]  # the inline bids that name a campaign, with their places
+
+    @property
+    def names_stored(self) -> bool:
+        return self.auction.candidates is not None or bool(self.campaign_bids)
 
     @property
     def slots(self) -> list[Slot]:
@@ -30,29 +34,50 @@ class Request(NamedTuple):
     def id(self) -> str | None:
         return None if self.auction.id is None else str(self.auction.id)
 
+    @property
+    def labels(self) -> dict[str, str]:
+        return {key: str(text) for key, text in (self.auction.labels or {}).items()}
+
     def currency(self, default: str) -> str:
         return (self.auction.currency or default).strip().upper()
 
     def meaning(self, default_currency: str) -> dict[str, Any]:
         """All that a retry must repeat, by field."""
+        candidates = self.auction.candidates or Candidates([], [])
+        qualities = [quality or 1 for quality in candidates.quality or [1] * len(candidates.ads)]
+        terms = zip(candidates.ctr, qualities, strict=True)
         return {
-            "slots": [(slot.name, slot.floor, slot.factor) for slot in self.slots],
-            "bids": [replace(bid, advertiser=bid.name) for bid in self.bids],
+            "slots": [(s.name, s.floor, s.floor_cpc or 0, s.factor) for s in self.slots],
+            "bids": {(bid.name, bid.ad): _plainly(bid) for bid in self.auction.bids or ()},
+            "candidates": dict(zip(self.candidates, terms, strict=True)),
             "currency": self.currency(default_currency),
             "seed": self.auction.seed,
-            "labels": {key: str(text) for key, text in (self.auction.labels or {}).items()},
+            "labels": self.labels,
         }
+
+
+def _plainly(bid: Bid) -> Bid:
+    return replace(
+        bid,
+        advertiser=bid.name,
+        min_price=bid.min_price or 0,
+        quality=bid.quality or 1,
+        group=None if bid.group is None else str(bid.group),
+        campaign=None if bid.campaign is None else str(bid.campaign),
+    )
 
 
 def read_request(body: bytes, limits: Settings | None) -> Request:
     """`limits` is None for a stored request."""
-    auction, clean = read(body, Auction)
+    auction, clean = read(body, Auction, check_keys=False)
     if limits is not None:
         enforce_limits(auction, limits)
-        if clean is body and _may_repeat_a_key(auction, body):
-            parse_loosely(body)
-    enforce_rules(auction)
-    return Request(auction, sorted(auction.bids or (), key=attrgetter("name")), clean)
+        if clean is body:
+            refuse_repeated_keys(body, _count_keys(auction))
+    candidates = list(map(str, auction.candidates.ads)) if auction.candidates else []
+    enforce_rules(auction, candidates)
+    drawing = [(n, bid) for n, bid in enumerate(auction.bids or ()) if bid.campaign is not None]
+    return Request(auction, clean, candidates, drawing)
 
 
 def stored_request(record: Record) -> Request:
@@ -62,14 +87,23 @@ def stored_request(record: Record) -> Request:
         raise damaged(record.id, f"its request cannot be read ({error})") from None
 
 
-def _may_repeat_a_key(auction: Auction, body: bytes) -> bool:
-    """The fast decoder keeps the last of two `max_price` keys in silence, so count the keys."""
-    fields = chain.from_iterable(map(astuple, (auction, *auction.slots, *(auction.bids or ()))))
-    kept = len([field for field in fields if field is not None]) + len(auction.labels or ())
-    if body.count(b":") == kept:  # the quickest count, and enough unless some text has a colon
-        return False
-    surplus = body.count(b'":') - kept
-    return surplus != 0 and surplus != body.count(b'":null') + body.count(b'": null')
+def stored_labels(body: bytes) -> dict[str, str]:
+    """A stored request's labels, without reading its bids. A damaged one has none."""
+    try:
+        labels = msgspec.json.decode(body, type=_OnlyLabels).labels or {}
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        return {}
+    return {key: str(text) for key, text in labels.items()}
+
+
+class _OnlyLabels(Struct):
+    labels: dict[str, str | int] | None = None
+
+
+def _count_keys(auction: Auction) -> int:
+    parts = (auction, *auction.slots, *(auction.bids or ()), *filter(None, [auction.candidates]))
+    fields = chain.from_iterable(map(astuple, parts))
+    return len([field for field in fields if field is not None]) + len(auction.labels or ())
 
 
 class _RawBatch(Struct, forbid_unknown_fields=True):
@@ -80,9 +114,9 @@ def split_batch(body: bytes, limits: Settings) -> list[bytes]:
     """Each auction's own bytes, unvalidated, so that one bad auction spoils no other."""
     items: list[Any]
     try:
-        items = msgspec.json.decode(body, type=_RawBatch).auctions
-        if body.count(b'"auctions"') > 1:
-            parse_loosely(body)
+        items = list(map(bytes, msgspec.json.decode(body, type=_RawBatch).auctions))
+        if body.count(b":") - sum(item.count(b":") for item in items) > 1:
+            raise MalformedError('One object has the key "auctions" twice. Keep one of them.')
     except (msgspec.DecodeError, UnicodeError, RecursionError):
         document = parse_loosely(body)
         if isinstance(document, dict) and isinstance(document.get("auctions"), list):
@@ -92,4 +126,4 @@ def split_batch(body: bytes, limits: Settings) -> list[bytes]:
         raise InvalidError.at(
             "/auctions", f"There are {len(items):,} auctions. The limit is {limits.max_batch:,}."
         )
-    return [bytes(item) if isinstance(item, Raw) else json.dumps(item).encode() for item in items]
+    return [item if isinstance(item, bytes) else json.dumps(item).encode() for item in items]

@@ -10,9 +10,10 @@ from app.access.dependencies import AUDIT, SERVE
 from app.access.guard import Guard
 from app.access.roles import Role
 from app.auctions import examples, queries
-from app.auctions.metrics import AuctionMetrics
-from app.auctions.record import damaged
-from app.auctions.serving import serve_batch, serve_one
+from app.auctions.record import Record, damaged
+from app.auctions.resolved import resolved_auction
+from app.auctions.roster import stored_roster
+from app.auctions.serving import Auctioneer
 from app.web.feature import Feature
 from app.web.messages import json_response, read_body
 from app.web.openapi import documented
@@ -44,7 +45,7 @@ async def clear_auction(request: Request) -> Response:
     """Find the lowest competitive equilibrium, store it durably, and answer with winners and
     charges. Choose an example and press **Execute**. Needs the `serve` role.
     """
-    status, answer = await serve_one(worker_of(request), await read_body(request))
+    status, answer = await worker_of(request).part(Auctioneer).serve_one(await read_body(request))
     request.scope["auction_id"] = answer.id
     return json_response(answer, status)
 
@@ -67,7 +68,7 @@ async def clear_batch(request: Request) -> Response:
     """One bad auction spoils no other. A problem's pointers start from its own auction.
     Needs the `serve` role.
     """
-    results = await serve_batch(worker_of(request), await read_body(request))
+    results = await worker_of(request).part(Auctioneer).serve_batch(await read_body(request))
     return json_response(BatchAnswer(results))
 
 
@@ -97,13 +98,23 @@ async def list_auctions(
     **documented({200: (StoredAuction, "The answer and its request.")}, errors=[404, 409]),
 )
 async def fetch_auction(request: Request, auction_id: AuctionId) -> Response:
-    """The answer as first given, plus the request. Needs the `audit` role."""
-    record = await worker_of(request).read(partial(queries.fetch, auction_id=auction_id))
+    """The answer as first given, plus the request and, for stored ads, `resolved`.
+    Needs the `audit` role."""
+    worker = worker_of(request)
+    record = await worker.read(partial(queries.fetch, auction_id=auction_id))
+    size = len(record.request) + sum(map(len, record.contents))
+    return await worker.by_size(size, lambda: json_response(_as_stored(record)))
+
+
+def _as_stored(record: Record) -> StoredAuction:
     try:
         sent = msgspec.json.decode(record.request, type=msgspec.Raw)
     except (msgspec.DecodeError, RecursionError):
         raise damaged(record.id, "its request is not JSON") from None
-    return json_response(StoredAuction(**msgspec.structs.asdict(record.answer()), request=sent))
+    stored = StoredAuction(**msgspec.structs.asdict(record.answer()), request=sent)
+    if record.resolution:
+        stored.resolved = resolved_auction(stored_roster(record), record.currency, record.seed)
+    return stored
 
 
-feature = Feature(router, [AuctionMetrics], {f"POST {router.prefix}": _admit_and_clear})
+feature = Feature(router, [Auctioneer], {f"POST {router.prefix}": _admit_and_clear})

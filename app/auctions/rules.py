@@ -1,51 +1,41 @@
 """The rules that span an auction's fields, and its size limits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
+from app.campaigns.offers import SMALLEST_RATE, TINY_RATE, curve_fault, points_fault, rate_fault
 from app.core.errors import InvalidError
 from app.core.names import CURRENCY_RULE, ID_RULE, has_control, is_currency, is_id
 from app.core.reading import quote
 from app.core.settings import Settings
-from clearslot.wire.auctions import Auction, Bid
-from clearslot.wire.fields import LONGEST_NAME, Curve
+from clearslot.wire.auctions import Auction, Bid, Candidates
+from clearslot.wire.fields import LONGEST_NAME
 from clearslot.wire.problems import MOST_FAULTS, Fault
 
 NEEDS_ONE_OFFER = "A bid needs exactly one of value, utility and slot_utilities."
 
-_SMALLEST_RATE = 1e-12
-_SMALLEST_FALL = 1e-305  # below this, floats lose digits
 _MOST_LABELS = 32
-_TINY_RATE = f"A rate other than 0 must be at least {_SMALLEST_RATE:g}. Use 0 for none."
 
 
 def enforce_limits(auction: Auction, limits: Settings) -> None:
     """Limits are settings, so they apply to new auctions and never to stored ones."""
     bids, slots = auction.bids or (), len(auction.slots)
-    for name, count, limit in (
-        ("slots", slots, limits.max_slots),
-        ("bids", len(bids), limits.max_bids),
+    candidates = len(auction.candidates.ads) if auction.candidates else 0
+    for pointer, name, count, limit in (
+        ("/slots", "slots", slots, limits.max_slots),
+        ("/bids", "bids", len(bids), limits.max_bids),
+        ("/candidates/ads", "bids and candidates", len(bids) + candidates, limits.max_bids),
     ):
         if count > limit:
-            raise InvalidError.at(
-                f"/{name}", f"There are {count:,} {name}. The limit is {limit:,}."
-            )
-    cells = 0
+            raise InvalidError.at(pointer, f"There are {count:,} {name}. The limit is {limit:,}.")
     for index, bid in enumerate(bids):
-        if bid.slot_utilities:
-            sizes = [len(curve or ()) for curve in bid.slot_utilities]
-            longest = max(sizes)
-            cells += sum(sizes)
-        else:
-            longest = len(bid.utility) if bid.utility else 2
-            cells += slots * longest
-        if longest > limits.max_points:
-            field = f"slot_utilities/{sizes.index(longest)}" if bid.slot_utilities else "utility"
-            raise InvalidError.at(
-                f"/bids/{index}/{field}",
-                f"The curve has {longest:,} points. The limit is {limits.max_points:,}.",
-            )
-    if cells > limits.max_cells:
+        curves = {"utility": bid.utility} if bid.utility else {}
+        for slot, curve in enumerate(bid.slot_utilities or ()):
+            curves[f"slot_utilities/{slot}"] = curve or []
+        for field, curve in curves.items():
+            if fault := points_fault(f"/bids/{index}/{field}", len(curve), limits.max_points):
+                raise InvalidError.of([fault])
+    if (cells := sum(cells_of(bid, slots) for bid in bids)) > limits.max_cells:
         raise InvalidError.at(
             "/bids",
             f"Bids × slots × points is {cells:,}. The limit is {limits.max_cells:,}. "
@@ -53,13 +43,20 @@ def enforce_limits(auction: Auction, limits: Settings) -> None:
         )
 
 
-def enforce_rules(auction: Auction) -> None:
+def cells_of(bid: Bid, slots: int) -> int:
+    """Its points, summed over the slots."""
+    if bid.slot_utilities:
+        return sum(len(curve or ()) for curve in bid.slot_utilities)
+    return slots * (len(bid.utility) if bid.utility else 2)
+
+
+def enforce_rules(auction: Auction, candidates: list[str]) -> None:
     """Refuse an auction that breaks a rule. Sorts each curve's points by price on the way."""
-    if faults := list(islice(_faults(auction), MOST_FAULTS)):
+    if faults := list(islice(_faults(auction, candidates), MOST_FAULTS)):
         raise InvalidError.of(faults)
 
 
-def _faults(auction: Auction) -> Iterator[Fault]:
+def _faults(auction: Auction, candidates: list[str]) -> Iterator[Fault]:
     if auction.id is not None and not is_id(str(auction.id)):
         yield Fault("/id", ID_RULE)
     if auction.currency is not None and not is_currency(auction.currency.strip()):
@@ -69,34 +66,75 @@ def _faults(auction: Auction) -> Iterator[Fault]:
     if not auction.slots:
         yield Fault("/slots", "An auction needs at least one slot.")
         return
-    yield from _name_faults([slot.name for slot in auction.slots], "slots", "id")
+    names = [slot.name for slot in auction.slots]
+    yield from _name_faults(names, "/slots/{}/id")
+    yield from _repeats(names, "/slots/{}", "/id")
     for index, slot in enumerate(auction.slots):
-        if 0 < slot.factor < _SMALLEST_RATE:
-            yield Fault(f"/slots/{index}/position_factor", _TINY_RATE)
+        if 0 < slot.factor < SMALLEST_RATE:
+            yield Fault(f"/slots/{index}/position_factor", TINY_RATE)
     bids = auction.bids or ()
-    yield from _name_faults([str(bid.advertiser) for bid in bids], "bids", "advertiser")
+    advertisers = [str(bid.advertiser) for bid in bids]
+    yield from _name_faults(advertisers, "/bids/{}/advertiser")
+    if len(set(advertisers)) < len(advertisers):
+        yield from _repeated_advertisers(bids)
+    groups = ["" if bid.group is None else str(bid.group) for bid in bids]
+    yield from _name_faults(groups, "/bids/{}/group")
     slots = len(auction.slots)
     for index, bid in enumerate(bids):
         if fault := _bid_fault(bid, slots):
             yield Fault(f"/bids/{index}{fault.pointer}", fault.detail)
+    if auction.candidates:
+        yield from _repeats(candidates, "/candidates/ads/{}")
+        yield from _candidate_faults(auction.candidates, slots)
 
 
-def _name_faults(names: list[str], collection: str, field: str) -> Iterator[Fault]:
-    clean = len(set(names)) == len(names) and not has_control("".join(names))
-    if clean and max(map(len, names), default=0) <= LONGEST_NAME:
+def _name_faults(names: list[str], pointer: str) -> Iterator[Fault]:
+    if "".join(names).isprintable() and max(map(len, names), default=0) <= LONGEST_NAME:
         return
-    first_seen: dict[str, int] = {}
     for index, name in enumerate(names):
-        pointer = f"/{collection}/{index}/{field}"
         if has_control(name):
-            yield Fault(pointer, "This has a control character, such as a tab. Remove it.")
+            detail = "This has a control character, such as a tab. Remove it."
+            yield Fault(pointer.format(index), detail)
         elif len(name) > LONGEST_NAME:
-            yield Fault(pointer, f"This has {len(name):,} digits. The limit is {LONGEST_NAME}.")
-        elif (first := first_seen.setdefault(name, index)) != index:
+            detail = f"This has {len(name):,} digits. The limit is {LONGEST_NAME}."
+            yield Fault(pointer.format(index), detail)
+
+
+def _repeats(names: list[str], item: str, field: str = "") -> Iterator[Fault]:
+    first_seen: dict[str, int] = {}
+    for index, name in enumerate(names if len(set(names)) < len(names) else ()):
+        if (first := first_seen.setdefault(name, index)) != index:
+            detail = f"{quote(name)} is repeated from {item.format(first)}. Each may appear once."
+            yield Fault(item.format(index) + field, detail)
+
+
+def _repeated_advertisers(bids: Sequence[Bid]) -> Iterator[Fault]:
+    seen: dict[str, dict[str | None, int]] = {}
+    for index, bid in enumerate(bids):
+        ads = seen.setdefault(bid.name, {})
+        clash = next(iter(ads.values()), None) if bid.ad is None else ads.get(bid.ad, ads.get(None))
+        if clash is not None:
             yield Fault(
-                pointer,
-                f"{quote(name)} is repeated from /{collection}/{first}. Each may appear once.",
+                f"/bids/{index}/advertiser",
+                f"{quote(bid.name)} is repeated from /bids/{clash}. "
+                "To send several bids for one advertiser, give each a different ad.",
             )
+        ads.setdefault(bid.ad, index)
+
+
+def _candidate_faults(candidates: Candidates, slots: int) -> Iterator[Fault]:
+    for field, column in (("ctr", candidates.ctr), ("quality", candidates.quality)):
+        if column is not None and len(column) != len(candidates.ads):
+            yield Fault(
+                f"/candidates/{field}",
+                f"The list's length is {len(column):,}, but there are {len(candidates.ads):,} ads. "
+                "Give one item for each ad.",
+            )
+    for index, rates in enumerate(candidates.ctr):
+        if type(rates) is float and rates >= SMALLEST_RATE:
+            continue
+        if rates is not None and (fault := _rate_fault(f"/candidates/ctr/{index}", rates, slots)):
+            yield fault
 
 
 def _bid_fault(bid: Bid, slots: int) -> Fault | None:
@@ -106,7 +144,7 @@ def _bid_fault(bid: Bid, slots: int) -> Fault | None:
         return Fault("", NEEDS_ONE_OFFER)
     if bid.ctr is None:
         if bid.pricing == "cpc":
-            return Fault("/ctr", "A cpc bid needs ctr, the search engine's clicks per impression.")
+            return Fault("/ctr", "A cpc bid needs ctr, your estimate of its clicks per impression.")
     elif fault := _rate_fault("/ctr", bid.ctr, slots):
         return fault
     if bid.believed_ctr is not None and (
@@ -114,7 +152,7 @@ def _bid_fault(bid: Bid, slots: int) -> Fault | None:
     ):
         return fault
     if utility is not None:
-        return _curve_fault("/utility", utility, bid.max_price)
+        return curve_fault("/utility", utility, bid.max_price)
     if isinstance(value, list) and len(value) != slots:
         return _length_fault("/value", len(value), slots)
     if by_slot is None:
@@ -123,7 +161,7 @@ def _bid_fault(bid: Bid, slots: int) -> Fault | None:
         return _length_fault("/slot_utilities", len(by_slot), slots)
     for slot, curve in enumerate(by_slot):
         if curve is not None and (
-            fault := _curve_fault(f"/slot_utilities/{slot}", curve, bid.max_price)
+            fault := curve_fault(f"/slot_utilities/{slot}", curve, bid.max_price)
         ):
             return fault
     return None
@@ -139,34 +177,10 @@ def _length_fault(pointer: str, length: int, slots: int) -> Fault:
 
 def _rate_fault(pointer: str, rates: float | list[float | None], slots: int) -> Fault | None:
     if not isinstance(rates, list):
-        return Fault(pointer, _TINY_RATE) if 0 < rates < _SMALLEST_RATE else None
+        return rate_fault(pointer, rates)
     if len(rates) != slots:
         return _length_fault(pointer, len(rates), slots)
     for rate in rates:
-        if rate is not None and rate < _SMALLEST_RATE and rate:
-            return Fault(f"{pointer}/{rates.index(rate)}", _TINY_RATE)
-    return None
-
-
-def _curve_fault(pointer: str, curve: Curve, max_price: float | None) -> Fault | None:
-    if len(curve) < 2:
-        return Fault(pointer, "A curve needs at least two [price, utility] points.")
-    curve.sort()
-    price, utility = curve[0]
-    for next_price, next_utility in curve[1:]:
-        if next_price == price:
-            return Fault(pointer, f"Two points have the price {quote(price)}. Keep one of them.")
-        if utility - next_utility < _SMALLEST_FALL:
-            return Fault(
-                pointer,
-                f"Utility must fall as price rises, but is {quote(utility)} at price "
-                f"{quote(price)} and {quote(next_utility)} at price {quote(next_price)}.",
-            )
-        price, utility = next_price, next_utility
-    if utility > 0 and (max_price is None or price < max_price):
-        return Fault(
-            pointer,
-            f"The curve ends at price {quote(price)} with utility still above zero. Add a point "
-            "at zero utility, or set max_price to that price or less.",
-        )
+        if rate is not None and rate < SMALLEST_RATE and rate:
+            return Fault(f"{pointer}/{rates.index(rate)}", TINY_RATE)
     return None

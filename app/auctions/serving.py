@@ -1,15 +1,18 @@
 """Serving auctions: clear each without stalling others, store it, and only then answer."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+import asyncio
+from collections.abc import Iterator, Sequence
 from functools import partial
 from time import perf_counter
 
-from app.auctions import queries
+from app.auctions import storing
+from app.auctions.admission import NANOS_PER_MICRO, Stock
 from app.auctions.clearing import Cleared, clear_new
 from app.auctions.metrics import AuctionMetrics
 from app.auctions.record import Record
-from app.auctions.request import read_request, split_batch, stored_request
+from app.auctions.request import Request, read_request, split_batch, stored_request
+from app.auctions.stock import Stockroom
+from app.campaigns.budgets.standings import Standings
 from app.core.errors import ClearslotError, ConflictError, OverBudgetError
 from app.web.worker import SMALL_BYTES, Worker
 from clearslot.wire.auctions import Answer, BatchResult
@@ -19,98 +22,132 @@ from engine.ads import Budget
 _QUICK_STEPS = 2_000_000  # the most solver work that may run on the event loop: a few milliseconds
 
 
-async def serve_one(worker: Worker, body: bytes) -> tuple[int, Answer]:
-    cleared = await _clear_soon(worker, body)
-    (earlier,) = await _store(worker, [cleared])
-    if earlier is None:
-        return 201, cleared.answer
-    size = max(len(body), len(earlier.request))
-    return 200, await worker.by_size(size, partial(_answer_retry, worker, cleared, earlier))
+class Auctioneer:
+    def __init__(self, worker: Worker) -> None:
+        self._worker, self._settings = worker, worker.settings
+        self._metrics = AuctionMetrics(worker)
+        self._stockroom = worker.part(Stockroom)
+        self._standings = worker.part(Standings)
 
-
-async def serve_batch(worker: Worker, body: bytes) -> list[BatchResult]:
-    lane = worker.lane_for(len(body))
-    items = await lane.run(partial(_clear_batch, worker, body))
-    stored = iter(await _store(worker, [item for item in items if isinstance(item, Cleared)]))
-    pairs = [(item, next(stored) if isinstance(item, Cleared) else None) for item in items]
-
-    def results() -> list[BatchResult]:
-        return [_batch_result(worker, *pair) for pair in pairs]
-
-    return await lane.run(results) if any(earlier for _, earlier in pairs) else results()
-
-
-async def _clear_soon(worker: Worker, body: bytes) -> Cleared:
-    steps = worker.settings.solver_budget
-    if len(body) <= SMALL_BYTES:
-        with suppress(OverBudgetError):
-            return _clear(worker, body, Budget(min(steps, _QUICK_STEPS)))
-    return await worker.lane_for(len(body)).run(partial(_clear, worker, body, Budget(steps)))
-
-
-def _clear(worker: Worker, body: bytes, budget: Budget) -> Cleared:
-    started = perf_counter()
-    request = read_request(body, worker.settings)
-    parsed = perf_counter()
-    cleared = clear_new(request, worker.settings.currency, budget)
-    metrics = worker.part(AuctionMetrics)
-    metrics.parse.observe(parsed - started)
-    metrics.solve.observe(perf_counter() - parsed)
-    return cleared
-
-
-def _clear_batch(worker: Worker, body: bytes) -> list[Cleared | ClearslotError]:
-    """The auctions share one budget. Each may use half of what is left, so none starves."""
-    shared = worker.settings.solver_budget
-    quick = min(shared, _QUICK_STEPS)
-    items: list[Cleared | ClearslotError] = []
-    for item in split_batch(body, worker.settings):
-        allowed = max(quick, shared // 2)
-        budget = Budget(allowed)
-        try:
-            items.append(_clear(worker, item, budget))
-        except ClearslotError as error:
-            items.append(error)
-        shared -= allowed - max(budget.left, 0)
-    return items
-
-
-async def _store(worker: Worker, new: list[Cleared]) -> Sequence[Record | None]:
-    started = perf_counter()
-    results = await worker.writer.write(queries.store, new)
-    metrics = worker.part(AuctionMetrics)
-    metrics.store.observe(perf_counter() - started)
-    for cleared, earlier in zip(new, results, strict=True):
+    async def serve_one(self, body: bytes) -> tuple[int, Answer]:
+        request = await self._worker.by_size(len(body), partial(self._read, body))
+        cleared = await self._clear_soon(request, await self._stockroom.stock_for(request))
+        (earlier,) = await self._store([cleared])
         if earlier is None:
-            metrics.count_auction(cleared.answer, fell_back=cleared.fell_back)
-    return results
+            return 201, cleared.answer
+        size = max(len(body), len(earlier.request))
+        return 200, await self._worker.by_size(size, partial(self._answer_retry, cleared, earlier))
 
+    async def serve_batch(self, body: bytes) -> list[BatchResult]:
+        lane = self._worker.lane_for(len(body))
+        requests = await lane.run(partial(self._read_batch, body))
+        valid = [request for request in requests if isinstance(request, Request)]
+        stocks = await asyncio.gather(*map(self._stockroom.stock_for, valid))
+        items = await lane.run(partial(self._clear_batch, requests, iter(stocks)))
+        stored = iter(await self._store([item for item in items if isinstance(item, Cleared)]))
+        pairs = [(item, next(stored) if isinstance(item, Cleared) else None) for item in items]
 
-def _answer_retry(worker: Worker, cleared: Cleared, earlier: Record) -> Answer:
-    if cleared.record.request != earlier.request:
-        now, then = (
-            request.meaning(worker.settings.currency)
-            for request in (read_request(cleared.record.request, None), stored_request(earlier))
-        )
-        if changed := [field for field in now if now[field] != then[field]]:
-            detail = (
-                f"This id is taken by a request that differs in its {' and '.join(changed)}. "
-                "Use a new id, or repeat that request."
+        def results() -> list[BatchResult]:
+            return [self._batch_result(*pair) for pair in pairs]
+
+        return await lane.run(results) if any(earlier for _, earlier in pairs) else results()
+
+    def _read(self, body: bytes) -> Request:
+        started = perf_counter()
+        request = read_request(body, self._settings)
+        self._metrics.parse.observe(perf_counter() - started)
+        return request
+
+    def _read_batch(self, body: bytes) -> list[Request | ClearslotError]:
+        requests: list[Request | ClearslotError] = []
+        for item in split_batch(body, self._settings):
+            try:
+                requests.append(self._read(item))
+            except ClearslotError as error:
+                requests.append(error)
+        return requests
+
+    async def _clear_soon(self, request: Request, stock: Stock | None) -> Cleared:
+        steps, size = self._settings.solver_budget, len(request.body)
+        if stock:  # a short request may name large ads
+            size += sum([ad.points for ad in stock.ads if ad]) * len(request.slots) // 2
+        if size <= SMALL_BYTES:
+            try:
+                return self._clear(request, stock, Budget(min(steps, _QUICK_STEPS)))
+            except OverBudgetError:
+                pass
+        lane = self._worker.lane_for(size)
+        return await lane.run(partial(self._clear, request, stock, Budget(steps)))
+
+    def _clear(self, request: Request, stock: Stock | None, budget: Budget) -> Cleared:
+        started = perf_counter()
+        cleared = clear_new(request, self._settings.currency, budget, stock=stock)
+        self._metrics.solve.observe(perf_counter() - started)
+        return cleared
+
+    def _clear_batch(
+        self, requests: list[Request | ClearslotError], stocks: Iterator[Stock | None]
+    ) -> list[Cleared | ClearslotError]:
+        """The auctions share one budget. Each may use half of what is left, so none starves."""
+        shared = self._settings.solver_budget
+        quick = min(shared, _QUICK_STEPS)
+        items: list[Cleared | ClearslotError] = []
+        for request in requests:
+            if isinstance(request, ClearslotError):
+                items.append(request)
+                continue
+            allowed = max(quick, shared // 2)
+            budget = Budget(allowed)
+            try:
+                items.append(self._clear(request, next(stocks), budget))
+            except ClearslotError as error:
+                items.append(error)
+            shared -= allowed - max(budget.left, 0)
+        return items
+
+    async def _store(self, new: list[Cleared]) -> Sequence[Record | None]:
+        started = perf_counter()
+        results = await self._worker.writer.write(storing.store, new)
+        self._metrics.store.observe(perf_counter() - started)
+        for cleared, earlier in zip(new, results, strict=True):
+            if earlier is None:
+                self._metrics.count_auction(cleared.answer, fell_back=cleared.fell_back)
+                if cleared.record.resolution:
+                    self._standings.count_wins(expected_costs(cleared), cleared.created_at)
+        return results
+
+    def _answer_retry(self, cleared: Cleared, earlier: Record) -> Answer:
+        if cleared.record.request != earlier.request:
+            now, then = (
+                request.meaning(self._settings.currency)
+                for request in (read_request(cleared.record.request, None), stored_request(earlier))
             )
-            raise ConflictError(detail, [Fault("/id", detail)])
-    worker.part(AuctionMetrics).repeats.inc()
-    return earlier.answer()
+            if changed := [field for field in now if now[field] != then[field]]:
+                detail = (
+                    f"This id is taken by a request that differs in its {' and '.join(changed)}. "
+                    "Use a new id, or repeat that request."
+                )
+                raise ConflictError(detail, [Fault("/id", detail)])
+        self._metrics.repeats.inc()
+        return earlier.answer()
+
+    def _batch_result(self, item: Cleared | ClearslotError, earlier: Record | None) -> BatchResult:
+        try:
+            if isinstance(item, ClearslotError):
+                raise item
+            if earlier is None:
+                return BatchResult(201, item.answer)
+            return BatchResult(200, self._answer_retry(item, earlier))
+        except ClearslotError as error:
+            self._worker.refusals.labels(error.reason).inc()
+            return BatchResult(error.status, problem=error.problem())
 
 
-def _batch_result(
-    worker: Worker, item: Cleared | ClearslotError, earlier: Record | None
-) -> BatchResult:
-    try:
-        if isinstance(item, ClearslotError):
-            raise item
-        if earlier is None:
-            return BatchResult(201, item.answer)
-        return BatchResult(200, _answer_retry(worker, item, earlier))
-    except ClearslotError as error:
-        worker.refusals.labels(error.reason).inc()
-        return BatchResult(error.status, problem=error.problem())
+def expected_costs(cleared: Cleared) -> list[tuple[str, int]]:
+    """Each winning campaign, and the nanos that one showing of its ad is expected to cost."""
+    return [
+        (won.campaign, round(won.price_micros * NANOS_PER_MICRO[won.pricing] * chance))
+        for slot in cleared.slots
+        if (won := slot.winner) and won.campaign
+        for chance in [won.ctr or 0 if won.pricing == "cpc" else 1]
+    ]

@@ -1,8 +1,11 @@
 """The tables of auctions."""
 
+import hashlib
+
 from sqlalchemy import BigInteger, Column, Double, Index, Integer, Table, Text
 
-from app.storage.tables import Blob, metadata
+from app.auctions.packing import Packed
+from app.storage.tables import metadata
 
 auctions = Table(
     "auctions",
@@ -18,8 +21,9 @@ auctions = Table(
     Column("slot_count", Integer, nullable=False),
     Column("sold_count", Integer, nullable=False),
     Column("revenue_cpm", Double, nullable=False),
-    Column("outcome", Blob, nullable=False),
-    Column("request", Blob, nullable=False),  # last, so that SQLite need not read through it
+    Column("outcome", Packed, nullable=False),
+    Column("request", Packed, nullable=False),
+    Column("resolution", Packed),
     Index(
         "auctions_by_time",
         "created_at",
@@ -39,3 +43,18 @@ wins = Table(
     Column("created_at", BigInteger, primary_key=True),
     Column("auction_id", Text, primary_key=True),
 )
+
+# The same, by label.
+labelled = Table(
+    "labelled",
+    metadata,
+    Column("label", BigInteger, primary_key=True),  # from `label_number`
+    Column("created_at", BigInteger, primary_key=True),
+    Column("auction_id", Text, primary_key=True),
+)
+
+
+def label_number(key: str, text: str) -> int:
+    """A label's hash, since its text may be long, and may have what PostgreSQL refuses."""
+    spelt = f"{len(key)} {key}{text}".encode(errors="replace")
+    return int.from_bytes(hashlib.sha256(spelt).digest()[:8], signed=True)

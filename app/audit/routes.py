@@ -8,8 +8,10 @@ from fastapi import APIRouter, Query, Request, Response
 
 from app.access.dependencies import AUDIT, SERVE_OR_AUDIT
 from app.auctions import examples, queries
+from app.auctions.clearing import new_roster
 from app.auctions.record import Record
 from app.auctions.request import read_request
+from app.auctions.stock import Stockroom
 from app.audit.analysis import Analysis
 from app.audit.lane import audit_lane
 from app.audit.replay import replay
@@ -33,7 +35,7 @@ router = APIRouter(prefix="/v1", tags=["Audits"])
 async def replay_auction(
     request: Request,
     auction_id: AuctionId,
-    exact: Annotated[bool, Query(description="Also solve it again in fractions.")] = False,
+    exact: Annotated[bool, Query(description="Also solve it with exact arithmetic.")] = False,
 ) -> Response:
     """Check the digest, solve the request again, and run the independent checker on the stored
     outcome. Needs the `audit` role.
@@ -85,9 +87,11 @@ async def simulate(request: Request) -> Response:
     """Nothing is stored and nothing can be billed. Needs either role."""
     worker, body = worker_of(request), await read_body(request)
     settings = worker.settings
+    auction = await worker.by_size(len(body), partial(read_request, body, settings))
+    stock = await worker.part(Stockroom).stock_for(auction)
 
     def answer() -> Response:
-        analysis = Analysis(read_request(body, settings), settings.solver_budget)
+        analysis = Analysis(new_roster(auction, stock, settings.currency), settings.solver_budget)
         return json_response(analysis.simulation(settings.currency))
 
     return await worker.part(audit_lane).run(answer)

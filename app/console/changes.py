@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from app.auctions.request import Request
 from app.auctions.rules import NEEDS_ONE_OFFER
 from app.core.errors import ClearslotError
-from clearslot.wire.auctions import Bid
+from clearslot.wire.auctions import Auction, Bid
 
 _OFFER_FIELDS = ("value", "utility", "slot_utilities")
 _FIELD_NAMES = {
@@ -39,7 +38,7 @@ class Change(NamedTuple):
     bids: list[BidFields]  # the last is for a new bid
 
     @classmethod
-    def unchanged(cls, request: Request, bids: Iterable[Bid]) -> "Change":
+    def unchanged(cls, request: Auction, bids: Iterable[Bid]) -> "Change":
         fields = [
             BidFields(
                 bid.name,
@@ -52,25 +51,25 @@ class Change(NamedTuple):
         return cls([_to_text(slot.floor) for slot in request.slots], [*fields, BidFields()])
 
     @classmethod
-    def from_form(cls, request: Request, form: Mapping[str, str]) -> "Change":
+    def from_form(cls, request: Auction, form: Mapping[str, str]) -> "Change":
         bids: list[BidFields] = []
         while f"advertiser-{len(bids)}" in form:
             bids.append(BidFields(*(form.get(f"{n}-{len(bids)}", "") for n in BidFields._fields)))
         floors = [form.get(f"floor-{n}", _to_text(s.floor)) for n, s in enumerate(request.slots)]
         return cls(floors, bids or [BidFields()])
 
-    def applied_to(self, request: Request) -> bytes:
+    def applied_to(self, request: Auction) -> bytes:
         """The edited auction, for the usual reader to validate. Other bids stay as sent."""
         slots = msgspec.to_builtins(request.slots)
         for slot, floor in zip(slots, self.floors, strict=True):
             slot["floor_cpm"] = _from_text(floor)
         edited = {fields.advertiser for fields in self.bids[:-1]}
-        others = msgspec.json.encode([bid for bid in request.bids if bid.name not in edited])
+        others = msgspec.json.encode([bid for bid in request.bids or () if bid.name not in edited])
         bids = [json.dumps(_bid(fields)).encode() for fields in self._standing()]
         joined = b",".join(filter(None, [*bids, others[1:-1]]))
         return b'{"slots":%b,"bids":[%b]}' % (json.dumps(slots).encode(), joined)
 
-    def describe(self, request: Request, error: ClearslotError) -> list[str]:
+    def describe(self, request: Auction, error: ClearslotError) -> list[str]:
         """An error's faults, placed by the form's words and not by pointers."""
         standing, messages = self._standing(), []
         for fault in error.problem().errors:

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from app.audit.analysis import Analysis
-from engine.ads import NONE, Edges
+from engine.ads import curve_points, highest_bids
 
 _CURVES = 5
 
@@ -61,18 +59,16 @@ class SlotChart(NamedTuple):
 
 def slot_chart(analysis: Analysis, slot: int) -> SlotChart:
     """Curves in the reduced market: the winner's, its rival's, and the next highest bids'."""
-    edges, solution = analysis.clearing.market.edges, analysis.clearing.solution
-    limits, price = edges.break_even[:, slot], solution.prices.item(slot)
-    winner, setter = int(solution.owner[slot]), analysis.reasons.set_by[slot]
-    highest = np.argsort(-limits, kind="stable")[:_CURVES].tolist()
-    leading = dict.fromkeys((winner, setter, *highest))
-    bids = [bid for bid in leading if bid != NONE and limits[bid] >= 0][:_CURVES]
-    curves = [_visible_points(edges, bid, slot) for bid in bids]
-    prices = Axis.up_to(max([price, *limits[bids]]), 46, 388, ticks=5)
+    clearing, sale = analysis.clearing, analysis.sales[slot]
+    winner, price, setter = sale.bid, sale.score, analysis.reasons.chain(slot)[0][1]
+    leading = dict.fromkeys((winner, setter, *highest_bids(clearing, slot, _CURVES)))
+    bids = [bid for bid in leading if bid is not None][:_CURVES]
+    curves = [curve_points(clearing, bid, slot) for bid in bids]
+    prices = Axis.up_to(max([price, *(curve[-1][0] for curve in curves)]), 46, 388, ticks=5)
     utilities = Axis.up_to(max((curve[0][1] for curve in curves), default=0), 204, 34)
 
     def role(bid: int) -> str:
-        held = analysis.reasons.held.get(bid)
+        held = analysis.reasons.slot_of(bid) if analysis.fates[bid] == "won" else None
         roles = (
             [] if held is None else ["wins" if held == slot else f"has {analysis.slots[held].id}"]
         )
@@ -82,20 +78,13 @@ def slot_chart(analysis: Analysis, slot: int) -> SlotChart:
         return " ".join(f"{prices.at(x)},{utilities.at(y)}" for x, y in curve)
 
     lines = [
-        Line(analysis.request.bids[bid].name, role(bid), path(curve))
+        Line(analysis.roster.entrants[bid].name, role(bid), path(curve))
         for bid, curve in zip(bids, curves, strict=True)
     ]
-    gain = None if winner == NONE else solution.utilities.item(winner)
-    return SlotChart(prices, utilities, lines, edges.floors.item(slot), price, gain)
-
-
-def _visible_points(edges: Edges, bid: int, slot: int) -> list[tuple[float, float]]:
-    curve = edges.curve[bid, slot]
-    knots = slice(edges.first_knot[curve], edges.first_knot[curve + 1])
-    prices = edges.knot_price[knots] * edges.price_scale[bid, slot]
-    utilities = edges.knot_utility[knots] * edges.utility_scale[bid, slot]
-    above = [(x, y) for x, y in zip(prices.tolist(), utilities.tolist(), strict=True) if y > 0]
-    return [*above, (edges.break_even.item(bid, slot), 0.0)]
+    gain = None if winner is None else sale.utility
+    return SlotChart(
+        prices, utilities, lines, analysis.roster.request.slots[slot].floor, price, gain
+    )
 
 
 class Bar(NamedTuple):

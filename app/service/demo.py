@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from app.auctions import queries
+from app.auctions import storing
 from app.auctions.clearing import clear_new
 from app.auctions.examples import MIXED
 from app.auctions.request import read_request
@@ -46,7 +46,7 @@ def fill(settings: Settings, count: int) -> None:
                     reports.append(report("click", *times))
     with Database(settings) as database:
         migrate(database)
-        database.write(partial(queries.store, new=cleared), LONG_SECONDS)
+        database.write(partial(storing.store, new=cleared), LONG_SECONDS)
         database.write(partial(record_events, reports=reports), LONG_SECONDS)
 
 

@@ -14,6 +14,7 @@ from app.access.keys import all_keys
 from app.core import logs
 from app.core.errors import ClearslotError
 from app.core.settings import Settings
+from app.log.signing import Notary
 from app.service.warmup import warm_up
 from app.storage.database import Database
 from app.storage.schema import migrate
@@ -25,6 +26,7 @@ _DRAIN_SECONDS = 30
 
 
 def serve(settings: Settings) -> None:
+    Notary(settings.signing_key_file)  # a bad key is refused now, and not in each worker
     with Database(settings) as database:
         if database.file and settings.workers > 1:
             raise ClearslotError(

@@ -7,14 +7,17 @@ import msgspec
 from app.auctions.clearing import clear_new
 from app.auctions.examples import MIXED
 from app.auctions.request import read_request
+from app.auctions.roster import inline_roster
 from app.audit.analysis import Analysis
 from app.audit.replay import replay
 from engine.ads import Budget
 
 
 def warm_up() -> None:
-    request = read_request(msgspec.json.encode(MIXED), None)
-    Analysis(request, Budget().left).simulation("USD")
+    second_ad = [MIXED["bids"][0] | {"ad": name} for name in "ab"]  # which has kernels of its own
+    auction = MIXED | {"bids": [*second_ad, *MIXED["bids"][1:]]}
+    request = read_request(msgspec.json.encode(auction), None)
+    Analysis(inline_roster(request), Budget().left).simulation("USD")
     replay(clear_new(request, "USD", Budget()).record, exact=True)
 
 

@@ -8,8 +8,9 @@ import pytest
 from benchmarks.peers import textbook_vcg
 from engine import Market, inductive_equilibrium
 from tests.support.auctions import SCENARIOS, auction, cpc, cpm, example, sales
+from tests.support.by_hand import MICRO, break_even, cap_of, own_curve, reduced_rows, scale_of
 from tests.support.clearing import analysed
-from tests.support.markets import evaluate, random_auction, reduced_rows, scale_of, seeded
+from tests.support.markets import evaluate, random_auction, seeded
 
 
 def test_menus_equal_theorem_2s_recursion():
@@ -28,7 +29,13 @@ def test_menus_equal_theorem_2s_recursion():
                 offers = [
                     evaluate(c, price) for c, price in zip(rows[index], prices, strict=True) if c
                 ]
-                assert (reason.outcome == "lost_tie") == (0 in offers)
+                bid = request["bids"][index]
+                lost_on_its_cap = any(
+                    price < cap_of(bid) + MICRO * 0.99999
+                    for slot, price in enumerate(reason.menu)
+                    if price is not None and break_even(own_curve(request, bid, slot)) > cap_of(bid)
+                )
+                assert (reason.outcome == "lost_tie") == (0 in offers or lost_on_its_cap)
 
 
 def test_a_loser_wins_just_over_its_menu_price_and_loses_just_under():

@@ -16,7 +16,8 @@ def test_scenario(server, name):
     scenario = SCENARIOS[name]
     answer = server.clear(scenario["request"])
     for slot, expected in zip(answer["slots"], scenario["expect"]["slots"], strict=True):
-        assert (slot["id"], slot["price_cpm"]) == (expected["id"], expected["price_cpm"])
+        assert slot["id"] == expected["id"]
+        assert slot["price_cpm"] == expected.get("price_cpm", slot["price_cpm"])
         if "winner_one_of" in expected:
             assert slot["winner"]["advertiser"] in expected["winner_one_of"]
         elif expected["winner"] is None:
@@ -24,6 +25,7 @@ def test_scenario(server, name):
         else:
             assert slot["winner"]["advertiser"] == expected["winner"]
             assert slot["winner"]["price_micros"] == expected["price_micros"]
+            assert "ad" not in expected or slot["winner"]["ad"] == expected["ad"]
     comparison = server.get(f"/v1/auctions/{answer['id']}/comparison").json()
     for mechanism in ("gsp", "highest"):
         if prices := scenario["expect"].get(f"{mechanism}_price_cpm"):

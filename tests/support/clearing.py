@@ -2,9 +2,10 @@
 
 import json
 
-from app.auctions import queries
+from app.auctions import storing
 from app.auctions.clearing import clear_new
 from app.auctions.request import read_request
+from app.auctions.roster import inline_roster
 from app.audit.analysis import Analysis
 from app.core.settings import Settings
 from app.storage.database import Database
@@ -23,8 +24,8 @@ def cleared(auction, created_at=None):
 def fill(url, results):
     with Database(Settings(database_url=url)) as database:
         migrate(database)
-        database.write(lambda connection: queries.store(connection, results), 120)
+        database.write(lambda connection: storing.store(connection, results), 120)
 
 
 def analysed(auction):
-    return Analysis(parsed(auction), 10**10)
+    return Analysis(inline_roster(parsed(auction)), 10**10)

@@ -1,6 +1,6 @@
 """An auction as it is sent and answered."""
 
-from typing import Annotated
+from typing import Annotated, TypeAlias
 
 from msgspec import Meta, Raw, Struct
 
@@ -17,6 +17,16 @@ from clearslot.wire.fields import (
 )
 from clearslot.wire.problems import Problem
 
+Quality: TypeAlias = Annotated[float, Meta(ge=0.001, le=1000)]
+Excluded: TypeAlias = Annotated[
+    dict[str, list[str]] | None,
+    about(
+        "If it drew on stored ads or campaigns: those left out, by reason. The reasons are "
+        "`unknown`, `paused`, `not_running`, `out_of_budget`, `other_currency`, `no_click_rate`, "
+        "`duplicate` and `too_large`. An inline bid is listed as `/bids/3`."
+    ),
+]
+
 
 class Slot(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
     """A place on the page."""
@@ -28,6 +38,10 @@ class Slot(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
     position_factor: Annotated[
         Rate | None,
         about("Multiplies a `ctr` or `believed_ctr` given as one number. 0 to 1, default 1."),
+    ] = None
+    floor_cpc: Annotated[
+        Amount | None,
+        about("The least that a `cpc` winner pays for a click. Default 0. No effect on `cpm`."),
     ] = None
 
     @property
@@ -46,7 +60,12 @@ class Slot(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
 class Bid(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
     """One advertiser's bid, with exactly one of `value`, `utility` and `slot_utilities`."""
 
-    advertiser: Annotated[Name, about("Once per auction. An integer is read as its digits.")]
+    advertiser: Annotated[
+        Name,
+        about(
+            "It may send several bids, each with its own `ad`. An integer is read as its digits."
+        ),
+    ]
     pricing: Annotated[
         Pricing,
         about("The bid's unit. `cpc`: amounts are per click. `cpm`: per thousand impressions."),
@@ -90,12 +109,46 @@ class Bid(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
     ] = None
     ad: Annotated[
         Annotated[str, Meta(max_length=2000)] | None,
-        about("Any text, such as a creative's id. It comes back on the winner."),
+        about(
+            "Any text, such as a creative's id. It comes back on the winner. An advertiser's "
+            "several ads win one slot at most, and never raise each other's price."
+        ),
+    ] = None
+    min_price: Annotated[
+        Amount | None,
+        about(
+            "Your floor for this bid alone, in the bid's unit, rounded up to a micro. Default 0."
+        ),
+    ] = None
+    quality: Annotated[
+        Quality | None,
+        about("Your weight on its revenue, 1 by default. At 2, it beats a rival for half as much."),
+    ] = None
+    group: Annotated[
+        Name | None,
+        about("An advertiser's bids in different groups can win a slot each, and do compete."),
+    ] = None
+    campaign: Annotated[
+        Name | None,
+        about("A stored campaign of this advertiser, whose budget and pace the bid draws on."),
     ] = None
 
     @property
     def name(self) -> str:
         return str(self.advertiser)
+
+
+class Candidates(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
+    """The stored ads that fit this page, with your click rates for them."""
+
+    ads: Annotated[list[Name], about("Their ids, each once. They count as bids against the limit.")]
+    ctr: Annotated[
+        list[Rate | list[Rate | None] | None],
+        about("For each ad, one number or a list by slot. It may be `null` for a `cpm` ad."),
+    ]
+    quality: Annotated[
+        list[Quality | None] | None, about("For each ad, your weight on its revenue. Default 1.")
+    ] = None
 
 
 class Auction(Struct, forbid_unknown_fields=True, omit_defaults=True):
@@ -120,6 +173,9 @@ class Auction(Struct, forbid_unknown_fields=True, omit_defaults=True):
         | None,
         about("Up to 32 short texts (query, page, experiment), stored with the auction."),
     ] = None
+    candidates: Annotated[
+        Candidates | None, about("Stored ads that take part, beside or in place of `bids`.")
+    ] = None
 
 
 class Winner(Struct, omit_defaults=True, gc=False):
@@ -130,6 +186,7 @@ class Winner(Struct, omit_defaults=True, gc=False):
     price: Annotated[float, about("The charge in the winner's own unit, to a micro.")]
     price_micros: Annotated[int, about("`price` in millionths: the amount of record.")]
     ad: Annotated[str | None, about("The bid's `ad`, if it had one.")] = None
+    campaign: Annotated[str | None, about("The stored campaign that pays, if there is one.")] = None
 
 
 class SlotResult(Struct, gc=False):
@@ -137,12 +194,12 @@ class SlotResult(Struct, gc=False):
 
     id: str
     price_cpm: Annotated[
-        float, about("Expected revenue per thousand impressions. The floor, if unsold.")
+        float, about("Expected revenue per thousand impressions. `floor_cpm`, if unsold.")
     ]
     winner: Annotated[Winner | None, about("`null` if the slot is unsold.")]
 
 
-class Answer(Struct):
+class Answer(Struct, omit_defaults=True):
     """A stored auction's outcome. It shows no losing bid."""
 
     id: str
@@ -152,6 +209,7 @@ class Answer(Struct):
     digest: Annotated[str, about("SHA-256 of the stored record. Keep it as a receipt.")]
     revenue_cpm: Annotated[float, about("The sum of `price_cpm` over the sold slots.")]
     slots: list[SlotResult]
+    excluded: Excluded = None
 
     @property
     def sold(self) -> int:
@@ -159,10 +217,17 @@ class Answer(Struct):
         return len([slot for slot in self.slots if slot.winner])
 
 
-class StoredAuction(Answer):
+class StoredAuction(Answer, kw_only=True):
     """The answer as first given, with its request."""
 
     request: Annotated[Raw, Meta(extra_json_schema={"$ref": "#/components/schemas/Auction"})]
+    resolved: Annotated[
+        Auction | None,
+        about(
+            "If it drew on stored ads or campaigns: an inline auction that clears the same, with "
+            "the seed, paces and budget caps written in."
+        ),
+    ] = None
 
 
 class AuctionPage(Struct):

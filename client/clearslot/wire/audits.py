@@ -4,7 +4,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from msgspec import Struct
 
-from clearslot.wire.auctions import SlotResult
+from clearslot.wire.auctions import Excluded, SlotResult
 from clearslot.wire.fields import Pricing, about
 
 MOST_ENVY = 100
@@ -31,7 +31,9 @@ class Replay(Struct):
         Literal["confirmed", "mismatch"],
         about("`confirmed`: the record is intact, and its outcome is a lowest equilibrium."),
     ]
-    identical: Annotated[bool, about("Whether today's engine gives the very same answer.")]
+    identical: Annotated[
+        bool, about("Whether solving again, by the record's own rules, gives the very same answer.")
+    ]
     checks: Annotated[dict[str, bool], about("Each check that ran, and whether it passed.")]
     differences: list[Difference]
     digest: Annotated[str, about("The stored digest, to compare with your receipt.")]
@@ -61,24 +63,26 @@ class BidReason(Struct):
 
     advertiser: str
     pricing: Pricing
-    outcome: Literal["won", "outbid", "lost_tie", "below_floor", "ineligible"]
+    outcome: Literal["won", "passed_over", "outbid", "lost_tie", "below_floor", "ineligible"]
     slot: Annotated[str | None, about("The slot that it won.")]
     loss_code: Annotated[int | None, about("OpenRTB: 100 below the floor, 102 outbid.")]
     menu: Annotated[
         list[float | None],
         about(
             "By slot, in the bid's own unit: the price at which the slot was on offer to it, "
-            "which its own bid cannot move. `null` where it has no bid."
+            "floors included, which its own bid cannot move. `null` where it has no bid."
         ),
     ]
     reason: str
+    ad: Annotated[str | None, about("The bid's `ad`, or the stored ad's id.")] = None
 
 
-class Explanation(Struct):
+class Explanation(Struct, omit_defaults=True):
     """Who set each price, and what each bid was offered. Bids are in the request's order."""
 
     slots: list[SlotReason]
     bids: list[BidReason]
+    excluded: Excluded = None
 
 
 class Envy(Struct):
@@ -103,12 +107,12 @@ class Comparison(Struct):
 
     lowest: Annotated[MechanismResult, about("The lowest equilibrium: what Clearslot charges.")]
     highest: Annotated[MechanismResult, about("The highest equilibrium.")]
-    vcg: Annotated[MechanismResult, about("VCG on the search engine's click rates.")]
+    vcg: Annotated[MechanismResult, about("Vickrey-Clarke-Groves (VCG), on your click rates.")]
     gsp: Annotated[MechanismResult, about("The generalised second price.")]
     first_price: Annotated[MechanismResult, about("GSP's winners, each paying its own bid.")]
 
 
-class Simulation(Struct):
+class Simulation(Struct, omit_defaults=True):
     """An auction's outcome, explained and compared. Nothing was stored."""
 
     currency: str
@@ -117,3 +121,4 @@ class Simulation(Struct):
     slots: list[SlotResult]
     explanation: Explanation
     comparison: Comparison
+    excluded: Excluded = None

@@ -1,0 +1,52 @@
+"""Large parts of a record are stored compressed. The digest is always of the plain bytes."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import zstandard
+from sqlalchemy.engine import Dialect
+
+from app.storage.tables import Blob
+
+_WORTH_PACKING = 1024  # bytes
+_LARGEST = 2**30  # a damaged frame may claim any size
+
+
+class _Codecs(threading.local):
+    def __init__(self) -> None:
+        self.compressor = zstandard.ZstdCompressor(level=1)
+        self.decompressor = zstandard.ZstdDecompressor()
+
+
+_codecs = _Codecs()
+
+
+def pack_all(parts: Sequence[bytes]) -> list[bytes]:
+    """In one call, since each gives up the GIL and has to wait for it again."""
+    large: list[Any] = [part for part in parts if len(part) >= _WORTH_PACKING]
+    if not large:
+        return list(parts)
+    frames = _codecs.compressor.multi_compress_to_buffer(large)
+    packed = (frames[place].tobytes() for place in range(len(large)))
+    return [next(packed) if len(part) >= _WORTH_PACKING else part for part in parts]
+
+
+def unpacked(stored: bytes) -> bytes:
+    """No JSON starts as a frame does. A damaged frame comes back as it is, for replay to report."""
+    try:
+        if stored[:4] == zstandard.FRAME_HEADER and zstandard.frame_content_size(stored) < _LARGEST:
+            return _codecs.decompressor.decompress(stored, allow_extra_data=False)
+    except zstandard.ZstdError:
+        pass
+    return stored
+
+
+class Packed(Blob):
+    """A column that reads as the plain bytes, and NULL as none."""
+
+    cache_ok = True
+
+    def result_processor(self, dialect: Dialect, coltype: Any) -> Callable[[Any], bytes]:
+        as_bytes = super().result_processor(dialect, coltype)
+        return lambda value: b"" if value is None else unpacked(as_bytes(value))
