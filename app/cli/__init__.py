@@ -11,12 +11,12 @@ from typing import Annotated
 
 import typer
 
-from app.cli import audits, campaigns, database, keys, log, retention, service
+from app.cli import audits, campaigns, database, forecasts, keys, log, retention, service
 from app.cli.common import COULD_NOT_RUN, say
 from app.core.errors import ClearslotError
 
 cli = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for module in (service, database, retention, campaigns, audits, log, keys):
+for module in (service, database, retention, campaigns, audits, forecasts, log, keys):
     cli.add_typer(module.commands)
 
 

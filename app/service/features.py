@@ -6,7 +6,8 @@ from app.billing.routes import feature as billing
 from app.campaigns.budgets.routes import feature as budgets
 from app.campaigns.routes import feature as campaigns
 from app.console.routes import feature as console
+from app.forecasts.routes import feature as forecasts
 from app.log.routes import feature as log
 from app.service.health import feature as health
 
-FEATURES = (auctions, campaigns, budgets, billing, audit, log, health, console)
+FEATURES = (auctions, campaigns, budgets, billing, audit, log, forecasts, health, console)

@@ -1,0 +1,5 @@
+"""Subcommands that answer "what if"."""
+
+import typer
+
+commands = typer.Typer()

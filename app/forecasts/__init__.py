@@ -1,0 +1,1 @@
+"""Answers to "what if", from a sample of stored auctions."""
