@@ -9,6 +9,7 @@ from tests.support.clients import Awaited
 from tests.support.servers import Server, postgres_is_up, scratch_database
 
 DATABASES = ["sqlite", "postgresql"]
+STARTS_OR_WAITS = {"Server", "clearslot", "command", "new_key", "subprocess", "wait_until"}
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects
@@ -19,8 +20,9 @@ def pytest_collection_modifyitems(items):
 
 
 def is_slow(item):
-    """A quick test needs at most the shared SQLite server. A server or a database of its own needs
-    a folder, which gives it away. Mark any other test that takes seconds with `pytest.mark.slow`.
+    """A quick test needs at most the shared SQLite server, starts no process and waits for nothing.
+    A server or a database of its own needs a folder, which gives it away. Mark any other test that
+    takes seconds with `pytest.mark.slow`.
     """
     used = set(item.fixturenames)
     parameters = item.callspec.params if hasattr(item, "callspec") else {}
@@ -28,6 +30,7 @@ def is_slow(item):
         not used.isdisjoint({"tmp_path", "browser"})
         or ("tmp_path_factory" in used and "servers" not in used)
         or parameters.get("server") == "postgresql"
+        or not STARTS_OR_WAITS.isdisjoint(item.function.__code__.co_names)
     )
 
 

@@ -56,6 +56,8 @@ def documented(
     if body:
         content = _content(body)
         next(iter(content.values()))["examples"] = examples or {}
+        if "application/json" not in content:  # generators know no text body, and skip its route
+            content["application/octet-stream"] = {"schema": {"type": "string", "format": "binary"}}
         arguments["openapi_extra"] = {"requestBody": {"required": True, "content": content}}
     return arguments
 

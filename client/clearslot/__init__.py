@@ -5,12 +5,15 @@ from clearslot.errors import ClientError
 from clearslot.wire.auctions import Answer, Auction, Bid, Slot
 from clearslot.wire.audits import Replay
 from clearslot.wire.billing import Event, EventResult
+from clearslot.wire.campaigns import Ad, Campaign
 
 __all__ = [
+    "Ad",
     "Answer",
     "AsyncClient",
     "Auction",
     "Bid",
+    "Campaign",
     "Client",
     "ClientError",
     "Event",

@@ -2,13 +2,28 @@
 
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import wraps
-from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar, cast, overload
+from typing import (
+    Any,
+    Concatenate,
+    Generic,
+    ParamSpec,
+    Protocol,
+    TypeAlias,
+    TypeVar,
+    cast,
+    overload,
+)
 
 import httpx
 import msgspec
 
 from clearslot.encoding import to_json, to_parameter, to_segment
+
+Fields: TypeAlias = Mapping[str, Any]
+Id: TypeAlias = str | int
+Time: TypeAlias = str | date | None  # a datetime is a date
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -17,12 +32,12 @@ _Answer = TypeVar("_Answer", covariant=True)
 
 @dataclass(frozen=True)
 class Call(Generic[_Answer]):
-    """What to send, and how to read the answer. A `None` in `query` or `headers` is left out."""
+    """What to send, and how to read the answer. A `None` in `query` is left out."""
 
     read: Callable[[bytes], _Answer]  # `json_of(Kind)`, or `bytes.decode` for text
-    id: str | int = ""  # for the path's `{id}`
+    id: Id = ""  # for the path's `{id}`
     query: Mapping[str, object] = field(default_factory=dict)
-    headers: Mapping[str, str | None] = field(default_factory=dict)
+    headers: Mapping[str, str] = field(default_factory=dict)
     body: object = None  # bytes go as they are, and all else as JSON
     auction_id: str | None = None  # these two are for a `ClientError` to carry
     auction_ids: Sequence[str] = ()
@@ -35,7 +50,7 @@ class Call(Generic[_Answer]):
             self.method,
             self.path.format(id=to_segment(self.id)),
             params={name: to_parameter(v) for name, v in self.query.items() if v is not None},
-            headers={name: value for name, value in self.headers.items() if value is not None},
+            headers=self.headers,
             content=body if body is None or isinstance(body, bytes) else to_json(body),
         )
 

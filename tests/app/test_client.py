@@ -1,10 +1,13 @@
 """The typed client, against a real server and a network that loses answers."""
 
 import asyncio
+import base64
+import hashlib
 import inspect
 import json
 import re
 from datetime import UTC, date, datetime, timedelta, timezone
+from decimal import Decimal
 from unittest.mock import create_autospec
 
 import msgspec
@@ -14,7 +17,7 @@ import pytest
 
 from app import client
 from app.client import Auction, Bid, Client, ClientError, Event, Slot
-from clearslot import AsyncClient
+from clearslot import Ad, AsyncClient, Campaign
 from tests.support.auctions import auction, cpc, cpm, example, unique
 from tests.support.clients import Stub, http_answer
 from tests.support.proxy import Proxy
@@ -34,7 +37,7 @@ def test_every_route_has_a_method_that_takes_its_every_filter(api):
         names = sent.setdefault(method.route, set())
         if method.route[0] == "GET":
             parameters = inspect.signature(method).parameters.values()
-            required = {p.name: "x" for p in parameters if p.default is p.empty}
+            required = {p.name: "x" for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD}
             names.update(method.__wrapped__(**required).query)
     taken = {
         (verb.upper(), re.sub("{.*?}", "{id}", path)): {
@@ -63,16 +66,69 @@ def test_each_method_gives_what_its_route_answers(api, connect):
     made, path = good.auction, f"/v1/auctions/{good.auction.id}"
     assert ads.report([Event(made.id, "s1", "impression")])[0].amount == "0.004"
     assert ads.simulate(example()).revenue_cpm == 88
-    assert json.loads(bytes(ads.get_auction(made.id).request)) == api.get(path).json()["request"]
+    assert json.loads(bytes(ads.fetch_auction(made.id).request)) == api.get(path).json()["request"]
     assert ads.explain(made.id).slots[0].set_by == "b"
     assert ads.compare(made.id).first_price.revenue_cpm == 9
     assert [(row.advertiser, row.spend) for row in ads.spend(advertiser=name)] == [(name, "0.004")]
+    assert [row.slot for row in ads.spend(advertiser=name, group_by=["day", "slot"])] == ["s1"]
+    assert [entry.auction for entry in ads.list_entries(advertiser=name).items] == [made.id]
     assert ads.spend(advertiser=name, end=date(2020, 1, 1)) == []
     csv = api.get("/v1/reports/spend", params={"advertiser": name, "format": "csv"}).text
     assert ads.spend_csv(advertiser=name) == csv
     soon = datetime.now(timezone(timedelta(hours=-9))) + timedelta(hours=1)
     assert ads.list_auctions(winner=name, end=soon).items == [made]
     assert ads.list_auctions(winner=name, start=soon).items == []
+
+
+def refusal(call, *arguments, **options):
+    with pytest.raises(ClientError) as caught:
+        call(*arguments, **options)
+    return caught.value.status
+
+
+def test_campaigns_and_ads_are_written_only_at_the_version_asked_for(api, connect):
+    ads, name = connect(api.url), unique()
+    campaign = Campaign(advertiser=name, daily_budget=Decimal("50.10"))
+    assert ads.put_campaign(name, campaign, if_version=0).daily_budget == "50.10"
+    assert refusal(ads.put_campaign, name, campaign, if_version=0) == 412
+    assert ads.patch_campaign(name, {"daily_budget": None}, if_version=1).daily_budget is None
+    assert refusal(ads.patch_campaign, name, {"status": "paused"}, if_version=1) == 412
+    assert [each.version for each in ads.list_campaign_versions(name).items] == [2, 1]
+    assert ads.list_campaigns(advertiser=name).items == [ads.fetch_campaign(name)]
+
+    first = ads.put_ad(name, Ad(campaign=name, pricing="cpc", value=np.float32(1.1)))
+    second = ads.patch_ad(name, {"status": "paused"}, if_version=first.version)
+    assert (second.value, second.status, ads.fetch_ad(name)) == (1.1, "paused", second)
+    assert ads.list_ad_versions(name).items == [second, first]
+    assert ads.list_ads(campaign=name, status="paused").items == [second]
+    assert ads.list_ads(campaign=name, status="active").items == []
+    assert ads.import_ads(ads.ads_csv(campaign=name)).ads.unchanged == 1
+    sheet = f"ad;campaign;advertiser;pricing;value\n{name}-2;{name}-2;café;cpc;1,250\n"
+    assert (
+        ads.import_ads(sheet.encode("cp1252"), encoding="cp1252", decimal="comma").ads.created == 1
+    )
+    imported = ads.fetch_ad(f"{name}-2")
+    assert (imported.advertiser, imported.value) == ("café", 1.25)
+    assert refusal(ads.list_ads, campain=name) == refusal(ads.spend, advertizer=name) == 422
+
+
+@pytest.mark.slow
+def test_a_proof_is_waited_for_and_leads_to_a_checkpoint(api):
+    with Client(api.url, retries=10) as ads:
+        earlier = ads.prove_auction(ads.clear(example(id=unique())).id)
+        made = ads.clear(example(id=unique()))
+        ads.prove_auction(made.id)
+        _, size, root = ads.checkpoint().splitlines()[:3]
+        proof = ads.prove_auction(made.id, size=int(size), digest=made.digest)
+        assert ads.prove_consistency(earlier.size, proof.size).hashes
+    node = hashlib.sha256(f"\0auction {made.id} {made.digest}".encode()).digest()
+    index, last = proof.index, proof.size - 1
+    for sibling in proof.hashes:
+        while index == last and index % 2 == 0:  # it has no sibling at this level
+            index, last = index // 2, last // 2
+        node = hashlib.sha256(b"\1" + (sibling + node if index % 2 else node + sibling)).digest()
+        index, last = index // 2, last // 2
+    assert node == base64.b64decode(root)
 
 
 def test_pages_follow_the_cursor_to_the_end(api):
@@ -94,9 +150,7 @@ def test_an_id_may_be_a_number_and_never_changes_the_route(api, connect):
     ads.clear(example(id=number))
     assert ads.replay(number).id == ads.replay(np.int64(number)).id == str(number)
     for stray in (".", "..", f"{number}?", f"{number}#"):
-        with pytest.raises(ClientError) as caught:
-            ads.get_auction(stray)
-        assert caught.value.status == 404
+        assert refusal(ads.fetch_auction, stray) == 404
 
 
 def test_new_fields_in_an_answer_are_passed_over(api, connect):

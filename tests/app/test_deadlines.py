@@ -95,6 +95,7 @@ def test_the_async_client_is_whole_after_many_calls_were_given_up():
             assert stub.bodies.count({"events": [{}]}) == 100
             for call in later:
                 call.cancel()
+            await asyncio.wait(later)
 
     with Stub(None) as stub:
         asyncio.run(outage(stub))

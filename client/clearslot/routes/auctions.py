@@ -1,12 +1,11 @@
-"""Every /v1 route, as a method of both clients. A new route needs a method here, and no more."""
+"""Routes that clear, fetch and audit auctions."""
 
 import time
 import uuid
 from collections.abc import Iterable, Mapping
-from datetime import date
-from typing import Any, TypeAlias
+from typing import Any
 
-from clearslot.calls import Call, json_of, route
+from clearslot.calls import Call, Fields, Id, Time, json_of, route
 from clearslot.encoding import plain
 from clearslot.wire.auctions import (
     Answer,
@@ -17,16 +16,9 @@ from clearslot.wire.auctions import (
     StoredAuction,
 )
 from clearslot.wire.audits import Comparison, Explanation, Replay, Simulation
-from clearslot.wire.billing import Event, EventResult, EventResults, SpendReport, SpendRow
-
-Fields: TypeAlias = Mapping[str, Any]
-Id: TypeAlias = str | int
-Time: TypeAlias = str | date | None  # a datetime is a date
 
 
-class Routes:
-    """`start` and `end` are the routes' `from` and `to`: `start` is included, and `end` is not."""
-
+class AuctionRoutes:
     @route("POST", "/v1/auctions")
     def clear(self, auction: Auction | Fields) -> Call[Answer]:
         """Clear an auction. One without an id is given one, so that no retry stores it twice."""
@@ -48,12 +40,6 @@ class Routes:
         """An auction's outcome, explained and compared. Nothing is stored."""
         return Call(json_of(Simulation), body=auction)
 
-    @route("POST", "/v1/events")
-    def report(self, events: Iterable[Event | Fields]) -> Call[list[EventResult]]:
-        """Bill events. One that a lost attempt had already recorded comes back as `duplicate`."""
-        body = {"events": list(events)}
-        return Call(lambda content: json_of(EventResults)(content).results, body=body)
-
     @route("GET", "/v1/auctions")
     def list_auctions(
         self,
@@ -69,7 +55,7 @@ class Routes:
         return Call(json_of(AuctionPage), query=query)
 
     @route("GET", "/v1/auctions/{id}")
-    def get_auction(self, auction_id: Id) -> Call[StoredAuction]:
+    def fetch_auction(self, auction_id: Id) -> Call[StoredAuction]:
         """The answer as first given. `bytes(request)` is the JSON sent. Needs the `audit` role."""
         return Call(json_of(StoredAuction), auction_id)
 
@@ -87,22 +73,6 @@ class Routes:
     def compare(self, auction_id: Id) -> Call[Comparison]:
         """The same bids under other mechanisms. Needs the `audit` role."""
         return Call(json_of(Comparison), auction_id)
-
-    @route("GET", "/v1/reports/spend")
-    def spend(
-        self, *, start: Time = None, end: Time = None, advertiser: Id | None = None
-    ) -> Call[list[SpendRow]]:
-        """Totals by advertiser and currency. Needs the `audit` role."""
-        query = {"from": start, "to": end, "advertiser": advertiser}
-        return Call(lambda content: json_of(SpendReport)(content).rows, query=query)
-
-    @route("GET", "/v1/reports/spend")
-    def spend_csv(
-        self, *, start: Time = None, end: Time = None, advertiser: Id | None = None
-    ) -> Call[str]:
-        """The same totals, as the text of a CSV file."""
-        query = {"from": start, "to": end, "advertiser": advertiser, "format": "csv"}
-        return Call(bytes.decode, query=query)
 
 
 def _with_id(auction: Auction | Fields) -> dict[str, Any]:

@@ -1,0 +1,10 @@
+"""Every /v1 route, as a method of both clients. A new route needs one method here, and no more."""
+
+from clearslot.routes.auctions import AuctionRoutes
+from clearslot.routes.billing import BillingRoutes
+from clearslot.routes.campaigns import CampaignRoutes
+from clearslot.routes.log import LogRoutes
+
+
+class Routes(AuctionRoutes, BillingRoutes, CampaignRoutes, LogRoutes):
+    """`start` and `end` are the routes' `from` and `to`: `start` is included, and `end` is not."""

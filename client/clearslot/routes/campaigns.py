@@ -1,0 +1,127 @@
+"""Routes that keep campaigns and their ads."""
+
+from typing import Literal, TypedDict, Unpack
+
+from clearslot.calls import Call, Fields, Id, json_of, route
+from clearslot.wire.campaigns import (
+    Ad,
+    AdPage,
+    Campaign,
+    CampaignPage,
+    CampaignProgress,
+    CampaignVersions,
+    ImportResult,
+    Status,
+    StoredAd,
+    StoredCampaign,
+)
+
+
+class Filters(TypedDict, total=False):
+    advertiser: Id | None
+    campaign: Id | None
+    status: Status | None
+
+
+class CampaignRoutes:
+    """With `if_version`, a write is refused with 412 unless that is the current version, where 0
+    means that there is none yet. A patch is a mapping, so that `None` can clear a field.
+    """
+
+    @route("PUT", "/v1/campaigns/{id}")
+    def put_campaign(
+        self, campaign_id: Id, campaign: Campaign | Fields, *, if_version: int | None = None
+    ) -> Call[StoredCampaign]:
+        """Make a campaign, or replace it."""
+        return Call(json_of(StoredCampaign), campaign_id, body=campaign, headers=_at(if_version))
+
+    @route("PATCH", "/v1/campaigns/{id}")
+    def patch_campaign(
+        self, campaign_id: Id, changes: Fields, *, if_version: int | None = None
+    ) -> Call[StoredCampaign]:
+        """Change some of a campaign's fields."""
+        return Call(json_of(StoredCampaign), campaign_id, body=changes, headers=_at(if_version))
+
+    @route("GET", "/v1/campaigns/{id}")
+    def fetch_campaign(self, campaign_id: Id) -> Call[CampaignProgress]:
+        """A campaign's current version, and how it is doing."""
+        return Call(json_of(CampaignProgress), campaign_id)
+
+    @route("GET", "/v1/campaigns")
+    def list_campaigns(
+        self, *, limit: int | None = None, cursor: str | None = None, **filters: Unpack[Filters]
+    ) -> Call[CampaignPage]:
+        """One page of campaigns, in order of id."""
+        return Call(json_of(CampaignPage), query=_query(filters, limit=limit, cursor=cursor))
+
+    @route("GET", "/v1/campaigns/{id}/versions")
+    def list_campaign_versions(
+        self, campaign_id: Id, *, limit: int | None = None, cursor: str | None = None
+    ) -> Call[CampaignVersions]:
+        """One page of a campaign's versions, newest first."""
+        return Call(json_of(CampaignVersions), campaign_id, {"limit": limit, "cursor": cursor})
+
+    @route("PUT", "/v1/ads/{id}")
+    def put_ad(
+        self, ad_id: Id, ad: Ad | Fields, *, if_version: int | None = None
+    ) -> Call[StoredAd]:
+        """Make an ad, or replace it."""
+        return Call(json_of(StoredAd), ad_id, body=ad, headers=_at(if_version))
+
+    @route("PATCH", "/v1/ads/{id}")
+    def patch_ad(
+        self, ad_id: Id, changes: Fields, *, if_version: int | None = None
+    ) -> Call[StoredAd]:
+        """Change some of an ad's fields."""
+        return Call(json_of(StoredAd), ad_id, body=changes, headers=_at(if_version))
+
+    @route("GET", "/v1/ads/{id}")
+    def fetch_ad(self, ad_id: Id) -> Call[StoredAd]:
+        """An ad's current version."""
+        return Call(json_of(StoredAd), ad_id)
+
+    @route("GET", "/v1/ads")
+    def list_ads(
+        self, *, limit: int | None = None, cursor: str | None = None, **filters: Unpack[Filters]
+    ) -> Call[AdPage]:
+        """One page of ads, in order of id."""
+        return Call(json_of(AdPage), query=_query(filters, limit=limit, cursor=cursor))
+
+    @route("GET", "/v1/ads/{id}/versions")
+    def list_ad_versions(
+        self, ad_id: Id, *, limit: int | None = None, cursor: str | None = None
+    ) -> Call[AdPage]:
+        """One page of an ad's versions, newest first."""
+        return Call(json_of(AdPage), ad_id, {"limit": limit, "cursor": cursor})
+
+    @route("GET", "/v1/ads")
+    def ads_csv(self, **filters: Unpack[Filters]) -> Call[str]:
+        """All the ads, as the text of a CSV file that `import_ads` takes."""
+        return Call(bytes.decode, query=_query(filters, format="csv"))
+
+    @route("POST", "/v1/ads/import")
+    def import_ads(
+        self,
+        csv: bytes | str,
+        *,
+        dry_run: bool = False,
+        encoding: str | None = None,
+        decimal: Literal["point", "comma"] | None = None,
+    ) -> Call[ImportResult]:
+        """Store all of a CSV file's rows or none. `csv` is its contents, not its name."""
+        return Call(
+            json_of(ImportResult),
+            query={"dry_run": dry_run, "encoding": encoding, "decimal": decimal},
+            headers={"Content-Type": "text/csv"},
+            body=csv.encode(encoding or "utf-8") if isinstance(csv, str) else csv,
+        )
+
+
+def _at(version: int | None) -> dict[str, str]:
+    if version is None:
+        return {}
+    return {"If-Match": f'"{version}"'} if version else {"If-None-Match": "*"}
+
+
+def _query(filters: Filters, **more: object) -> dict[str, object]:
+    return dict.fromkeys(Filters.__annotations__) | dict(filters) | more
