@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from sqlalchemy import Connection, bindparam, func, select
+from sqlalchemy import ARRAY, Connection, Text, any_, bindparam, func, select
 
 from app.campaigns.contents import Kind, Version
 from app.campaigns.tables import latest, versions
@@ -15,9 +15,11 @@ _AT_ONCE = 2000  # ids in one statement
 ALL = select(*(versions.c[name] for name in Version._fields))
 CURRENT = ALL.join_from(latest, versions, latest.c.revision == versions.c.revision)
 
-_CURRENT_BY_ID = CURRENT.where(
-    latest.c.kind == bindparam("kind"), latest.c.id.in_(bindparam("ids", expanding=True))
-)
+_OF_KIND = CURRENT.where(latest.c.kind == bindparam("kind"))
+_CURRENT_BY_ID = {  # psycopg is slow with many parameters
+    "postgresql": _OF_KIND.where(latest.c.id == any_(bindparam("ids", type_=ARRAY(Text)))),
+    "sqlite": _OF_KIND.where(latest.c.id.in_(bindparam("ids", expanding=True))),
+}
 _EXACT_BY_ID = ALL.where(
     versions.c.kind == bindparam("kind"),
     versions.c.version == bindparam("version"),
@@ -28,10 +30,11 @@ _LAST_REVISION = select(func.max(versions.c.revision))
 
 def current(connection: Connection, kind: Kind, ids: Iterable[str]) -> dict[str, Version]:
     """The newest version of each id that exists."""
+    query = _CURRENT_BY_ID[connection.dialect.name]
     return {
         row[1]: Version(*row)
         for chunk in _chunks(ids)
-        for row in connection.execute(_CURRENT_BY_ID, {"kind": kind, "ids": chunk}).all()
+        for row in connection.execute(query, {"kind": kind, "ids": chunk}).all()
     }
 
 

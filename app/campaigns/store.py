@@ -1,11 +1,11 @@
 """Adding versions. Writers take turns, so that revisions are in the order of commits."""
 
 from collections.abc import Sequence
-from itertools import chain
 from typing import NamedTuple, Self
 
 from sqlalchemy import Connection
 
+from app.campaigns.budgets import bulk
 from app.campaigns.contents import AdContent, Content, Version, version_of
 from app.campaigns.queries import last_revision
 from app.campaigns.tables import latest, versions
@@ -14,10 +14,10 @@ from app.log.queue import enqueue
 from app.storage.database import insert_new
 
 _ADVISORY_LOCK = int.from_bytes(b"versions")
-_AT_ONCE = 1000
 _MANY = 2000
-
-_Listing = tuple[str, str, int, str, str | None, str]  # a row of `latest`
+_OR_RENEW = (
+    "ON CONFLICT (kind, id) DO UPDATE SET revision = excluded.revision, status = excluded.status"
+)
 
 
 class Draft(NamedTuple):
@@ -46,27 +46,12 @@ def append(connection: Connection, drafts: Sequence[Draft]) -> None:
     rows = [(revision, *draft.version) for revision, draft in enumerate(drafts, last + 1)]
     if insert_new(connection, versions, rows) != len(rows):
         raise RuntimeError("A version's number is taken, though writers take turns.")
-    first: list[_Listing] = []
-    later: list[_Listing] = []
-    for revision, (version, listed, _) in enumerate(drafts, last + 1):
-        row = (version.kind, version.id, revision, *listed)
-        (first if version.version == 1 else later).append(row)
-    insert_new(connection, latest, first)
-    for start in range(0, len(later), _AT_ONCE):
-        _renew(connection, later[start : start + _AT_ONCE])
+    listed = [
+        (draft.version.kind, draft.version.id, revision, *draft.listed)
+        for revision, draft in enumerate(drafts, last + 1)
+    ]
+    bulk.insert(connection, latest, listed, _OR_RENEW)
     enqueue(connection, [draft.leaf for draft in drafts])
     if len(drafts) >= _MANY and connection.dialect.name == "postgresql":
         # Until it next looked by itself, it would scan all ads to find a few.
         connection.exec_driver_sql(f"ANALYZE (SKIP_LOCKED) {versions.name}, {latest.name}")
-
-
-def _renew(connection: Connection, rows: Sequence[_Listing]) -> None:
-    """Unlike an UPDATE with a join, this has only one query plan."""
-    mark = "?" if connection.dialect.name == "sqlite" else "%s"
-    values = ",".join([f"({','.join([mark] * len(latest.columns))})"] * len(rows))
-    connection.exec_driver_sql(
-        f"INSERT INTO {latest.name} ({','.join(latest.columns.keys())}) VALUES {values} "
-        "ON CONFLICT (kind, id) DO UPDATE "
-        "SET revision = excluded.revision, status = excluded.status",
-        tuple(chain(*rows)),
-    )

@@ -25,6 +25,7 @@ _SPELLINGS: dict[Mark, re.Pattern[str]] = {
     "comma": _spelling(",", r"\."),
 }
 _LONGEST = 100
+_is_plain = re.compile(r"\d{1,30}(\.(?!\d{3}$)\d{1,30})?", re.ASCII).fullmatch  # as most are
 
 
 class Numbers:
@@ -35,6 +36,8 @@ class Numbers:
 
     def read(self, cell: str) -> str | None:
         """With a decimal point and no grouping, or None if it is not a number."""
+        if _is_plain(cell):
+            return cell
         readings = _readings(cell)
         if len(set(readings.values())) < 2:
             return next(iter(readings.values()), None)
