@@ -1,5 +1,6 @@
 """Subcommands that clear auctions."""
 
+import shlex
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,6 +24,20 @@ commands = typer.Typer()
 
 Port = Annotated[int | None, typer.Option(help="Default: 8000.")]
 
+_DEMO_GUIDE = """
+The demo is an outdoor shop that sells sponsored listings. All of its data is made up.
+
+In another terminal, you can check every bill, or look for a better floor:
+  {program} audit --database-url {url}
+  {program} floors --database-url {url}
+
+Where to look:
+  {address}/console            auctions, and why each ad won or lost
+  {address}/console/campaigns  budgets, and today's spend
+  {address}/docs               the API, to try out
+
+Press Ctrl-C to stop the demo and delete its data."""
+
 
 @commands.command()
 def serve(
@@ -40,17 +55,30 @@ def serve(
 @commands.command()
 def demo(
     port: Port = None,
-    auctions: Annotated[int, typer.Option(min=1, help="How many to make.")] = 600,
+    auctions: Annotated[int, typer.Option(min=1, help="How many to make.")] = 3000,
 ) -> None:
-    """Serve a scratch database of synthetic auctions and events, and delete it on exit."""
+    """Serve a synthetic marketplace from a scratch database, and delete it on exit."""
+    from app.log.signing import make_key
     from app.service import server
-    from app.service.demo import fill
+    from app.service.demo import DAYS, fill
 
     with TemporaryDirectory(prefix="clearslot-demo-") as folder:
-        url = f"sqlite:///{Path(folder, 'demo.db')}"
-        settings = Settings.load(host="127.0.0.1", port=port, workers=1, database_url=url)
-        say(f"Making {auctions:,} synthetic auctions for http://127.0.0.1:{settings.port}/console")
+        url, key = f"sqlite:///{Path(folder, 'demo.db')}", Path(folder, "signing.key")
+        settings = Settings.load(
+            host="127.0.0.1",
+            port=port,
+            workers=1,
+            database_url=url,
+            signing_key_file=key,
+            log_level="warning",  # so that the guide stays on the screen
+        )
+        say(f"Making {auctions:,} synthetic auctions over {DAYS} days, with budgets and clicks.")
+        say("The first start also compiles the solver, which takes about a minute.")
+        make_key(key)
         fill(settings, auctions)
+        address = f"http://127.0.0.1:{settings.port}"
+        guide = _DEMO_GUIDE.format(address=address, url=shlex.quote(url), program=sys.argv[0])
+        print(guide, file=sys.stderr)
         server.serve(settings)
 
 

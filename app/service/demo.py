@@ -1,63 +1,123 @@
-"""Fills a database with two weeks of synthetic auctions and events."""
+"""Fills a database with some days of a synthetic shop, by the service's own pacing and billing."""
 
+import math
+from collections import deque
+from collections.abc import Iterator
 from functools import partial
+from itertools import groupby
 from random import Random
 from typing import Any
 
 import msgspec
+from sqlalchemy import Connection
 
 from app.auctions import storing
-from app.auctions.clearing import clear_new
+from app.auctions.admission import Stock
+from app.auctions.clearing import Cleared, clear_new
 from app.auctions.examples import MIXED
 from app.auctions.request import read_request
-from app.billing.ledger import Report, record_events
+from app.auctions.serving import expected_costs
+from app.auctions.stored_ads import StoredAd, prepare
+from app.billing.ledger import Report, bill_events
+from app.campaigns import store
+from app.campaigns.budgets.queries import Share, share
+from app.campaigns.budgets.tab import Tab
+from app.campaigns.contents import AdContent, Content
 from app.core import clock
+from app.core.clock import DAY, HOUR, MINUTE, SECOND, Period
 from app.core.settings import Settings
-from app.service.synthetic import synthetic_auction
+from app.log.sealing import seal_all
+from app.service.demo_shop import Shop
 from app.storage.database import LONG_SECONDS, Database
 from app.storage.schema import migrate
+from clearslot.wire.billing import EventType
 from engine.ads import Budget
 
-_ADVERTISERS = ("acme", "bolt", "cora", "dune", "echo", "fern", "gale", "halo", "iris", "jade")
-_SLOTS = ("top", "second", "side", "footer")
-_QUERIES = ("running shoes", "rain jacket", "tent", "head torch", "trail map")
-_DAYS = 14
+DAYS = 5
+_TURN = 30 * MINUTE  # of traffic, stored and billed at once
 
 
-def fill(settings: Settings, count: int) -> None:
-    random, now = Random(0), clock.now()
-    # Traffic grows over the two weeks, and the newest auction is the README's.
-    ages = sorted(
-        (_DAYS * clock.DAY * (1 - random.random() ** 0.7) for _ in range(count - 1)), reverse=True
-    )
-    auctions = [(_auction(random, number), now - int(age)) for number, age in enumerate(ages)]
-    auctions.append((MIXED | {"id": "example", "seed": 0}, now))
-
-    cleared, reports = [], []
-    for auction, moment in auctions:
-        request = read_request(msgspec.json.encode(auction), None)
-        cleared.append(clear_new(request, settings.currency, Budget(), moment))
-        for slot in cleared[-1].record.slots():
-            report = partial(Report, auction["id"], slot.id)
-            times = moment, moment, settings.event_window
-            if slot.winner:
-                reports.append(report("impression", *times))
-                if random.random() < (slot.winner.ctr or 0.02):
-                    reports.append(report("click", *times))
+def fill(settings: Settings, count: int, now: int | None = None) -> None:
+    """The newest of the `count` auctions is the README's."""
+    random, now = Random(0), now or clock.now()
+    period = Period(now - DAYS * DAY, now)
+    shop = Shop(random, period, count, settings.currency)
+    moments = sorted(_moment(random, period) for _ in range(count - 1))
+    auctions = [(moment, shop.search(number)) for number, moment in enumerate(moments, 1)]
+    auctions.append((now, MIXED | {"id": "example", "seed": 0}))
     with Database(settings) as database:
         migrate(database)
-        database.write(partial(storing.store, new=cleared), LONG_SECONDS)
-        database.write(partial(record_events, reports=reports), LONG_SECONDS)
+        trade = _Trade(settings, shop, random, now)
+        for _, turn in groupby(auctions, lambda auction: auction[0] // _TURN):
+            database.write(partial(trade.run, auctions=list(turn)), LONG_SECONDS)
+        seal_all(database)
 
 
-def _auction(random: Random, number: int) -> dict[str, Any]:
-    names = random.sample(_ADVERTISERS, random.randint(3, 10))
-    auction = synthetic_auction(
-        random, len(names), random.randint(2, 4), random.choice(("plain", "plain", "caps"))
-    )
-    for bid, name in zip(auction["bids"], names, strict=True):
-        bid["advertiser"] = name
-    for place, slot in enumerate(auction["slots"]):
-        slot |= {"id": _SLOTS[place], "floor_cpm": (25, 18, 15, 12)[place]}
-    labels = {"query": random.choice(_QUERIES), "data": "synthetic"}
-    return auction | {"id": f"demo-{number + 1:04d}", "seed": number, "labels": labels}
+def _moment(random: Random, period: Period) -> int:
+    """Afternoons are twice as busy as nights."""
+    while True:
+        moment = random.randrange(*period)
+        if 4 * random.random() < 3 + math.cos(math.tau * ((moment - 16 * HOUR) % DAY) / DAY):
+            return moment
+
+
+class _Trade:
+    """Stands in for a worker, on a clock that runs through the past."""
+
+    def __init__(self, settings: Settings, shop: Shop, random: Random, end: int) -> None:
+        self._settings, self._random, self._end = settings, random, end
+        self._edits = deque(shop.history)
+        self._ads: dict[str, StoredAd] = {}
+        self._tabs: dict[str, Tab] = {}
+
+    def run(self, connection: Connection, auctions: list[tuple[int, dict[str, Any]]]) -> None:
+        while self._edits and self._edits[0][0] <= auctions[0][0]:
+            self._edit(connection, *self._edits.popleft())
+        cleared = [self._clear(*auction) for auction in auctions]
+        storing.store(connection, cleared)
+        reports = [report for auction in cleared for report in self._events(auction)]
+        reports.sort(key=lambda report: report.occurred_at)
+        for billed in bill_events(connection, reports) if reports else ():
+            for balance in billed.balances:
+                self._tabs[balance.campaign].see_balance(balance)
+        self._share_wins(connection, auctions[-1][0])
+
+    def _edit(self, connection: Connection, moment: int, content: Content) -> None:
+        draft = store.Draft.of(content, moment)
+        store.take_turn(connection)
+        store.append(connection, [draft])
+        if isinstance(content, AdContent):
+            self._ads[content.id] = prepare(draft.version.content)
+        else:
+            self._tabs.setdefault(content.id, Tab(content)).see_campaign(content)
+
+    def _clear(self, moment: int, auction: dict[str, Any]) -> Cleared:
+        settings, request = self._settings, read_request(msgspec.json.encode(auction), None)
+        ads = [self._ads.get(name) for name in request.candidates]
+        standings = [ad and self._tabs[ad.campaign].stand(moment) for ad in ads]
+        stock = Stock(ads, standings, settings.max_cells) if request.names_stored else None
+        cleared = clear_new(request, settings.currency, Budget(), moment, stock)
+        for campaign, nanos in expected_costs(cleared):
+            if self._tabs[campaign].has_budget:
+                self._tabs[campaign].count_win(nanos, moment)
+        return cleared
+
+    def _events(self, auction: Cleared) -> Iterator[Report]:
+        """Every win is shown, some are clicked, and a few of those are voided."""
+        random = self._random
+        for slot in auction.slots:
+            if slot.winner is None:
+                continue
+            events: list[EventType] = ["impression"]
+            if random.random() < (slot.winner.ctr or 0):
+                events += ["click", "void"] if random.random() < 0.02 else ["click"]
+            for step, event in enumerate(events):
+                moment = min(auction.created_at + step * 20 * SECOND, self._end)
+                window = self._settings.event_window
+                yield Report(auction.record.id, slot.id, event, moment, moment, window)
+
+    def _share_wins(self, connection: Connection, now: int) -> None:
+        if tabs := [tab for tab in self._tabs.values() if tab.wins.nanos]:
+            plans = share(connection, [Share(tab.campaign, tab.wins, now) for tab in tabs])
+            for tab, plan in zip(tabs, plans, strict=True):
+                tab.shared(tab.wins, plan, now)
