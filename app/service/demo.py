@@ -94,7 +94,7 @@ class _Trade:
     def _clear(self, moment: int, auction: dict[str, Any]) -> Cleared:
         settings, request = self._settings, read_request(msgspec.json.encode(auction), None)
         ads = [self._ads.get(name) for name in request.candidates]
-        standings = [ad and self._tabs[ad.campaign].stand(moment) for ad in ads]
+        standings = [self._tabs[ad.campaign].stand(moment) if ad else None for ad in ads]
         stock = Stock(ads, standings, settings.max_cells) if request.names_stored else None
         cleared = clear_new(request, settings.currency, Budget(), moment, stock)
         for campaign, nanos in expected_costs(cleared):
