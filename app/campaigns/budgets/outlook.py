@@ -8,18 +8,19 @@ from msgspec import Struct
 from app.campaigns.budgets import pending
 from app.campaigns.budgets.balances import TOTAL, Balance
 from app.campaigns.budgets.days import day_of, span_of
-from app.campaigns.budgets.pacing import Line, in_millionths, steer
+from app.campaigns.budgets.pacing import Funds, Line, in_millionths, steer
 from app.campaigns.budgets.pending import Cohort
 from app.campaigns.contents import CampaignContent
 from app.core.clock import DAY, Period
 
+_UNLIMITED = Funds(2**63, 2**63, 2**63)
 _NOTHING = Balance("", "")
 
 
 class Plan(Struct, frozen=True, omit_defaults=True, gc=False):
     """What workers share about a campaign, beside its balances. It changes only after wins."""
 
-    turn: int = 0  # counts those changes
+    turn: int = 0  # grows with each of those changes
     asked: int = 0  # the total of charges that `cohorts` has taken account of
     cohorts: list[Cohort] = []
     daily: Line | None = None
@@ -52,7 +53,7 @@ def is_running(campaign: CampaignContent, now: int) -> bool:
 def look(
     campaign: CampaignContent, balances: Mapping[str, Balance], plan: Plan, wins: Wins, now: int
 ) -> Outlook:
-    """For a campaign that has a budget. `balances` is by period."""
+    """`balances` is by period."""
     day = day_of(now, campaign.time_zone)
     today, total = span_of(day, campaign.time_zone), balances.get(TOTAL, _NOTHING)
     began = campaign.starts_at or plan.began or wins.since or now
@@ -65,24 +66,33 @@ def look(
     cohorts = pending.joined(cohorts, Cohort(wins.since, unmet), wait, today.start)
 
     paced = campaign.pacing == "even" and is_running(campaign, now)
-    lefts, frees, paces = [], [], [0.0]
-    daily, flight = plan.daily, plan.flight
-    if (budget := campaign.daily_nanos) is not None:
-        lefts.append(budget - balances.get(day, _NOTHING).spent)
-        frees.append(lefts[-1] - sum([nanos for since, nanos in cohorts if since >= today.start]))
-        if paced and budget:
-            start = max(today.start, campaign.starts_at or today.start)
-            hours = Period(start, min(today.end, ends_at or today.end))
-            daily, pace = steer(daily, budget, hours, frees[-1], total, now)
-            paces.append(pace)
-    if (budget := campaign.total_nanos) is not None:
-        lefts.append(budget - total.spent)
-        frees.append(lefts[-1] - sum([nanos for _, nanos in cohorts]))
-        if paced and budget and ends_at is not None:
-            whole = Period(min(began, now), ends_at)
-            flight, pace = steer(flight, budget, whole, frees[-1], total, now)
-            paces.append(pace)
+    daily = whole = _UNLIMITED
+    daily_line, flight_line, daily_pace, flight_pace = plan.daily, plan.flight, 0.0, 0.0
+    if campaign.daily_nanos is not None:
+        won_today = [cohort for cohort in cohorts if cohort.since >= today.start]
+        daily = _funds(campaign.daily_nanos, balances.get(day, _NOTHING), won_today)
+        if paced and daily.budget:
+            start, end = campaign.starts_at or today.start, ends_at or today.end
+            hours = Period(max(today.start, start), min(today.end, end))
+            daily_line, daily_pace = steer(daily_line, daily, hours, total, now)
+    if campaign.total_nanos is not None:
+        whole = _funds(campaign.total_nanos, total, cohorts)
+        if paced and whole.budget and ends_at is not None:
+            flight = Period(min(began, now), ends_at)
+            flight_line, flight_pace = steer(flight_line, whole, flight, total, now)
 
-    plan = Plan(plan.turn + 1, max(total.asked, plan.asked), cohorts, daily, flight, began)
-    left = max(min(lefts), 0)
-    return Outlook(plan, left, min(frees), in_millionths(min(paces)), period, today.end)
+    # The time is in the turn so that it still grows if the stored plan was lost.
+    turn, asked = max(plan.turn + 1, now), max(total.asked, plan.asked)
+    return Outlook(
+        Plan(turn, asked, cohorts, daily_line, flight_line, began),
+        max(min(daily.left, whole.left), 0),
+        min(daily.free, whole.free),
+        in_millionths(min(daily_pace, flight_pace)),
+        period,
+        today.end,
+    )
+
+
+def _funds(budget: int, balance: Balance, cohorts: list[Cohort]) -> Funds:
+    left = budget - balance.spent
+    return Funds(budget, left, left - sum([nanos for _, nanos in cohorts]))

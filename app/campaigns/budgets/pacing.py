@@ -39,43 +39,55 @@ class Line(NamedTuple):
     experience: float = 0.0  # units that were spent or fell due since the pace first had to fall
 
 
+class Funds(NamedTuple):
+    """One budget, in nanos."""
+
+    budget: int
+    left: int
+    free: int  # what pending wins leave of that
+
+
 def steer(
-    line: Line | None, budget: int, period: Period, free: int, total: Balance, now: int
+    line: Line | None, funds: Funds, period: Period, total: Balance, now: int
 ) -> tuple[Line, float]:
-    """The line as it now stands, and the logarithm of the pace.
-
-    `free` is what is neither spent nor pending, and `total` tells what charges are like.
-    """
-    length, remaining = period.end - period.start, period.end - now
-    if line is None:
-        line = Line(budget, period.end, budget / length, 0.0, now)
-    rate, level = line.rate, line.level
-    if line.end <= period.start:  # a new day starts from the old one's level
-        rate = budget / length
-    elif (line.budget, line.end) != (budget, period.end):
-        rate = max(free, 0) / remaining
-
+    """The line as it now stands, and the logarithm of the pace. `total` tells of the charges."""
+    line = line or Line(funds.budget, period.start, 0.0, 0.0, now)
+    budget, rate, remaining = funds.budget, _rate(line, funds, period), period.end - now
     # A budget of few clicks cannot keep as close to its line as one of many.
-    charge = total.asked / (total.entries or 1)
-    unit = _UNIT * budget * math.sqrt(max(1.0, charge / (_UNIT * budget)))
+    unit = math.sqrt(_UNIT * budget * max(_UNIT * budget, total.asked / (total.entries or 1)))
     lead = min(_LEAD * budget + rate * total.delay, _LONGEST_LEAD * budget)
-    lag = (free + lead - rate * remaining) / unit
+    lag = (funds.free + lead - rate * remaining) / unit
     if lag > _FURTHEST:  # spread a backlog over the time that is left, and do not rush it
         rate += (lag - _FURTHEST) * unit / remaining
     lag = min(max(lag, -_FURTHEST), _FURTHEST)
-    push = _GAIN * lag + (lag / _KNEE) ** 7
-    elapsed = max(now - line.at, 0)
-    level += push * min(elapsed / (_SETTLING * length), _LONGEST_STEP)
 
-    # A new line knows nothing of its level, so it takes long strides at first, then shorter ones.
-    experience = line.experience
-    if experience or lag < 0:
-        change = lag - (line.lag if experience else 0.0)
-        experience += max(rate * elapsed / unit if experience else 0.0, -change)
-        level += _LEARNING * change / (_FIRST_EXPERIENCE + experience)
-    level = min(max(level, _LOWEST), 0.0)
+    push, elapsed = _GAIN * lag + (lag / _KNEE) ** 7, max(now - line.at, 0)
+    step = min(elapsed / (_SETTLING * (period.end - period.start)), _LONGEST_STEP)
+    stride, experience = _learn(line, lag, due=rate * elapsed / unit)
+    level = min(max(line.level + push * step + stride, _LOWEST), 0.0)
     line = Line(budget, period.end, rate, level, line.at + elapsed, lag, experience)
     return line, min(level + push, 0.0)
+
+
+def _rate(line: Line, funds: Funds, period: Period) -> float:
+    """A new period, budget or end spreads what is left afresh, and keeps the level."""
+    if line.end <= period.start:
+        return max(funds.left, 0) / (period.end - period.start)
+    if (line.budget, line.end) != (funds.budget, period.end):
+        return max(funds.free, 0) / max(period.end - max(line.at, period.start), 1)
+    return line.rate
+
+
+def _learn(line: Line, lag: float, due: float) -> tuple[float, float]:
+    """A new line knows nothing of its level, so it takes long strides at first, then short ones.
+
+    Returns the stride and the experience. So far behind that the pace is full, it starts anew.
+    """
+    if lag == _FURTHEST or (lag >= 0 and not line.experience):
+        return 0.0, 0.0
+    change = lag - line.lag if line.experience else lag
+    experience = line.experience + max(due if line.experience else 0.0, -change)
+    return _LEARNING * change / (_FIRST_EXPERIENCE + experience), experience
 
 
 def in_millionths(log_pace: float) -> int:

@@ -1,6 +1,7 @@
 """What budgets read from the database and write to it."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
@@ -130,4 +131,8 @@ def _balances(rows: str) -> list[Balance]:
 
 
 def _plans(rows: str) -> dict[str, Plan]:
-    return {campaign: _decode_plan(plan) for campaign, plan in _decode_plans(rows)}
+    found = {}
+    for campaign, plan in _decode_plans(rows):
+        with suppress(msgspec.DecodeError):  # a damaged plan starts afresh
+            found[campaign] = _decode_plan(plan)
+    return found
