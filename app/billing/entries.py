@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Struct
 from sqlalchemy import Connection
 
+from app.auctions.admission import NANOS_PER_MICRO
 from app.billing.events import Claim
 from app.billing.tables import ledger
 from app.campaigns.budgets import bulk
@@ -73,7 +74,7 @@ def key_of(claim: Claim, event: str) -> Key:
 
 def price_of(claim: Claim) -> int:
     """A micro per thousand impressions is a nano per impression, so nothing is ever rounded."""
-    return claim.winner.price_micros * (1000 if claim.winner.pricing == "cpc" else 1)
+    return claim.winner.price_micros * NANOS_PER_MICRO[claim.winner.pricing]
 
 
 def row_of(

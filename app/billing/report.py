@@ -12,6 +12,7 @@ from app.billing.selection import Selection
 from app.billing.tables import ledger
 from app.core.errors import InvalidError
 from app.core.money import NANOS, from_nanos
+from app.core.sheets import is_formula
 from app.core.wording import quote, suggest
 from clearslot.wire.billing import SpendRow
 
@@ -19,7 +20,6 @@ GROUPS = ("day", "budget_day", "campaign", "ad", "slot")
 MOST_ROWS = 100_000  # of a grouped report
 
 _LIMB = 10**6
-_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # and their full-width forms
 _TOTALS = ("impressions", "clicks", "spend", "predicted_clicks", "voids")
 
 
@@ -100,4 +100,4 @@ def _spend_row(row: Sequence[Any], groups: Sequence[str]) -> SpendRow:
 
 def _guarded(name: str) -> str:
     """A name that a spreadsheet would run as a formula gets an apostrophe in front."""
-    return "'" + name if name.lstrip().startswith(_FORMULA_STARTS) else name
+    return "'" + name if is_formula(name) else name

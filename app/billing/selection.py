@@ -1,17 +1,17 @@
 """Which entries a report or a listing is about."""
 
-from functools import cache
+import re
 from typing import Annotated, NamedTuple
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import ZoneInfo
 
 from fastapi import Depends, Query
 from sqlalchemy import ColumnElement
 
 from app.billing.tables import ledger
+from app.campaigns.fields import read_zone
 from app.core.clock import Period
 from app.core.errors import InvalidError
 from app.core.names import ID_RULE, is_id
-from app.core.wording import quote
 from app.web.parameters import advertiser_filter
 
 _TIME = "An ISO 8601 date or time, in `time_zone` unless it says otherwise."
@@ -52,14 +52,8 @@ Selected = Annotated[Selection, Depends(_selection)]
 
 
 def _read_zone(text: str) -> ZoneInfo:
-    # In a query string, the + of Etc/GMT+5 arrives as a space.
-    if name := _zones().get(text.strip().lower().replace("gmt ", "gmt+")):
-        return ZoneInfo(name)
-    raise InvalidError.at(
-        "/time_zone", f'Unknown time zone {quote(text)}. Use an IANA name, such as "Europe/Paris".'
-    )
-
-
-@cache
-def _zones() -> dict[str, str]:
-    return {name.lower(): name for name in available_timezones() - {"localtime"}}
+    try:
+        # In a query string, the + of Etc/GMT+5 arrives as a space.
+        return ZoneInfo(read_zone(re.sub(r"(?i)(?<=gmt) (?=\d)", "+", text)))
+    except InvalidError as error:
+        raise InvalidError.at("/time_zone", str(error)) from None

@@ -8,12 +8,12 @@ from typing import NamedTuple, get_args
 
 from benchmarks.measure import table
 from benchmarks.pacing.day import Day
-from benchmarks.pacing.hindsight import best_even_profit, best_fixed_profit
+from benchmarks.pacing.hindsight import best_even_profit, best_fixed
 from benchmarks.pacing.market import Bidder, Market, Rule
 
 SEEDS = range(100, 105)  # the controller's constants were chosen on others
 _SEEDS_FOR_LIES = 3
-_UNDERSTATED = (0.25, 0.4, 0.65)
+_LIES = (1.0, 1.15, 1.4)  # the share of its value that a liar states, over the best fixed pace
 
 _USUAL = (Bidder(100),)
 _CROWD = tuple(Bidder(130 + 10 * n, value=2 + n / 8, advertiser=n) for n in range(8))
@@ -58,7 +58,7 @@ def main() -> None:
     burst = measure([Day(BURST, seed) for seed in SEEDS])
     table("A burst, with `asap`", headings[2:5], [_cells(burst)[:3]])
     crowd = [Day(MARKETS["Eight paced campaigns"], seed) for seed in SEEDS]
-    even = sum(map(best_even_profit, crowd)) / sum(map(best_fixed_profit, crowd))
+    even = sum(map(best_even_profit, crowd)) / sum(best_fixed(day).profit for day in crowd)
     print(f"\nAmong the eight, the best spending that is even by the hour would make {even:.2f}.")
 
 
@@ -69,7 +69,7 @@ def following(market: Market, rule: Rule) -> Market:
 def measure(days: list[Day]) -> Figures:
     accounts = [account for day in days for account in day.accounts]
     waived = [account.waived / account.bidder.budget for account in accounts]
-    profits = [(_profit(day), best_fixed_profit(day)) for day in days]
+    profits = [(_profit(day), best_fixed(day).profit) for day in days]
     return Figures(
         mean(day.accounts[0].clicks for day in days),
         min(account.billed / account.bidder.budget for account in accounts),
@@ -84,7 +84,9 @@ def measure(days: list[Day]) -> Figures:
 def gain_from_understating(market: Market, honest: list[Day]) -> float:
     """The best of a few understatements of the first campaign's value, on the same days."""
     first, *others = market.bidders
-    lies = (market._replace(bidders=(first._replace(stated=s), *others)) for s in _UNDERSTATED)
+    pace = mean(best_fixed(day).pace for day in honest)
+    liars = (first._replace(stated=min(pace * factor, 1)) for factor in _LIES)
+    lies = (market._replace(bidders=(liar, *others)) for liar in liars)
     best = max(sum(_profit(Day(lie, day.seed)) for day in honest) for lie in lies)
     return best / sum(map(_profit, honest)) - 1
 

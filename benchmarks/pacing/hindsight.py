@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,12 @@ _WIDEST = 7.0  # the search spans this much of the logarithm of a pace
 _POINTS, _ROUNDS = 13, 6
 
 
-def best_fixed_profit(day: Day) -> float:
+class Best(NamedTuple):
+    profit: float
+    pace: float  # of the first campaign
+
+
+def best_fixed(day: Day) -> Best:
     """With constant paces, found by ever finer grids. Other advertisers bid as they did."""
     first = day.market.bidders[0].advertiser
     own = [n for n, bidder in enumerate(day.market.bidders) if bidder.advertiser == first]
@@ -35,7 +41,7 @@ def best_fixed_profit(day: Day) -> float:
     for _ in range(_ROUNDS):
         grids = (np.minimum(np.linspace(at - reach, at + reach, _POINTS), 0) for at in best)
         best, reach = max(product(*grids), key=profit), reach / 3
-    return profit(best)
+    return Best(profit(best), float(np.exp(best[0])))
 
 
 def best_even_profit(day: Day) -> float:

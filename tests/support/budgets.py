@@ -6,7 +6,7 @@ from decimal import Decimal
 import msgspec
 from msgspec.structs import replace
 
-from app.auctions import queries
+from app.auctions import storing
 from app.billing.ledger import Report, record_events
 from app.campaigns import store
 from app.campaigns.contents import CampaignContent
@@ -51,7 +51,7 @@ class Books:
     def wins(self, sales):
         """The ids of new auctions, each of slot s1, for a price a click."""
         made = [self._auction(*sale) for sale in sales]
-        self.database.write(lambda connection: queries.store(connection, made), 120)
+        self.database.write(lambda connection: storing.store(connection, made), 120)
         return [each.record.id for each in made]
 
     def report(self, *events):
@@ -82,7 +82,7 @@ class Books:
         record = replace(
             self._template.record, id=unique(), created_at=clock.to_text(at), outcome=outcome
         )
-        return self._template._replace(record=record, created_at=at)
+        return self._template._replace(record=record, created_at=at, slots=[slot])
 
 
 @contextmanager

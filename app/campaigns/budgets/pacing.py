@@ -18,13 +18,13 @@ _LOWEST = -math.log(FULL_PACE)
 _UNIT = 0.005  # of the budget; lags are measured in these
 _LEAD = 0.005  # of the budget; aim this far ahead, so that the last clicks are won in time
 _LONGEST_LEAD = 0.02  # with what is usually on its way, since it is the bills that should be even
-_GAIN = 0.06  # the push for each unit of lag, near the line
+_GAIN = 0.11  # the push for each unit of lag, near the line
 _KNEE = 5.0  # units of lag at which the steep part of the push reaches 1
 _FURTHEST = 7.5  # units of lag at which the push spans every pace
-_SETTLING = 0.07  # of the period; in this time the level takes over a steady push
+_SETTLING = 0.15  # of the period; in this time the level takes over a steady push
 _LONGEST_STEP = 0.25  # of that time; a spell with no wins says little about the level
-_LEARNING = 0.9  # a new line's level follows a change in lag by this, over its experience
-_FIRST_EXPERIENCE = 0.5  # units
+_LEARNING = 0.8  # a new line's level follows a change in lag by this, over its experience
+_FIRST_EXPERIENCE = 0.1  # units
 
 
 class Line(NamedTuple):
