@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import sqlite3
+import tracemalloc
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -15,10 +16,15 @@ from tempfile import TemporaryDirectory
 from time import perf_counter
 from typing import Any
 
+from app.auctions.clearing import Cleared, clear_new
+from app.auctions.request import read_request
+from app.core.settings import Settings
 from app.service.synthetic import Variant, synthetic_auction
+from engine.ads import Budget
 from tests.support.servers import ROOT, postgres_is_up
 
 OUTPUT = ROOT / "build"
+_SETTINGS = Settings()
 
 
 def bodies(count: int, bids: int, slots: int, variant: Variant = "plain") -> list[bytes]:
@@ -28,6 +34,25 @@ def bodies(count: int, bids: int, slots: int, variant: Variant = "plain") -> lis
 
 def compact(document: Any) -> bytes:
     return json.dumps(document, separators=(",", ":")).encode()
+
+
+def clear_body(body: bytes) -> Cleared:
+    """The whole way from bytes to a record."""
+    return clear_new(read_request(body, _SETTINGS), "USD", Budget())
+
+
+def growth(few: Sequence[bytes], many: Sequence[bytes]) -> tuple[float, float]:
+    """How many times the time and the peak memory that the larger auctions take."""
+
+    def peak(body: bytes) -> int:
+        tracemalloc.start()  # it sees Numba's arrays too, which come from Python's allocator
+        clear_body(body)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    seconds = side_by_side({"few": (clear_body, few), "many": (clear_body, many)}, rounds=15)
+    return seconds["many"] / seconds["few"], peak(many[0]) / peak(few[0])
 
 
 def side_by_side(

@@ -1,9 +1,10 @@
 """Searches for profitable lies under each mechanism, when advertisers disagree about click rates.
 
-One bidder at a time lies while the rest are honest. Its gain is in its own true expected utility,
-at unrounded prices. A search finds only some lies, so each share is a lower bound.
+One advertiser at a time lies while the rest are honest. Its gain is in its own true expected
+profit, at the charges. A search finds only some lies, so each share is a lower bound.
 """
 
+import math
 from collections.abc import Iterator
 from random import Random
 from statistics import median
@@ -12,14 +13,14 @@ from msgspec.structs import replace
 
 from benchmarks.measure import table
 from clearslot.wire.auctions import Bid, Slot
-from engine.ads.clearing import clear
-from engine.ads.rivals import MECHANISMS
-from engine.solver import Budget
+from engine.ads import MECHANISMS, MICROS, Budget, Lineup, clear, outcome_under, pack_offers
 
 AUCTIONS, BIDDERS, SLOTS = 150, 6, 3
 _SHADES = (0.3, 0.5, 0.65, 0.8, 0.9, 0.97, 1.1, 1.5, 3, 20)
-_NOISE = 1e-3  # per thousand impressions: more than rounding or a cap's one-micro drop is worth
-_GROUPS = ("no caps", "caps, unequal", "caps, equal")
+_NOISE = 1e-3  # per thousand impressions: more than rounding to a micro is worth
+_GROUPS = ("no caps", "caps, unequal", "caps, equal", "all the terms")
+
+Ads = list[Bid]  # one advertiser's
 
 
 def main() -> None:
@@ -28,10 +29,13 @@ def main() -> None:
         gains: dict[str, list[float]] = {name: [] for name in MECHANISMS}
         for seed in range(AUCTIONS):
             random = Random(seed)
-            bids = _honest_bids(random, group)
-            for liar in range(BIDDERS):
-                honest = _utilities(bids, liar, bids[liar], seed)
-                tries = [_utilities(bids, liar, lie, seed) for lie in _lies(random, bids[liar])]
+            slots = [Slot(n, floor_cpc=0.5 if group == _GROUPS[3] else 0) for n in range(SLOTS)]
+            bidders = [_honest_ads(random, number, group) for number in range(BIDDERS)]
+            for liar, ads in enumerate(bidders):
+                honest, *tries = (
+                    _profits(slots, bidders, liar, told, seed)
+                    for told in (ads, *_lies(random, ads))
+                )
                 for name in MECHANISMS:
                     gains[name].append(max(tried[name] for tried in tries) - honest[name])
         for name, found in gains.items():
@@ -42,47 +46,59 @@ def main() -> None:
     table(f"Profitable misreports, {AUCTIONS * BIDDERS} bidders in each group", headings, rows)
 
 
-def _honest_bids(random: Random, group: str) -> list[Bid]:
-    bids = []
-    for number in range(BIDDERS):
+def _honest_ads(random: Random, number: int, group: str) -> Ads:
+    ads, with_terms = [], group == _GROUPS[3]
+    for ad in range(random.randint(1, 2) if with_terms else 1):
         value = round(random.lognormvariate(0, 0.5), 4)
-        # Equal caps meet only if the search engine's rates are equal too.
-        top = 0.05 if group == "caps, equal" else random.lognormvariate(-3, 0.3)
+        # Equal caps meet only if the seller's rates are equal too.
+        top = 0.05 if group in _GROUPS[2:] else random.lognormvariate(-3, 0.3)
         rates = [round(top / (1 + 0.5 * slot), 6) for slot in range(SLOTS)]
         believed = [round(rate * random.lognormvariate(0, 0.4), 6) for rate in rates]
-        caps = None, round(value * random.uniform(0.6, 0.9), 4), 1.0
-        cap = caps[_GROUPS.index(group)]
-        bids.append(Bid(number, "cpc", value, ctr=rates, believed_ctr=believed, max_price=cap))
-    return bids
+        caps = None, round(value * random.uniform(0.6, 0.9), 4), 1.0, 1.0
+        bid = Bid(number, "cpc", value, ctr=rates, believed_ctr=believed, ad=str(ad))
+        bid.max_price = caps[_GROUPS.index(group)]
+        if with_terms:
+            bid.quality, bid.min_price = random.choice((1, 1, 1.5)), random.choice((0, 0, 0, 0.8))
+        ads.append(bid)
+    return ads
 
 
-def _lies(random: Random, bid: Bid) -> Iterator[Bid]:
-    """Other values, values for one slot alone, and other beliefs and caps. Never another `ctr`."""
+def _lies(random: Random, ads: Ads) -> Iterator[Ads]:
+    """Other values, one slot alone, other beliefs and caps, and fewer ads. Never another `ctr`."""
     for shade in _SHADES:
-        yield replace(bid, value=bid.value * shade)
+        yield [replace(bid, value=bid.value * shade) for bid in ads]
     for only in range(SLOTS):
         for shade in (0.6, 1, 3):
-            values = [bid.value * shade if slot == only else None for slot in range(SLOTS)]
-            yield replace(bid, value=values)
+            yield [
+                replace(bid, value=[bid.value * shade if n == only else None for n in range(SLOTS)])
+                for bid in ads
+            ]
     for _ in range(12):
-        yield replace(
-            bid,
-            value=[bid.value * random.lognormvariate(0, 0.4) for _ in range(SLOTS)],
-            believed_ctr=[random.uniform(0.005, 0.2) for _ in range(SLOTS)],
-            max_price=bid.max_price and bid.max_price * random.uniform(0.5, 1.5),
-        )
+        yield [
+            replace(
+                bid,
+                value=[bid.value * random.lognormvariate(0, 0.4) for _ in range(SLOTS)],
+                believed_ctr=[random.uniform(0.005, 0.2) for _ in range(SLOTS)],
+                max_price=bid.max_price and bid.max_price * random.uniform(0.5, 1.5),
+            )
+            for bid in ads
+        ]
+    if len(ads) > 1:
+        yield from ([bid] for bid in ads)
 
 
-def _utilities(bids: list[Bid], liar: int, report: Bid, seed: int) -> dict[str, float]:
-    truth, slots = bids[liar], [Slot(slot) for slot in range(SLOTS)]
-    clearing = clear(slots, [*bids[:liar], report, *bids[liar + 1 :]], seed, Budget())
+def _profits(
+    slots: list[Slot], bidders: list[Ads], liar: int, told: Ads, seed: int
+) -> dict[str, float]:
+    bids = [bid for ads in (*bidders[:liar], told, *bidders[liar + 1 :]) for bid in ads]
+    rates, qualities = [bid.ctr for bid in bids], [bid.quality or 1 for bid in bids]
+    lineup = Lineup([bid.name for bid in bids], pack_offers(bids), rates, qualities)
+    clearing = clear(slots, lineup, seed, Budget())
     result = dict.fromkeys(MECHANISMS, 0.0)
-    for name, mechanism in MECHANISMS.items():
-        allocation = mechanism(clearing, Budget())
-        if liar in (owners := allocation.owner.tolist()):
-            slot = owners.index(liar)
-            price = allocation.prices[slot] / (1000 * truth.ctr[slot])
-            affordable = truth.max_price is None or price <= truth.max_price + 1.001e-6
-            gain = 1000 * truth.believed_ctr[slot] * (truth.value - price)
-            result[name] = gain if affordable else -float("inf")
+    for name in MECHANISMS:
+        for slot, sale in enumerate(outcome_under(name, clearing, Budget()).sales):
+            if sale.bid is not None and bids[sale.bid].advertiser == liar:
+                truth, price = bidders[liar][int(bids[sale.bid].ad)], sale.price_micros / MICROS
+                profit = 1000 * truth.believed_ctr[slot] * (truth.value - price)
+                result[name] = profit if price <= (truth.max_price or math.inf) else -math.inf
     return result

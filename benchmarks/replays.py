@@ -2,25 +2,17 @@
 
 from functools import partial
 
-from app.auctions.clearing import clear_new
-from app.auctions.record import Record
-from app.auctions.request import read_request
 from app.audit.replay import replay
-from benchmarks.measure import bodies, side_by_side, table
-from engine.solver import Budget
-
-
-def _clear(body: bytes) -> Record:
-    return clear_new(read_request(body, None), "USD", Budget()).record
+from benchmarks.measure import bodies, clear_body, side_by_side, table
 
 
 def main() -> None:
     rows = []
     for variant in ("plain", "ties", "caps"):
         requests = bodies(30, 100, 10, variant)
-        records = list(map(_clear, requests))
+        records = [clear_body(body).record for body in requests]
         contenders = {
-            "clear": (_clear, requests),
+            "clear": (clear_body, requests),
             "replay": (replay, records),
             "exact": (partial(replay, exact=True), records),
         }

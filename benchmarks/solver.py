@@ -1,21 +1,19 @@
 """The engine on curves, against SciPy on plain values of the same size."""
 
-import tracemalloc
 from collections.abc import Iterator
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from app.auctions.clearing import clear_new
 from app.auctions.request import Request, read_request
-from app.core.settings import Settings
+from app.auctions.roster import inline_roster
 from app.service.synthetic import Variant
-from benchmarks.measure import OUTPUT, bodies, side_by_side, table
+from benchmarks.measure import OUTPUT, bodies, growth, side_by_side, table
 from benchmarks.peers import bare_assignment, expert_vcg, textbook_vcg
 from engine import Market, lowest_equilibrium
-from engine.ads.market import reduced_market
-from engine.solver import Budget, solve
+from engine.ads.market import ENGINE_VERSION, AdMarket
+from engine.solver import Budget, LinearMarket, solve
 
 # Bids, slots, and how many different auctions take turns, so that no branch pattern is learnt.
 SIZES = ((20, 4, 40), (100, 10, 40), (1000, 10, 20), (1000, 40, 10), (10_000, 40, 3))
@@ -43,15 +41,19 @@ def main() -> None:
     table("Ten times the bids", ("From", "To", "Time ×", "Memory ×"), _growth())
 
 
+def _reduced(request: Request) -> LinearMarket:
+    return AdMarket(request.slots, inline_roster(request).lineup, 0, ENGINE_VERSION).linear()
+
+
 def _reduce(request: Request) -> Market:
     """The library's view of an auction, which the service has no need to make."""
-    linear = reduced_market(request.slots, request.bids)
-    return Market(len(request.bids), linear.edges.floors.tolist(), list, linear)
+    linear = _reduced(request)
+    return Market(len(linear.edges.curve), linear.edges.floors.tolist(), list, linear)
 
 
 def _time(variant: Variant, bids: int, slots: int, count: int) -> tuple[dict[str, float], str]:
     requests = [read_request(body, None) for body in bodies(count, bids, slots, variant)]
-    linear = [reduced_market(request.slots, request.bids) for request in requests]
+    linear = [_reduced(request) for request in requests]
     values = [np.ascontiguousarray(market.edges.break_even.T) for market in linear]
     contenders = {"Clearslot": (lowest_equilibrium, list(map(_reduce, requests)))}
     contenders |= {name: (peer, values) for name, peer in PEERS.items() if peer is not textbook_vcg}
@@ -63,23 +65,8 @@ def _time(variant: Variant, bids: int, slots: int, count: int) -> tuple[dict[str
 
 
 def _growth() -> Iterator[tuple[str, ...]]:
-    """The whole way from bytes to a record."""
-    settings = Settings()
-
-    def clear(body: bytes) -> None:
-        clear_new(read_request(body, settings), "USD", Budget())
-
-    def peak(body: bytes) -> int:
-        tracemalloc.start()  # it sees Numba's arrays too, which come from Python's allocator
-        clear(body)
-        most = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return most
-
     for bids, slots in ((100, 10), (1000, 10), (1000, 40)):
-        few, many = bodies(10, bids, slots), bodies(3, 10 * bids, slots)
-        seconds = side_by_side({"few": (clear, few), "many": (clear, many)}, rounds=15)
-        ratios = seconds["many"] / seconds["few"], peak(many[0]) / peak(few[0])
+        ratios = growth(bodies(10, bids, slots), bodies(3, 10 * bids, slots))
         yield f"{bids:,}×{slots}", f"{10 * bids:,}×{slots}", *(f"{r:.1f}" for r in ratios)
 
 

@@ -1,6 +1,8 @@
 """Seeded synthetic auctions, for the demo, the benchmarks and the tests."""
 
+import math
 from random import Random
+from statistics import NormalDist
 from typing import Any, Literal
 
 Variant = Literal["plain", "ties", "caps"]
@@ -45,4 +47,36 @@ def synthetic_auction(
     return {
         "slots": [{"id": f"slot-{slot + 1}", "floor_cpm": 0.5} for slot in range(slots)],
         "bids": [bid(number) for number in range(bids)],
+    }
+
+
+def marketplace_page(
+    random: Random, bids: int, slots: int, *, one_rate: bool, equal_slots: bool, mixed: bool = False
+) -> dict[str, Any]:
+    """CPC values in cents, a third with a round cap, and a floor per click near the last winner's.
+
+    `mixed` makes a tenth of the bids CPM, gives each a quality, and each advertiser about two ads.
+    """
+    sent: list[dict[str, Any]] = []
+    for number in range(bids):
+        value, rate = random.lognormvariate(0, 0.5), round(random.lognormvariate(-3.3, 0.4), 4)
+        bid = {"advertiser": f"advertiser-{number}", "pricing": "cpc", "value": round(value, 2)}
+        bid["ctr"] = 0.04 if one_rate else rate
+        if random.random() < 1 / 3:
+            bid["max_price"] = max(0.5, math.floor(value * 2) / 2)
+        if mixed:
+            bid |= {"advertiser": f"advertiser-{random.randrange(bids // 2)}", "ad": f"ad-{number}"}
+            bid["quality"] = random.choice((0.8, 1, 1, 1.25))
+            if random.random() < 0.1:
+                bid |= {"pricing": "cpm", "value": round(20 * value, 2), "max_price": 100}
+        sent.append(bid)
+    marginal = math.exp(0.5 * NormalDist().inv_cdf(1 - 1.5 * slots / bids))
+    floor = round(marginal * 4) / 4
+    factors = [1 if equal_slots else round(1 / (1 + 0.3 * slot), 2) for slot in range(slots)]
+    return {
+        "slots": [
+            {"id": f"slot-{place + 1}", "floor_cpc": floor, "position_factor": factor}
+            for place, factor in enumerate(factors)
+        ],
+        "bids": sent,
     }

@@ -140,7 +140,9 @@ def _envy(clearing: Clearing, units: Units, allocation: _Allocation) -> list[tup
         excess[own, held] = -1
         for place, slot in np.argwhere(excess[own] > 0).tolist():
             bid = own[place]
-            excess[bid, slot] = price_at(edges, bid, slot, utility) - bar[bid, slot]
+            excess[bid, slot] = (
+                price_at(edges, bid, slot, utility * (1 + TOLERANCE)) - bar[bid, slot]
+            )
     most = excess.max(axis=1)
     keenest = {buyer_of[bid]: int(bid) for bid in np.argsort(most, kind="stable") if most[bid] > 0}
     return [(bid, int(excess[bid].argmax())) for bid in sorted(keenest.values())]
