@@ -1,99 +1,95 @@
-"""The service over HTTP, with keys, logs and durable commits on, against a stock FastAPI route."""
+"""The service over HTTP, against a stock FastAPI route. Keys, logs, commits and sealing are on."""
 
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
 
-from benchmarks import baseline
+from benchmarks import baseline, marketplace
+from benchmarks.callers import steady
 from benchmarks.measure import bodies, databases, scratch_folder, table
 from benchmarks.wrk import Load, load
-from tests.support.servers import Server, scratch_database
+from tests.support.servers import Server, scratch_database, wait_until
 
-ROUNDS, SECONDS, CONNECTIONS, BATCH = 5, 3, 32, 50
+ROUNDS, SECONDS, CONNECTIONS = 3, 2, 32
+_WORKLOADS = (("inline", 20, 4), ("inline", 100, 10), ("stored", 100, 10), ("stored", 1000, 10))
 
 
 @contextmanager
-def serving(folder: Path, kind: str = "sqlite", workers: int = 1) -> Iterator[Server]:
-    with scratch_database(kind, folder) as url, Server(folder, url, workers=workers) as server:
-        server.http.headers["Authorization"] = f"Bearer {server.new_key('serve', 'audit')}"
-        yield server
+def serving(
+    folder: Path, kind: str = "sqlite", workers: int = 1, ads: int = 0, *, favourite: bool = False
+) -> Iterator[Server]:
+    with scratch_database(kind, folder) as url:
+        if ads:
+            marketplace.stock(url, ads, favourite=favourite)
+        with Server(folder, url, workers=workers) as server:
+            server.http.headers["Authorization"] = f"Bearer {server.new_key('serve', 'audit')}"
+            wait_until(lambda: is_sealed(server), 300)
+            yield server
 
 
-def main() -> None:
-    setups = [(kind, n) for kind in databases() for n in ((1,) if kind == "sqlite" else (1, 2))]
-    throughput, latency, stages, stored = [], [], [], []
-    with (
-        scratch_folder() as folder,
-        Server(folder, command=[sys.executable, baseline.__file__]) as peer,
-    ):
-        for kind, workers in setups:
-            for bids, slots in ((20, 4), (100, 10)):
-                requests, size = bodies(40, bids, slots), f"{bids}×{slots}"
-                with serving(folder, kind, workers) as server:
-                    if workers == 1 and bids == 100:
-                        ours, theirs = _take_turns(server, peer, requests, 1)
-                        times = (*ours[1:], theirs.median_ms)
-                        ratios = ours.median_ms / theirs.median_ms, ours.p99_ms / ours.median_ms
-                        latency.append((kind, *(f"{n:.2f}" for n in times + ratios)))
-                        stages.append((kind, *_stages(server)))
-                    ours, theirs = _take_turns(server, peer, requests, CONNECTIONS)
-                    rates = ours.per_second, theirs.per_second, _in_batches(server, requests)
-                    ratio = f"{ours.per_second / theirs.per_second:.2f}"
-                    throughput.append((kind, workers, size, *(f"{n:,.0f}" for n in rates), ratio))
-                    if workers == 1:
-                        sent = sum(map(len, requests)) // len(requests)
-                        stored.append((kind, size, f"{sent:,}", f"{_bytes_each(server):,}"))
-    table(
-        f"Auctions a second, {CONNECTIONS} connections",
-        (
-            "Database",
-            "Workers",
-            "Size",
-            "Clearslot",
-            "Baseline",
-            f"In batches of {BATCH}",
-            "Clearslot ÷ baseline",
-        ),
-        throughput,
-    )
-    table(
-        "One caller at 100×10, in ms",
-        ("Database", "Median", "p99", "Baseline's median", "Median ÷ baseline's", "p99 ÷ median"),
-        latency,
-    )
-    table(
-        "Where its time goes, mean µs", ("Database", "Parse", "Solve", "Store", "The rest"), stages
-    )
-    table("Bytes for each auction", ("Database", "Size", "Request", "Stored"), stored)
+def is_sealed(server: Server) -> bool:
+    return server.sql("SELECT count(*) FROM log_queue") == [(0,)]
 
 
-def _take_turns(
-    ours: Server, peer: Server, requests: Sequence[bytes], connections: int
-) -> list[Load]:
-    rounds = [
-        [load(s, requests, connections, SECONDS) for s in (ours, peer)] for _ in range(ROUNDS)
-    ]
+def take_turns(sides: Sequence[tuple[Server, Sequence[bytes]]], connections: int) -> list[Load]:
+    """Each side's median figures."""
+    rounds = [[load(*side, connections, SECONDS) for side in sides] for _ in range(ROUNDS)]
     return [Load(*map(median, zip(*side, strict=True))) for side in zip(*rounds, strict=True)]
 
 
-def _in_batches(server: Server, requests: Sequence[bytes]) -> float:
-    batch = b'{"auctions":[' + b",".join((*requests, *requests)[:BATCH]) + b"]}"
-    return BATCH * load(server, [batch], 4, 2 * SECONDS, "/v1/auctions/batch").per_second
+def main() -> None:
+    throughput, alone, tails, stored = [], [], [], []
+    kinds, command = databases(), [sys.executable, baseline.__file__]
+    with scratch_folder() as folder, Server(folder, command=command) as peer:
+        for form, bids, slots in _WORKLOADS:
+            inline, name = bodies(40, bids, slots), f"{form.capitalize()} {bids:,}×{slots}"
+            ads = marketplace.ADS if form == "stored" else 0
+            requests = marketplace.pages(200, bids, slots) if ads else inline
+            with ExitStack() as stack:
+                servers = [stack.enter_context(serving(folder, kind, 1, ads)) for kind in kinds]
+                empty = [_bytes_stored(server, requests) for server in servers]
+                sides = [(peer, inline), *((server, requests) for server in servers)]
+                theirs, *ours = take_turns(sides, CONNECTIONS)
+                for kind, figures, server, before in zip(kinds, ours, servers, empty, strict=True):
+                    rate = figures.per_second
+                    ratios = rate / theirs.per_second, rate / ours[0].per_second
+                    rates = (f"{n:,.0f}" for n in (rate, theirs.per_second))
+                    throughput.append((name, kind, *rates, *(f"{n:.2f}" for n in ratios)))
+                    size, count = (
+                        a - b for a, b in zip(_bytes_stored(server), before, strict=True)
+                    )
+                    sent = sum(map(len, requests)) // len(requests)
+                    stored.append((name, kind, f"{sent:,}", f"{size // count:,}"))
+                    if bids == 100:
+                        tails.append((name, kind, *_at_half(server, requests, rate)))
+                if bids <= 100:
+                    theirs, *ours = take_turns(sides, 1)
+                    for kind, (_, ms, _) in zip(kinds, ours, strict=True):
+                        times = ms, theirs.median_ms, ms / theirs.median_ms
+                        alone.append((name, kind, *(f"{n:.2f}" for n in times)))
+    start = "Auction", "Database"
+    rates = "Clearslot", "Baseline", "÷ baseline", "÷ SQLite"
+    table(f"Auctions per second, {CONNECTIONS} callers", (*start, *rates), throughput)
+    table("One caller's median, in ms", (*start, "Clearslot", "Baseline", "÷ baseline"), alone)
+    waits = "Per second", "Median", "p99", "p99 ÷ median"
+    table("Steady arrivals at half of capacity, in ms", (*start, *waits), tails)
+    table("Bytes for each auction", (*start, "Request", "Stored"), stored)
 
 
-def _stages(server: Server) -> list[str]:
-    """From the server's own metrics."""
-    count = server.metric("auctions_total")
-    names = ("parse", "solve", "store")
-    parts = [server.metric(f'stage_seconds_sum{{stage="{name}"}}') for name in names]
-    whole = server.metric('request_seconds_sum{route="POST /v1/auctions"')
-    return [f"{seconds / count * 1e6:,.0f}" for seconds in (*parts, whole - sum(parts))]
+def _at_half(server: Server, requests: Sequence[bytes], capacity: float) -> list[str]:
+    cuts = quantiles(steady(server, requests, capacity / 2, 3 * SECONDS), n=100)
+    figures = 1000 * cuts[49], 1000 * cuts[98], cuts[98] / cuts[49]
+    return [f"{capacity / 2:,.0f}", *(f"{n:.2f}" for n in figures)]
 
 
-def _bytes_each(server: Server) -> int:
+def _bytes_stored(server: Server, warm_with: Sequence[bytes] = ()) -> tuple[int, int]:
+    """The database's whole size once all is sealed, and its auctions."""
+    for body in warm_with:
+        server.post("/v1/auctions", content=body).raise_for_status()
+    wait_until(lambda: is_sealed(server))
     size = "pg_database_size(current_database())"
     if server.database_url.startswith("sqlite"):
         size = "(SELECT page_count * page_size FROM pragma_page_count(), pragma_page_size())"
-    return int(server.sql(f"SELECT {size} / count(*) FROM auctions")[0][0])
+    return tuple(map(int, server.sql(f"SELECT {size}, count(*) FROM auctions")[0]))
