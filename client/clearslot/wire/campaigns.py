@@ -24,6 +24,7 @@ _ADVERTISER = about("Who pays. Fixed once made.")
 _CAMPAIGN = about("The id of the campaign whose budget it draws on. Fixed once made.")
 _PRICING = about("`cpc`: amounts are per click. `cpm`: per thousand impressions.")
 _STATUS = about("`active`, the default, or `paused`. Pausing takes the place of deleting.")
+_GROUP = about("An advertiser wins one slot at most with the ads of each group.")
 _PACING = about("`even`, the default, spreads a budget over its period. `asap` does not.")
 _ZONE = about("An IANA name, default `UTC`. It defines the day. Fixed once anything is billed.")
 _TIME = "ISO 8601, in the campaign's time zone unless it says otherwise."
@@ -127,9 +128,7 @@ class AdPatch(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=Tr
         ),
     ] = None
     min_price: Annotated[Amount | None, about("Your floor for this ad alone, in its unit.")] = None
-    group: Annotated[
-        Name | None, about("An advertiser wins one slot at most with the ads of each group.")
-    ] = None
+    group: Annotated[Name | None, _GROUP] = None
 
 
 class Ad(AdPatch, kw_only=True):
@@ -139,16 +138,26 @@ class Ad(AdPatch, kw_only=True):
     pricing: Annotated[Pricing, _PRICING]
 
 
-class StoredAd(Ad, kw_only=True, forbid_unknown_fields=False, omit_defaults=False):
-    """One version of an ad."""
+class StoredAd(Struct):
+    """One version of an ad. Its curves are `[price, utility]` points, in order of price."""
 
-    campaign: Annotated[str, _CAMPAIGN]
-    status: Annotated[Status, _STATUS]
-    advertiser: Annotated[str, about("Its campaign's advertiser.")]
     id: Annotated[str, about("The ad's id.")]
     version: Annotated[int, _VERSION]
     created_at: Annotated[str, _CREATED]
     key_id: Annotated[str | None, _KEY]
+    campaign: Annotated[str, _CAMPAIGN]
+    advertiser: Annotated[str, about("Its campaign's advertiser.")]
+    status: Annotated[Status, _STATUS]
+    pricing: Annotated[Pricing, _PRICING]
+    value: Annotated[float | dict[str, float] | None, about("One number, or a map by slot id.")]
+    utility: Annotated[list[list[float]] | None, about("One curve for all slots.")]
+    slot_utilities: Annotated[dict[str, list[list[float]]] | None, about("Curves by slot id.")]
+    max_price: Annotated[float | None, about("A hard cap on the charge, in the ad's unit.")]
+    believed_ctr: Annotated[
+        float | dict[str, float] | None, about("The advertiser's own clicks per impression.")
+    ]
+    min_price: Annotated[float | None, about("Your floor for this ad alone, in its unit.")]
+    group: Annotated[str | None, _GROUP]
 
 
 class AdPage(Struct):
