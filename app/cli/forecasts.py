@@ -1,5 +1,96 @@
 """Subcommands that answer "what if"."""
 
+import re
+from enum import StrEnum
+from typing import Annotated
+
+import msgspec
 import typer
 
+from app.cli.common import (
+    AsJson,
+    DatabaseUrl,
+    From,
+    To,
+    current_database,
+    print_table,
+    printable,
+    read_period,
+)
+from app.core.errors import ClearslotError
+from app.core.money import UNITS, amount
+from clearslot.wire.fields import CURRENCY_PATTERN, Pricing
+from clearslot.wire.forecasts import FloorCurve
+
 commands = typer.Typer()
+
+
+class Per(StrEnum):
+    CLICK = "click"
+    THOUSAND = "thousand"
+
+
+_PRICING: dict[Per | None, Pricing] = {Per.CLICK: "cpc", Per.THOUSAND: "cpm"}
+
+
+@commands.command()
+def floors(
+    start: From = None,
+    end: To = None,
+    label: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=TEXT", help="Only auctions with this label.")
+    ] = None,
+    per: Annotated[
+        Per | None, typer.Option(help="The floor's unit. Default: that of most winners.")
+    ] = None,
+    currency: Annotated[str | None, typer.Option(help="Default: the commonest.")] = None,
+    as_json: AsJson = False,
+    database_url: DatabaseUrl = None,
+) -> None:
+    """Try other floors on a sample of the stored auctions, and find the one that earns most."""
+    from app.forecasts.floors import floor_curve
+    from app.forecasts.sentences import verdict
+
+    period, wanted, code = read_period(start, end), _label(label), _currency(currency)
+    with current_database(database_url) as database:
+        curve = floor_curve(
+            database, period, label=wanted, currency=code, pricing=_PRICING.get(per)
+        )
+    if as_json:
+        print(msgspec.json.encode(curve).decode())
+        return
+    if curve.points:
+        _print_points(curve)
+    print(printable(verdict(curve)), printable(curve.note), sep="\n")
+    if curve.other_currencies:
+        print("To see another currency, give it as --currency.")
+
+
+def _label(given: list[str] | None) -> tuple[str, str] | None:
+    if not given:
+        return None
+    key, equals, text = given[0].partition("=")
+    if not equals or len(given) > 1:
+        raise ClearslotError("Give --label once, as KEY=TEXT. For example: --label query=tent")
+    return key, text
+
+
+def _currency(given: str | None) -> str | None:
+    if given is not None and not re.fullmatch(CURRENCY_PATTERN, given):
+        raise ClearslotError("--currency takes three letters, such as USD.")
+    return given and given.upper()
+
+
+def _print_points(curve: FloorCurve) -> None:
+    rows = [
+        (
+            "as run" if point.floor is None else amount(point.floor),
+            *(f"{point.revenue:,.2f}", f"{point.fill:.1%}", f"{point.gain:,.2f}"),
+            "best" if point is curve.best else "",
+        )
+        for point in (curve.as_run, *curve.points)
+        if point
+    ]
+    floor = f">Floor {UNITS[curve.pricing]}"
+    print_table((floor, ">Revenue", ">Slots filled", ">Advertisers' gain", ""), rows)
+    print(printable(f"Revenue and gain are in {curve.currency} per thousand auctions."), end="\n\n")

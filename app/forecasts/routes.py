@@ -1,9 +1,52 @@
-"""Routes of the forecasts."""
+"""The route that answers "what if" for an ad."""
 
-from fastapi import APIRouter
+from functools import partial
+from typing import Annotated
 
+from fastapi import APIRouter, Path, Request, Response
+
+from app.access.dependencies import MANAGE_OR_AUDIT
+from app.access.guard import Guard
+from app.access.roles import Role
+from app.core.errors import ForbiddenError
+from app.forecasts.landscape import landscape_of
+from app.forecasts.lane import forecast_lane
 from app.web.feature import Feature
+from app.web.messages import json_response
+from app.web.openapi import documented
+from app.web.parameters import KNOWN_QUERY, InPeriod
+from app.web.worker import worker_of
+from clearslot.wire.forecasts import Landscape
 
 router = APIRouter(prefix="/v1", tags=["What if"])
 
-feature = Feature(router)
+
+@router.get(
+    "/ads/{id}/landscape",
+    summary="See what other values would win",
+    dependencies=[MANAGE_OR_AUDIT, KNOWN_QUERY],
+    **documented({200: (Landscape, "Wins, clicks and spend, by value.")}, errors=[404]),
+)
+async def get_landscape(
+    request: Request,
+    name: Annotated[str, Path(alias="id", description="The ad's id.")],
+    period: InPeriod,
+) -> Response:
+    """Searches the period's latest 5,000 auctions for up to 1,000 that the ad took part in. Needs
+    the `manage` or `audit` role. Without `audit`, it takes 20 such auctions to get figures, and
+    spend is rounded to two digits.
+    """
+    worker, discreet = worker_of(request), not await _may_see_bids(request)
+    work = partial(landscape_of, worker.database, name, period, discreet=discreet)
+    return json_response(await worker.part(forecast_lane).run(work))
+
+
+async def _may_see_bids(request: Request) -> bool:
+    try:
+        await worker_of(request).part(Guard).admit(request, [Role.AUDIT])
+    except ForbiddenError:
+        return False
+    return True
+
+
+feature = Feature(router, [forecast_lane])

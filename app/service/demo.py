@@ -34,16 +34,17 @@ from clearslot.wire.billing import EventType
 from engine.ads import Budget
 
 DAYS = 5
+FLOOR = 0.1  # per click
 _TURN = 30 * MINUTE  # of traffic, stored and billed at once
 
 
-def fill(settings: Settings, count: int, now: int | None = None) -> None:
+def fill(settings: Settings, count: int, now: int | None = None, floor: float = FLOOR) -> None:
     """The newest of the `count` auctions is the README's."""
     random, now = Random(0), now or clock.now()
     period = Period(now - DAYS * DAY, now)
     shop = Shop(random, period, count, settings.currency)
     moments = sorted(_moment(random, period) for _ in range(count - 1))
-    auctions = [(moment, shop.search(number)) for number, moment in enumerate(moments, 1)]
+    auctions = [(moment, shop.search(number, floor)) for number, moment in enumerate(moments, 1)]
     auctions.append((now, MIXED | {"id": "example", "seed": 0}))
     with Database(settings) as database:
         migrate(database)

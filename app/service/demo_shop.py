@@ -18,10 +18,7 @@ _SEARCHES = {
     "head torch": ("torch", 0.9),
     "backpack": ("backpack", 1.1),
 }
-_SLOTS = [
-    {"id": name, "floor_cpc": 0.1, "position_factor": factor}
-    for name, factor in (("top", 1), ("second", 0.6), ("side", 0.35))
-]
+_SLOTS = ("top", 1), ("second", 0.6), ("side", 0.35)
 # Each seller's campaign, what it sells, and its daily budget for a thousand searches a day.
 _SELLERS = {
     "acme-always": ("shoes shoes-pro jacket tent backpack", 24, "UTC"),
@@ -55,7 +52,7 @@ class Shop:
             *sorted(self._edits(first), key=lambda edit: edit[0]),
         ]
 
-    def search(self, number: int) -> dict[str, Any]:
+    def search(self, number: int, floor: float) -> dict[str, Any]:
         """The auction for one shopper's search."""
         random = self._random
         query = random.choice(list(_SEARCHES))
@@ -65,10 +62,11 @@ class Shop:
         if random.random() < 0.02:
             found.append(Product("withdrawn-product", 0.05, 1))  # which no stored ad has
         device = random.choice(("phone", "phone", "desktop"))
+        slots = _SLOTS[: 2 if device == "phone" and random.random() < 0.5 else 3]
         auction = {
             "id": f"demo-{number:04d}",
             "seed": number,
-            "slots": _SLOTS[: 2 if device == "phone" and random.random() < 0.5 else 3],
+            "slots": [{"id": name, "floor_cpc": floor, "position_factor": f} for name, f in slots],
             "candidates": {
                 "ads": [product.ad for product in found],
                 "ctr": [round(min(p.ctr * random.lognormvariate(0, 0.3), 0.5), 4) for p in found],

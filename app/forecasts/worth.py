@@ -1,0 +1,68 @@
+"""What a bid says that a slot is worth, in its own unit and before any pace or cap."""
+
+import math
+from bisect import bisect_left
+from itertools import pairwise
+
+from msgspec.structs import replace
+
+from clearslot.wire.auctions import Bid
+from clearslot.wire.fields import Curve
+
+_ROUND_STEPS = 1, 2, 2.5, 5, 10
+_MICRO = 1e-6
+
+
+def curve_on(bid: Bid, slot: int) -> Curve | None:
+    if bid.value is None:
+        return bid.slot_utilities[slot] if bid.slot_utilities else bid.utility
+    value = bid.value[slot] if isinstance(bid.value, list) else bid.value
+    return None if value is None else [(value, 0.0), (value + 1, -1.0)]
+
+
+def utility_at(curve: Curve, price: float) -> float:
+    """Its first and last segments run on as far as needed."""
+    end = bisect_left(curve, (price,), 1, len(curve) - 1)
+    (left, high), (right, low) = curve[end - 1], curve[end]
+    return high + (low - high) * (price - left) / (right - left)
+
+
+def worth(curve: Curve | None) -> float:
+    """The price at which utility reaches zero, or the last price of a curve that stops short."""
+    for (left, high), (right, low) in pairwise(curve or ()):
+        if low <= 0:
+            return max(right + low * (right - left) / (high - low), 0.0) if high else left
+    return curve[-1][0] if curve else 0.0
+
+
+def value_of(bid: Bid, slots: int) -> float:
+    """One figure for a bid: the most that any slot is worth to it."""
+    return max((worth(curve_on(bid, slot)) for slot in range(slots)), default=0.0)
+
+
+def revalued(bid: Bid, old: float, new: float) -> Bid:
+    """The bid in the same shape, with `new` as the figure that was `old`."""
+    if isinstance(bid.value, float | int):
+        return replace(bid, value=new)
+    if not old:  # there is no shape to keep
+        by_slot = bid.value or bid.slot_utilities
+        value = [None if entry is None else new for entry in by_slot] if by_slot else new
+        return replace(bid, value=value, utility=None, slot_utilities=None)
+
+    def stretched(curve: Curve | None) -> Curve | None:
+        return curve and [(price / old * new, utility / old * new) for price, utility in curve]
+
+    return replace(
+        bid,
+        value=bid.value and [value and value / old * new for value in bid.value],
+        utility=stretched(bid.utility),
+        slot_utilities=bid.slot_utilities and list(map(stretched, bid.slot_utilities)),
+    )
+
+
+def round_amounts(top: float, most: int) -> list[float]:
+    """Evenly spaced from 0 to at least `top`, in no more than `most` steps."""
+    least = max(top / most, _MICRO)
+    power = 10.0 ** math.floor(math.log10(least))
+    step = next(power * size for size in _ROUND_STEPS if power * size >= least * (1 - 1e-9))
+    return [round(step * count, 6) for count in range(math.ceil(top / step - 1e-9) + 1)]
