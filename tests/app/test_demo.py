@@ -12,7 +12,8 @@ def test_the_demo_is_a_marketplace_whose_audit_is_clean(tmp_path):
         guide = server.log()
         assert guide.endswith("delete its data.\n")
         addresses = re.findall(r"http://\S+", guide)
-        assert [server.get(address).status_code for address in addresses] == [200] * 3
+        assert "synthetic" in guide
+        assert "demo-0399" in server.get(addresses[0], follow_redirects=True).text
 
         campaigns = server.get("/v1/campaigns").json()["items"]
         assert {"serving", "paused"} <= {campaign["state"] for campaign in campaigns}

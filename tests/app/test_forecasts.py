@@ -113,17 +113,16 @@ def page(random, ads, *, tied):
         "ctr": [0.05 if tied else round(random.uniform(0.02, 0.09), 4) for _ in names],
         "quality": [1 if tied else random.choice((0.7, 1, 1.3)) for _ in names],
     }
+    # A record keeps a budget cap only if it is under the ad's value, so these are low enough.
+    lefts = {ad.campaign: 200_000_000 for ad in ads.values()}
+    lefts |= {ad.campaign: 15_000_000 for ad in ads.values() if ad.pricing == "cpm"}
+    paces = 1_000_000, 1_000_000, 500_000, 731_400
     standings = {
-        ad.campaign: Standing(
-            *(ad.campaign, 1, ad.advertiser, "USD", None),
-            random.choice((1_000_000, 1_000_000, 500_000, 731_400)),
-            random.choice((None, None, None, 4_000_000 if ad.pricing == "cpm" else 200_000_000)),
+        name: Standing(
+            name, 1, name, "USD", None, random.choice(paces), random.choice((None, None, left))
         )
-        for ad in ads.values()
+        for name, left in lefts.items()
     }
-    for ad in ads.values():  # a record keeps a budget cap only if it is under the ad's value
-        if ad.pricing == "cpm" and standings[ad.campaign].left:
-            standings[ad.campaign] = replace(standings[ad.campaign], left=4_000_000)
     auction = {"slots": slots, "candidates": candidates, "bids": [cpc("guest", 1.0)]}
     return auction, standings
 
