@@ -7,13 +7,10 @@ from app.auctions.request import Request
 from app.auctions.resolution import NO_CAP, Resolution, bid_pointer, contents_hash
 from app.auctions.roster import Roster, roster_of
 from app.auctions.rules import cells_of
-from app.auctions.stored_ads import StoredAd
+from app.auctions.stored_ads import NANOS_PER_MICRO, StoredAd
 from app.campaigns.budgets.standings import Standing
 from clearslot.wire.fields import LARGEST_AMOUNT
 from engine.ads import FULL_PACE, MICROS
-
-# A micro per click is a thousand nanos. A micro per thousand impressions is one nano each.
-NANOS_PER_MICRO = {"cpc": 1000, "cpm": 1}
 
 
 class Stock(NamedTuple):
@@ -23,29 +20,33 @@ class Stock(NamedTuple):
     campaigns: Sequence[Standing | None]  # by candidate, then by inline bid that names one
     most_cells: int
 
+    @property
+    def points(self) -> int:
+        return sum([ad.points for ad in self.ads if ad])
+
 
 def admit(request: Request, stock: Stock, currency: str) -> Roster:
     """Stored state never causes a refusal: what cannot take part is left out, with its reason."""
-    ads, campaigns = stock.ads, stock.campaigns
+    count = len(stock.ads)
+    ads, campaigns = stock.ads, stock.campaigns[:count]
     reasons = _candidates_left_out(request, stock, currency)
-    paces = [campaign.pace if campaign else FULL_PACE for campaign in campaigns[: len(ads)]]
+    paces = [campaign.pace if campaign else FULL_PACE for campaign in campaigns]
     caps = [
-        NO_CAP
-        if not (ad and campaign) or (left := campaign.left) is None
-        else cap
-        if (cap := left // NANOS_PER_MICRO[ad.pricing]) < ad.reach
+        campaign.left // NANOS_PER_MICRO[ad.pricing]
+        if ad and campaign and campaign.left is not None and campaign.left < ad.reach
         else NO_CAP
-        for ad, campaign in zip(ads, campaigns, strict=False)
+        for ad, campaign in zip(ads, campaigns, strict=True)
     ]
-    taking_part = [ad for place, ad in enumerate(ads) if ad and place not in reasons]
+    kept = [ad for place, ad in enumerate(ads) if place not in reasons] if reasons else ads
+    taking_part = list(filter(None, kept))
     resolution = Resolution(
         {},
         contents_hash(taking_part),
         [ad.version if ad else 0 for ad in ads],
-        paces if paces.count(FULL_PACE) < len(paces) else [],
-        caps if caps.count(NO_CAP) < len(caps) else [],
+        paces if paces.count(FULL_PACE) < count else [],
+        caps if caps.count(NO_CAP) < count else [],
     )
-    _admit_bids(request, campaigns[len(ads) :], currency, resolution)
+    _admit_bids(request, stock.campaigns[count:], currency, resolution)
     for place in sorted(reasons):
         resolution.excluded.setdefault(reasons[place], []).append(request.candidates[place])
     return roster_of(request, resolution, taking_part)
@@ -54,25 +55,17 @@ def admit(request: Request, stock: Stock, currency: str) -> Roster:
 def _candidates_left_out(request: Request, stock: Stock, currency: str) -> dict[int, str]:
     if request.auction.candidates is None:
         return {}
-    ads, rates = stock.ads, request.auction.candidates.ctr
-    reasons = {
-        place: reason
-        for place, (ad, campaign, rate) in enumerate(zip(ads, stock.campaigns, rates, strict=False))
-        # Most ads have nothing against them, and are spared the call.
-        if not (
-            ad
-            and campaign
-            and rate
-            and not (ad.paused or campaign.exclusion)
-            and campaign.currency == currency
-        )
-        and (reason := _against_ad(ad, campaign, rate is not None, currency))
-    }
+    ads, rates, reasons = stock.ads, request.auction.candidates.ctr, {}
+    if not (all(rates) and _all_serve(stock, currency)):
+        facts = enumerate(zip(ads, stock.campaigns, rates, strict=False))
+        for place, (ad, campaign, rate) in facts:
+            if reason := _against_ad(ad, campaign, rate is not None, currency):
+                reasons[place] = reason
     bids, slots = request.auction.bids or (), len(request.slots)
+    if not bids and slots * stock.points <= stock.most_cells:
+        return reasons
     sent = {(bid.name, bid.ad) for bid in bids}
     room = stock.most_cells - sum(cells_of(bid, slots) for bid in bids)
-    if not sent and slots * sum([ad.points for ad in ads if ad]) <= room:
-        return reasons
     for place, ad in enumerate(ads):
         if ad is None or place in reasons:
             continue
@@ -81,6 +74,14 @@ def _candidates_left_out(request: Request, stock: Stock, currency: str) -> dict[
         elif (room := room - slots * ad.points) < 0:
             reasons[place] = "too_large"
     return reasons
+
+
+def _all_serve(stock: Stock, currency: str) -> bool:
+    """They mostly do, and this is several times quicker than asking each for its reason."""
+    return not (
+        [ad for ad in stock.ads if ad is None or ad.paused]
+        or [c for c in stock.campaigns if c is None or c.exclusion or c.currency != currency]
+    )
 
 
 def _against_ad(

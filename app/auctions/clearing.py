@@ -110,7 +110,13 @@ def clear_new(
         request.body,
         resolution=_encode(roster.resolution) if roster.resolution else b"",
     )
+    excluded = roster.resolution.excluded if roster.resolution else None
     record.digest = record.computed_digest()
     return Cleared(
-        record, record.answer(slots), created_at, clearing.fell_back, slots, request.labels
+        record,
+        record.answer_from(slots, excluded),
+        created_at,
+        clearing.fell_back,
+        slots,
+        request.labels,
     )

@@ -9,7 +9,7 @@ from sqlalchemy.engine import Dialect
 
 from app.storage.tables import Blob
 
-_WORTH_PACKING = 1024  # bytes
+_WORTH_PACKING = 768  # bytes
 _LARGEST = 2**30  # a damaged frame may claim any size
 
 

@@ -65,9 +65,12 @@ class Record(Struct, gc=False):
     def slots(self) -> list[StoredSlot]:
         return read_outcome(self.id, self.outcome)
 
-    def answer(self, slots: list[StoredSlot] | None = None) -> Answer:
-        """Pass the outcome's `slots` if they are at hand, to save decoding them."""
-        results = shown(self.slots() if slots is None else slots)
+    def answer(self) -> Answer:
+        return self.answer_from(self.slots(), self._excluded())
+
+    def answer_from(self, slots: list[StoredSlot], excluded: dict[str, list[str]] | None) -> Answer:
+        """From parts that are at hand, which saves decoding them."""
+        results = shown(slots)
         return Answer(
             self.id,
             self.created_at,
@@ -76,7 +79,7 @@ class Record(Struct, gc=False):
             self.digest,
             revenue(results),
             results,
-            self._excluded(),
+            excluded,
         )
 
     def _excluded(self) -> dict[str, list[str]] | None:

@@ -8,17 +8,21 @@ import msgspec
 from msgspec import Raw, Struct
 from msgspec.structs import astuple, replace
 
+from app.auctions.inline import InlineBids, line_up
 from app.auctions.record import Record, damaged
-from app.auctions.rules import enforce_limits, enforce_rules
+from app.auctions.rules import enforce_counts, enforce_points, enforce_rules
+from app.campaigns.offers import SMALLEST_FALL, SMALLEST_RATE
 from app.core.errors import ClearslotError, InvalidError, MalformedError
 from app.core.reading import parse_loosely, read, refuse_repeated_keys
 from app.core.settings import Settings
 from clearslot.wire.auctions import Auction, Batch, Bid, Candidates, Slot
+from engine.ads import Survey, survey_of
 
 
 class Request(NamedTuple):
     auction: Auction  # with its bids in the order sent
     body: bytes  # as UTF-8 JSON, and untouched if it came so
+    inline: InlineBids
     candidates: list[str]  # their ids
     campaign_bids: list[tuple[int, Bid]]  # the inline bids that name a campaign, with their places
 
@@ -71,13 +75,23 @@ def read_request(body: bytes, limits: Settings | None) -> Request:
     """`limits` is None for a stored request."""
     auction, clean = read(body, Auction, check_keys=False)
     if limits is not None:
-        enforce_limits(auction, limits)
+        enforce_counts(auction, limits)
+    sent = auction.bids or ()
+    inline = line_up(sent)
+    # One compiled pass vouches for most bids. The rules look at each only if it does not.
+    survey = survey_of(inline.lineup, len(auction.slots), SMALLEST_RATE, SMALLEST_FALL)
+    if limits is not None:
+        enforce_points(auction, survey, limits)
         if clean is body:
-            refuse_repeated_keys(body, _count_keys(auction))
+            refuse_repeated_keys(body, _count_keys(auction, inline, survey))
     candidates = list(map(str, auction.candidates.ads)) if auction.candidates else []
-    enforce_rules(auction, candidates)
-    drawing = [(n, bid) for n, bid in enumerate(auction.bids or ()) if bid.campaign is not None]
-    return Request(auction, clean, candidates, drawing)
+    enforce_rules(auction, inline, survey, candidates)
+    if not survey.regular:
+        inline = line_up(sent)  # the rules have put its curves' points in order
+    drawing = enumerate(sent if inline.with_terms else ())
+    return Request(
+        auction, clean, inline, candidates, [(n, b) for n, b in drawing if b.campaign is not None]
+    )
 
 
 def stored_request(record: Record) -> Request:
@@ -100,10 +114,15 @@ class _OnlyLabels(Struct):
     labels: dict[str, str | int] | None = None
 
 
-def _count_keys(auction: Auction) -> int:
-    parts = (auction, *auction.slots, *(auction.bids or ()), *filter(None, [auction.candidates]))
-    fields = chain.from_iterable(map(astuple, parts))
-    return len([field for field in fields if field is not None]) + len(auction.labels or ())
+def _count_keys(auction: Auction, inline: InlineBids, survey: Survey) -> int:
+    """Never too many. A regular bid has an advertiser, a pricing and one form of offer."""
+    fields = [*astuple(auction), *chain.from_iterable(map(astuple, auction.slots))]
+    if auction.candidates:
+        fields += astuple(auction.candidates)
+    for bid in inline.with_terms:
+        fields += (bid.ad, bid.group, bid.campaign, bid.quality, bid.min_price)
+    given = len([field for field in fields if field is not None]) + len(auction.labels or ())
+    return given + (3 * len(inline.bids) + survey.optional_fields if survey.regular else 0)
 
 
 class _RawBatch(Struct, forbid_unknown_fields=True):

@@ -5,12 +5,13 @@ from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
+from app.auctions.inline import buyer_of, rank_of
 from app.auctions.record import Record, damaged
 from app.auctions.request import Request, stored_request
 from app.auctions.resolution import NO_CAP, Resolution, contents_hash, read_resolution
-from app.auctions.stored_ads import StoredAd, prepare, rank_of
+from app.auctions.stored_ads import StoredAd, prepare
 from clearslot.wire.auctions import Bid
-from engine.ads import FULL_PACE, Lineup, buyer_name, pack_offers
+from engine.ads import FULL_PACE, Lineup, pack_offers
 
 
 class Roster(NamedTuple):
@@ -26,26 +27,21 @@ class Roster(NamedTuple):
 
 def inline_roster(request: Request) -> Roster:
     """For a request that names nothing stored."""
-    sent = request.auction.bids or []
-    buyers = [str(b.advertiser) if b.group is None else _buyer(b) for b in sent]
-    ranks = buyers
-    if len(set(buyers)) < len(buyers):
-        ranks = [rank_of(buyer, bid.ad) for buyer, bid in zip(buyers, sent, strict=True)]
-    order = sorted(range(len(sent)), key=ranks.__getitem__)
-    bids = [sent[place] for place in order]
-    rates, qualities = [bid.ctr for bid in bids], [bid.quality or 1.0 for bid in bids]
-    return Roster(request, bids, order, Lineup(sorted(buyers), pack_offers(bids), rates, qualities))
+    inline = request.inline
+    return Roster(request, inline.bids, inline.places, inline.lineup)
 
 
 def roster_of(request: Request, resolution: Resolution, ads: Sequence[StoredAd]) -> Roster:
     """`ads` are those of the candidates that took part."""
     columns = _candidate_columns(request, resolution, ads)
     if request.auction.bids:
-        inline = _bid_columns(request, resolution)
-        columns = _Columns(*([*first, *rest] for first, rest in zip(inline, columns, strict=True)))
+        pairs = zip(_bid_columns(request, resolution), columns, _DEFAULTS, strict=True)
+        columns = _Columns(
+            *([*first, *(rest or [usual] * len(ads))] for first, rest, usual in pairs)
+        )
     order = sorted(range(len(columns.ranks)), key=columns.ranks.__getitem__)
     pick = itemgetter(*order) if len(order) > 1 else list
-    lined = _Columns(*map(pick, columns))
+    lined = _Columns((), *[column and pick(column) for column in columns[1:]])
     lineup = Lineup(
         lined.buyers, b"".join(lined.offers), lined.rates, lined.qualities, lined.paces, lined.caps
     )
@@ -77,6 +73,8 @@ def stored_roster(record: Record) -> Roster:
 
 
 class _Columns(NamedTuple):
+    """A column that has only its default may be left empty."""
+
     ranks: Sequence[str]
     entrants: Sequence[Any]
     buyers: Sequence[str]
@@ -87,25 +85,29 @@ class _Columns(NamedTuple):
     caps: Sequence[int]
 
 
+_DEFAULTS = (None, None, None, None, None, 1.0, FULL_PACE, NO_CAP)
+
+
 def _candidate_columns(
     request: Request, resolution: Resolution, ads: Sequence[StoredAd]
 ) -> _Columns:
     sent, count = request.auction.candidates, len(request.candidates)
     given: list[Sequence[Any]] = [
         sent.ctr if sent else [],
-        [quality or 1.0 for quality in sent.quality] if sent and sent.quality else [1.0] * count,
-        resolution.paces or [FULL_PACE] * count,
-        resolution.caps or [NO_CAP] * count,
+        [quality or 1.0 for quality in sent.quality] if sent and sent.quality else [],
+        resolution.paces,
+        resolution.caps,
     ]
     if len(ads) < count:
         left_out = resolution.left_out()
         kept = [place for place, name in enumerate(request.candidates) if name not in left_out]
-        given = [[column[place] for place in kept] for column in given]
-    slots = request.slots
-    names = tuple([slot.name for slot in slots])
-    offers = [
-        ad.offer or ad.offer_on(slots, names, ctr) for ad, ctr in zip(ads, given[0], strict=True)
-    ]
+        given = [column and [column[place] for place in kept] for column in given]
+    offers: list[Any] = [ad.offer for ad in ads]
+    if not all(offers):
+        slots, names = request.slots, tuple([slot.name for slot in request.slots])
+        offers = [
+            a.offer or a.offer_on(slots, names, r) for a, r in zip(ads, given[0], strict=True)
+        ]
     return _Columns([ad.rank for ad in ads], ads, [ad.buyer for ad in ads], offers, *given)
 
 
@@ -113,17 +115,13 @@ def _bid_columns(request: Request, resolution: Resolution) -> _Columns:
     drawn = {index: (pace, cap) for index, pace, cap in resolution.bids}
     rows = [
         (
-            *(rank_of(_buyer(bid), bid.ad), bid, _buyer(bid), pack_offers([bid])),
+            *(rank_of(buyer_of(bid), bid.ad), bid, buyer_of(bid), pack_offers([bid])),
             *(bid.ctr, bid.quality or 1.0, *drawn.get(index, (FULL_PACE, NO_CAP))),
         )
         for index, bid in enumerate(request.auction.bids or ())
         if bid.campaign is None or index in drawn
     ]
     return _Columns(*zip(*rows, strict=True)) if rows else _Columns(*[()] * len(_Columns._fields))
-
-
-def _buyer(bid: Bid) -> str:
-    return buyer_name(bid.name, None if bid.group is None else str(bid.group))
 
 
 def _prepared(content: bytes) -> StoredAd:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
+from app.auctions.inline import InlineBids
 from app.campaigns.offers import SMALLEST_RATE, TINY_RATE, curve_fault, points_fault, rate_fault
 from app.core.errors import InvalidError
 from app.core.names import CURRENCY_RULE, ID_RULE, has_control, is_currency, is_id
@@ -11,13 +12,14 @@ from app.core.settings import Settings
 from clearslot.wire.auctions import Auction, Bid, Candidates
 from clearslot.wire.fields import LONGEST_NAME
 from clearslot.wire.problems import MOST_FAULTS, Fault
+from engine.ads import Survey
 
 NEEDS_ONE_OFFER = "A bid needs exactly one of value, utility and slot_utilities."
 
 _MOST_LABELS = 32
 
 
-def enforce_limits(auction: Auction, limits: Settings) -> None:
+def enforce_counts(auction: Auction, limits: Settings) -> None:
     """Limits are settings, so they apply to new auctions and never to stored ones."""
     bids, slots = auction.bids or (), len(auction.slots)
     candidates = len(auction.candidates.ads) if auction.candidates else 0
@@ -28,6 +30,13 @@ def enforce_limits(auction: Auction, limits: Settings) -> None:
     ):
         if count > limit:
             raise InvalidError.at(pointer, f"There are {count:,} {name}. The limit is {limit:,}.")
+
+
+def enforce_points(auction: Auction, survey: Survey, limits: Settings) -> None:
+    within = survey.longest_curve <= limits.max_points and survey.cells <= limits.max_cells
+    if survey.regular and within:
+        return
+    bids, slots = auction.bids or (), len(auction.slots)
     for index, bid in enumerate(bids):
         curves = {"utility": bid.utility} if bid.utility else {}
         for slot, curve in enumerate(bid.slot_utilities or ()):
@@ -50,13 +59,17 @@ def cells_of(bid: Bid, slots: int) -> int:
     return slots * (len(bid.utility) if bid.utility else 2)
 
 
-def enforce_rules(auction: Auction, candidates: list[str]) -> None:
+def enforce_rules(
+    auction: Auction, inline: InlineBids, survey: Survey, candidates: list[str]
+) -> None:
     """Refuse an auction that breaks a rule. Sorts each curve's points by price on the way."""
-    if faults := list(islice(_faults(auction, candidates), MOST_FAULTS)):
+    if faults := list(islice(_faults(auction, inline, survey, candidates), MOST_FAULTS)):
         raise InvalidError.of(faults)
 
 
-def _faults(auction: Auction, candidates: list[str]) -> Iterator[Fault]:
+def _faults(
+    auction: Auction, inline: InlineBids, survey: Survey, candidates: list[str]
+) -> Iterator[Fault]:
     if auction.id is not None and not is_id(str(auction.id)):
         yield Fault("/id", ID_RULE)
     if auction.currency is not None and not is_currency(auction.currency.strip()):
@@ -66,21 +79,22 @@ def _faults(auction: Auction, candidates: list[str]) -> Iterator[Fault]:
     if not auction.slots:
         yield Fault("/slots", "An auction needs at least one slot.")
         return
-    names = [slot.name for slot in auction.slots]
+    names = [str(slot.id) for slot in auction.slots]
     yield from _name_faults(names, "/slots/{}/id")
     yield from _repeats(names, "/slots/{}", "/id")
     for index, slot in enumerate(auction.slots):
-        if 0 < slot.factor < SMALLEST_RATE:
+        if slot.position_factor and slot.position_factor < SMALLEST_RATE:
             yield Fault(f"/slots/{index}/position_factor", TINY_RATE)
     bids = auction.bids or ()
-    advertisers = [str(bid.advertiser) for bid in bids]
+    advertisers = inline.advertisers
     yield from _name_faults(advertisers, "/bids/{}/advertiser")
     if len(set(advertisers)) < len(advertisers):
         yield from _repeated_advertisers(bids)
-    groups = ["" if bid.group is None else str(bid.group) for bid in bids]
-    yield from _name_faults(groups, "/bids/{}/group")
+    if inline.with_terms:
+        groups = ["" if bid.group is None else str(bid.group) for bid in bids]
+        yield from _name_faults(groups, "/bids/{}/group")
     slots = len(auction.slots)
-    for index, bid in enumerate(bids):
+    for index, bid in enumerate(() if survey.regular else bids):
         if fault := _bid_fault(bid, slots):
             yield Fault(f"/bids/{index}{fault.pointer}", fault.detail)
     if auction.candidates:

@@ -6,12 +6,13 @@ from functools import partial
 from time import perf_counter
 
 from app.auctions import storing
-from app.auctions.admission import NANOS_PER_MICRO, Stock
+from app.auctions.admission import Stock
 from app.auctions.clearing import Cleared, clear_new
 from app.auctions.metrics import AuctionMetrics
 from app.auctions.record import Record
 from app.auctions.request import Request, read_request, split_batch, stored_request
 from app.auctions.stock import Stockroom
+from app.auctions.stored_ads import NANOS_PER_MICRO
 from app.campaigns.budgets.standings import Standings
 from app.core.errors import ClearslotError, ConflictError, OverBudgetError
 from app.web.worker import SMALL_BYTES, Worker
@@ -70,7 +71,7 @@ class Auctioneer:
     async def _clear_soon(self, request: Request, stock: Stock | None) -> Cleared:
         steps, size = self._settings.solver_budget, len(request.body)
         if stock:  # a short request may name large ads
-            size += sum([ad.points for ad in stock.ads if ad]) * len(request.slots) // 2
+            size += stock.points * len(request.slots) // 2
         if size <= SMALL_BYTES:
             try:
                 return self._clear(request, stock, Budget(min(steps, _QUICK_STEPS)))

@@ -6,11 +6,15 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
+from app.auctions.inline import rank_of
 from app.campaigns.contents import AdContent, read_ad
 from app.campaigns.offers import curve_fault
 from clearslot.wire.auctions import Bid, Slot
 from clearslot.wire.fields import Curve, Pricing
 from engine.ads import MICROS, buyer_name, pack_offers
+
+# A micro per click is a thousand nanos. A micro per thousand impressions is one nano each.
+NANOS_PER_MICRO = {"cpc": 1000, "cpm": 1}
 
 Rates = float | list[float | None] | None
 
@@ -27,7 +31,7 @@ class StoredAd(Struct, gc=False):
     buyer: str
     rank: str  # its place in a lineup
     points: int  # on its longest curve
-    reach: int  # in micros; a budget cap of this or more changes nothing
+    reach: int  # in nanos; a budget with this much left caps nothing
     content: bytes
     content_hash: bytes
     offer: bytes | None = None  # packed, unless it maps something by slot id
@@ -42,11 +46,6 @@ class StoredAd(Struct, gc=False):
             if not isinstance(beliefs, dict) or beliefs.keys() >= set(names):
                 self.last_offer = names, offer
         return offer
-
-
-def rank_of(buyer: str, ad: str | None) -> str:
-    """Sorts by buyer and then by ad, since a buyer's name has no NUL."""
-    return f"{buyer}\0{ad or ''}"
 
 
 def prepare(stored: bytes) -> StoredAd:
@@ -107,4 +106,4 @@ def _reach(ad: AdContent, curves: list[Curve]) -> int:
     values = ad.value.values() if isinstance(ad.value, dict) else [ad.value or 0]
     ends = (price if utility <= 0 else math.inf for price, utility in (c[-1] for c in curves))
     most = min(max([0, *values, *ends]), math.inf if ad.max_price is None else ad.max_price)
-    return math.ceil(most * MICROS)
+    return math.ceil(most * MICROS) * NANOS_PER_MICRO[ad.pricing]

@@ -7,7 +7,7 @@ from clearslot.wire.problems import Fault
 SMALLEST_RATE = 1e-12
 TINY_RATE = f"A rate other than 0 must be at least {SMALLEST_RATE:g}. Use 0 for none."
 
-_SMALLEST_FALL = 1e-305  # below this, floats lose digits
+SMALLEST_FALL = 1e-305  # below this, floats lose digits
 
 
 def rate_fault(pointer: str, rate: float) -> Fault | None:
@@ -29,7 +29,7 @@ def curve_fault(pointer: str, curve: Curve, max_price: float | None) -> Fault | 
     for next_price, next_utility in curve[1:]:
         if next_price == price:
             return Fault(pointer, f"Two points have the price {quote(price)}. Keep one of them.")
-        if utility - next_utility < _SMALLEST_FALL:
+        if utility - next_utility < SMALLEST_FALL:
             return Fault(
                 pointer,
                 f"Utility must fall as price rises, but is {quote(utility)} at price "

@@ -1,10 +1,10 @@
 """Definition 6: ad auctions as matching markets. These names are all that the service uses."""
 
-from engine.ads.bids import Lineup, buyer_name, pack_offers
+from engine.ads.bids import Lineup, Survey, buyer_name, pack_offers, pack_rates, survey_of
 from engine.ads.clearing import Clearing, Sale, clear
 from engine.ads.explanation import Fate, NearMiss, Reasons
+from engine.ads.kernel.packed import FULL_PACE
 from engine.ads.kernel.table import MICROS
-from engine.ads.kernel.unpack import FULL_PACE
 from engine.ads.market import ENGINE_VERSION, FIRST_VERSION
 from engine.ads.pictures import bids_by_nearness, curve_points, highest_bids
 from engine.ads.rivals import MECHANISMS, Mechanism, outcome_under
@@ -27,6 +27,7 @@ __all__ = [
     "NearMiss",
     "Reasons",
     "Sale",
+    "Survey",
     "TooLargeError",
     "Verdict",
     "Verifier",
@@ -38,4 +39,6 @@ __all__ = [
     "highest_bids",
     "outcome_under",
     "pack_offers",
+    "pack_rates",
+    "survey_of",
 ]

@@ -1,7 +1,6 @@
 """From a lineup of bids to the reduced market, in floats and, where it is needed, in rationals."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -43,7 +42,7 @@ class AdMarket:
         numbers, index, curves, capped, self._same_floors, unanchored = _unpack(
             slot_array(slots),
             np.frombuffer(lineup.offers),
-            rate_array(lineup.rates),
+            rate_array(lineup),
             weight_array(lineup),
             self.is_current,
         )
@@ -64,9 +63,9 @@ class AdMarket:
         self.buyers = names
         self._first_bid: Array | None = None  # if some buyer has several
         if len(set(names)) < len(names):
-            starts = [0, *(n + 1 for n, (a, b) in enumerate(pairwise(names)) if a != b)]
-            self.buyers = [names[start] for start in starts]
-            self._first_bid = np.array([*starts, len(names)])
+            ends = dict(zip(names, range(1, len(names) + 1), strict=True))
+            self.buyers = list(ends)
+            self._first_bid = np.array([0, *ends.values()])
             self._edges = Edges(*_by_buyer(self._first_bid, *self.bids))
 
     def linear(self) -> LinearMarket:

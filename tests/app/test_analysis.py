@@ -13,6 +13,7 @@ from tests.support.clearing import analysed
 from tests.support.markets import evaluate, random_auction, seeded
 
 
+@pytest.mark.slow
 def test_menus_equal_theorem_2s_recursion():
     for random in seeded(300):
         request = random_auction(random)

@@ -130,6 +130,7 @@ def test_overload_is_shed_and_health_checks_are_not(tmp_path, sqlite):
         wait_until(lambda: server.post("/v1/auctions", json=example()).status_code == 201)
 
 
+@pytest.mark.slow
 def test_small_auctions_overtake_a_huge_one(api):
     request = synthetic_auction(Random(0), 10_000, 40)
     request["bids"] = json.loads(json.dumps(request["bids"]), parse_float=str)  # slow to read

@@ -232,6 +232,7 @@ def test_a_bug_is_a_problem_that_leads_to_the_log(odd, path, media):
     assert "secret" not in response.text + odd.log()
 
 
+@pytest.mark.slow
 def test_an_idle_connection_lasts_as_long_as_the_setting_says(api, odd):
     with connect(api) as usual, connect(odd) as brief:
         for line in (usual, brief):

@@ -118,6 +118,7 @@ def test_generated_auctions_clear_as_inline_and_replay_whatever_happens_later(tm
     assert (done.returncode, done.stdout[:24]) == (0, "60 audited: 60 confirmed")
 
 
+@pytest.mark.slow
 def test_paces_and_budget_caps_clear_as_the_resolved_auction_does_by_hand():
     for random in seeded(400, salt=7):
         ads, stored, _ = as_stored(auction_with_terms(random), "n")

@@ -32,6 +32,7 @@ def expected_sales(request):
 
 
 @pytest.mark.parametrize("generator", [random_auction, auction_with_terms])
+@pytest.mark.slow
 def test_tie_heavy_auctions_get_the_exact_winners_and_charges(generator):
     fallbacks = 0
     for random in seeded(1000):
@@ -46,6 +47,7 @@ def test_tie_heavy_auctions_get_the_exact_winners_and_charges(generator):
 
 
 @pytest.mark.parametrize("variant", ["plain", "ties", "caps"])
+@pytest.mark.slow
 def test_realistic_auctions_get_the_exact_answer_from_floats_alone(variant):
     for random in seeded(8):
         request = synthetic_auction(random, 40, 8, variant) | {"seed": 1}
@@ -68,6 +70,7 @@ def test_one_bids_near_tie_sets_a_price_in_the_finer_unit_of_another():
     assert sales(request) == [("a", 0), ("b", 100)]  # 1e-11 a mille is 1e-4 for such a click
 
 
+@pytest.mark.slow
 def test_prices_are_within_a_micro_at_the_corners_of_the_contract():
     for random in seeded(1500):
         request = wild_auction(random)

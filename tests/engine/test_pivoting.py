@@ -17,17 +17,18 @@ from engine import (
     lowest_equilibrium,
 )
 from engine.solver import Budget, solve, solve_exactly
+from tests.support.by_hand import reduced_rows
 from tests.support.markets import (
     assert_equilibrium,
     random_auction,
     random_market,
     random_rows,
-    reduced_rows,
     seeded,
 )
 from tests.support.servers import ROOT
 
 
+@pytest.mark.slow
 def test_exact_pivoting_equals_the_recursion():
     for random in seeded(600):
         rows, floors = (
@@ -45,6 +46,7 @@ def test_exact_pivoting_equals_the_recursion():
             assert {type(n) for n in result.prices + result.utilities} == {Fraction}
 
 
+@pytest.mark.slow
 def test_floats_equal_exact_on_larger_markets_and_seldom_need_it():
     fallbacks = 0
     for random in seeded(100, salt=1):

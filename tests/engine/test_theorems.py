@@ -194,6 +194,7 @@ def test_theorem_5_only_the_extremes_survive_any_one_departure():
 
 
 @pytest.mark.parametrize("colluders", [1, 2])
+@pytest.mark.slow
 def test_theorem_6_no_group_all_gains_by_misreporting(colluders):
     moved = 0
     for random in seeded(150):

@@ -4,6 +4,20 @@ import math
 
 import numpy as np
 
+from engine.ads.kernel.packed import (
+    CURVES_BY_SLOT,
+    FULL_PACE,
+    MISSING,
+    OFFER_BELIEFS,
+    OFFER_CAP,
+    OFFER_CPC,
+    OFFER_FORM,
+    OFFER_HEAD,
+    OFFER_MIN_PRICE,
+    OFFER_SIZE,
+    ONE_VALUE,
+    VALUES,
+)
 from engine.ads.kernel.table import (
     ABSENT,
     AT,
@@ -32,15 +46,6 @@ from engine.ads.kernel.table import (
 )
 from engine.kernel.edges import Array
 from engine.kernel.jit import leaf, step
-
-# An offer is these five numbers, then its believed rates, then its values or curves. Its form is
-# the number of points on its one curve, or one of the three below. Curves by slot each start with
-# their size. A missing cap, value or rate is MISSING.
-OFFER_CPC, OFFER_CAP, OFFER_MIN_PRICE, OFFER_BELIEFS, OFFER_FORM, OFFER_HEAD = range(6)
-ONE_VALUE, VALUES, SLOT_CURVES = -1, -2, -3
-MISSING = -1.0
-FULL_PACE = 1_000_000
-RATES_FOLLOW = -2.0  # in place of a bid's one rate: one for each slot comes next
 
 # Extending a curve back by more than this many first segments would magnify its rounding.
 _SAFE_EXTENSION = 4
@@ -92,7 +97,9 @@ def _fill(
         index[bid, START], index[bid, IS_CPC] = end, offers[read + OFFER_CPC]
         numbers[end + CAP], numbers[end + QUALITY] = cap, quality
         numbers[end + MIN_PRICE] = _micros_up(offers[read + OFFER_MIN_PRICE])
-        beliefs, form = int(offers[read + OFFER_BELIEFS]), int(offers[read + OFFER_FORM])
+        believed, form = offers[read + OFFER_BELIEFS], offers[read + OFFER_FORM]
+        beliefs = BY_SLOT if believed >= 0 else ABSENT if believed == MISSING else SHARED
+        points = int(offers[read + OFFER_SIZE])
         end, read = end + QUALITY + 1, read + OFFER_HEAD
 
         given = SHARED if rates[rated] >= 0 else ABSENT if rates[rated] == MISSING else BY_SLOT
@@ -101,7 +108,7 @@ def _fill(
         index[bid, BELIEFS], index[bid, BELIEFS_AT] = beliefs, end
         end, read = _copy_rates(table, end, offers, read, beliefs)
 
-        by_slot = form in (VALUES, SLOT_CURVES)
+        by_slot = form in (VALUES, CURVES_BY_SLOT)
         index[bid, CURVES], index[bid, FIRST_CURVE] = BY_SLOT if by_slot else SHARED, curve
         binds = False
         for _ in range(count if by_slot else 1):
@@ -110,7 +117,7 @@ def _fill(
                 end = _write_value(numbers, end, offers[read], pace, snaps)
                 read += 1
             else:
-                size = int(offers[read]) if by_slot else form
+                size = max(0, int(offers[read])) if by_slot else points
                 read += int(by_slot)
                 end = _write_curve(numbers, end, offers, read, size, pace, snaps)
                 read += 2 * size
