@@ -1,11 +1,18 @@
 """The words of an explanation."""
 
+import re
 from collections.abc import Sequence
 
 from app.core.money import UNITS, amount
 from clearslot.wire.auctions import SlotResult
 from clearslot.wire.audits import Link
 from engine.ads import NearMiss
+
+# Finds the amounts in these sentences by the words around them, since a name may be a number too.
+AMOUNT = re.compile(
+    r"(?:(?<= at )|(?<= of )|(?<= than )|(?<= at most ))([0-9]{1,30}\.[0-9]{2,6})"
+    r"(?= per (?:click|thousand)|\.$|\. It )"
+)
 
 NOT_IN_THE_RUNNING = {
     "ineligible": "It bid on no slot: each has a null value or curve, or no click rate.",

@@ -5,10 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from app.audit.analysis import Analysis
-from engine.ads import curve_points, highest_bids
-
-_CURVES = 5
+Point = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -28,7 +25,7 @@ class Axis:
         return cls(start, end, step, step * math.ceil(most / step - 1e-9))
 
     def at(self, value: float) -> float:
-        return round(self.start + (self.end - self.start) * value / self.top, 1)
+        return round(self.start + (self.end - self.start) * max(value, 0) / self.top, 1)
 
     def ticks(self) -> list[tuple[float, str]]:
         values = (self.step * n for n in range(round(self.top / self.step) + 1))
@@ -43,48 +40,47 @@ def _short(value: float) -> str:
 
 
 class Line(NamedTuple):
-    advertiser: str
-    role: str
-    points: str
+    points: Sequence[Point]
+    name: str = ""  # in the legend, if it has one
+    note: str = ""
+    style: str = "c0"  # the stylesheet's colours c0 to c9, dashes d0 to d5, and `heavy`
 
 
-class SlotChart(NamedTuple):
-    prices: Axis
-    utilities: Axis
-    lines: list[Line]
-    floor: float
-    price: float
-    winner_utility: float | None
+class Marker(NamedTuple):
+    """An upright line with a label. A chart has room for two."""
+
+    x: float
+    text: str
+    strong: bool = True
 
 
-def slot_chart(analysis: Analysis, slot: int) -> SlotChart:
-    """Curves in the reduced market: the winner's, its rival's, and the next highest bids'."""
-    clearing, sale = analysis.clearing, analysis.sales[slot]
-    winner, price, setter = sale.bid, sale.score, analysis.reasons.chain(slot)[0][1]
-    leading = dict.fromkeys((winner, setter, *highest_bids(clearing, slot, _CURVES)))
-    bids = [bid for bid in leading if bid is not None][:_CURVES]
-    curves = [curve_points(clearing, bid, slot) for bid in bids]
-    prices = Axis.up_to(max([price, *(curve[-1][0] for curve in curves)]), 46, 388, ticks=5)
-    utilities = Axis.up_to(max((curve[0][1] for curve in curves), default=0), 204, 34)
+class Plot(NamedTuple):
+    x: Axis
+    y: Axis
+    x_ticks: list[tuple[float, str]]
+    titles: tuple[str, str]
+    lines: Sequence[Line]
+    markers: list[Marker]
+    dot: Point | None
 
-    def role(bid: int) -> str:
-        held = analysis.reasons.slot_of(bid) if analysis.fates[bid] == "won" else None
-        roles = (
-            [] if held is None else ["wins" if held == slot else f"has {analysis.slots[held].id}"]
-        )
-        return ", ".join([*roles, "sets the price"] if bid == setter else roles)
+    def path(self, line: Line) -> str:
+        return " ".join(f"{self.x.at(x)},{self.y.at(y)}" for x, y in line.points)
 
-    def path(curve: Sequence[tuple[float, float]]) -> str:
-        return " ".join(f"{prices.at(x)},{utilities.at(y)}" for x, y in curve)
 
-    lines = [
-        Line(analysis.roster.entrants[bid].name, role(bid), path(curve))
-        for bid, curve in zip(bids, curves, strict=True)
-    ]
-    gain = None if winner is None else sale.utility
-    return SlotChart(
-        prices, utilities, lines, analysis.roster.request.slots[slot].floor, price, gain
-    )
+def plot(
+    lines: Sequence[Line],
+    titles: tuple[str, str],
+    markers: Sequence[Marker] = (),
+    dot: Point | None = None,
+    x_labels: Sequence[str] = (),
+) -> Plot:
+    """With `x_labels`, x runs from 0 to 1, and they are spread evenly along it."""
+    points = [point for line in lines for point in line.points]
+    widest = max([0, *(x for x, _ in points), *(marker.x for marker in markers)])
+    x = Axis(52, 384, 1 / (len(x_labels) - 1), 1) if x_labels else Axis.up_to(widest, 52, 384, 5)
+    y = Axis.up_to(max((y for _, y in points), default=0), 204, 34)
+    ticks = [(x.at(n * x.step), label) for n, label in enumerate(x_labels)] or x.ticks()
+    return Plot(x, y, ticks, titles, lines, sorted(markers), dot)
 
 
 class Bar(NamedTuple):
@@ -108,7 +104,7 @@ def bar_chart(labels: Sequence[str], values: Sequence[float], top: float = 0) ->
     width = min(28, 0.74 * pitch)
     bars = []
     for place, (label, value) in enumerate(zip(labels, values, strict=True)):
-        y = axis.at(max(value, 0))
+        y = axis.at(value)
         x = round(46 + pitch * (place + 0.5) - width / 2, 1)
         bars.append(Bar(label, x, y, round(axis.start - y, 1), value))
     return BarChart(axis, round(width, 1), bars)

@@ -2,17 +2,30 @@
 
 from importlib.resources import files
 from typing import Any
+from urllib.parse import urlencode
 
 from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from app.console import figures, notation
+from app.console.viewers import roles_of
+from app.core import clock
 from app.core.errors import ClearslotError, InvalidError, UnauthorizedError
-from app.core.money import UNITS, amount, from_nanos
+from app.core.money import UNITS, from_nanos
 
-HOME = "/console/auctions"
+AUCTIONS = "/console/auctions"
+CAMPAIGNS = "/console/campaigns"
 STYLESHEET = files("app.console").joinpath("static/console.css").read_bytes()
 
+# The titles of the pages that have a form in searches.html, by the end of their paths.
+_SEARCHES = {
+    "auctions": "Auctions",
+    "campaigns": "Campaigns",
+    "spend": "Spend",
+    "floors": "Floors",
+    "landscape": "Other values",
+}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'self'; img-src data:; "
     "form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
@@ -28,32 +41,50 @@ _templates = Environment(
     lstrip_blocks=True,
 )
 _templates.filters |= {
-    "amount": amount,
-    "cents": "{:,.2f}".format,
+    "figure": figures.figure,
+    "short": figures.short,
+    "sentence": figures.sentence,
+    "typed": notation.write,
     "thousands": "{:,}".format,
+    "counted": lambda count, noun: f"{count:,} {noun}{'' if count == 1 else 's'}",
+    "percent": lambda share: f"{100 * share:.1f}".removesuffix(".0") + "%",
     "from_nanos": from_nanos,
     "unit": UNITS.__getitem__,
-    "moment": lambda text: text[:19].replace("T", " "),
+    "moment": lambda at: (at if isinstance(at, str) else clock.to_text(at))[:19].replace("T", " "),
 }
 
 
 def render(request: Request, template: str, status: int = 200, **context: Any) -> Response:
-    signed_in = "key_id" in request.scope
-    html = _templates.get_template(template).render(request=request, signed_in=signed_in, **context)
-    return HTMLResponse(html, status, _HEADERS)
+    def link(**changes: object) -> str:
+        """This page's query, with changes. None takes a parameter out."""
+        query = {**request.query_params, **changes}
+        return "?" + urlencode({name: text for name, text in query.items() if text is not None})
+
+    html = _templates.get_template(template).render(
+        path=request.scope["path"],
+        query=request.query_params,
+        link=link,
+        signed_in="key_id" in request.scope,
+        roles=roles_of(request),
+        **context,
+    )
+    # A fault's message may quote what no encoding has, such as half a surrogate pair.
+    return HTMLResponse(html.encode(errors="replace"), status, _HEADERS)
 
 
 def error_page(request: Request, error: ClearslotError) -> Response:
+    page, problem = request.scope["path"].rpartition("/")[2], error.problem()
     if isinstance(error, UnauthorizedError):
         # The sign-in form takes the place of the page asked for, and leads back to it.
         query = request.scope["query_string"].decode("latin-1")
         back = request.scope["raw_path"].decode("latin-1") + (f"?{query}" if query else "")
         response = render(request, "sign_in.html", error.status, back=back, error=None)
-    elif isinstance(error, InvalidError) and request.scope["path"] == HOME:
+    elif isinstance(error, InvalidError) and page in _SEARCHES:
         # The search form stays, with what was typed into it.
-        response = render(request, "bad_search.html", error.status, problem=error.problem())
+        context = {"page": page, "title": _SEARCHES[page], "problem": problem}
+        response = render(request, "bad_search.html", error.status, **context)
     else:
-        response = render(request, "error.html", error.status, problem=error.problem())
+        response = render(request, "error.html", error.status, problem=problem)
     response.headers.update(error.headers)
     return response
 

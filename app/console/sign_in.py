@@ -1,6 +1,7 @@
-"""Signing in to the console with an audit key."""
+"""Signing in to the console, and finding the first page that a key may see."""
 
-from urllib.parse import parse_qsl
+from collections.abc import Collection
+from contextlib import suppress
 
 from fastapi import APIRouter, Request, Response
 
@@ -8,53 +9,46 @@ from app.access import sessions
 from app.access.guard import Guard, admit_key, refuse_other_sites
 from app.access.keys import hash_of
 from app.access.roles import Role
-from app.console.pages import HOME, redirect, render
-from app.core.errors import ForbiddenError, MalformedError, UnauthorizedError
-from app.web.messages import read_body
+from app.console.forms import read_form
+from app.console.pages import AUCTIONS, CAMPAIGNS, redirect, render
+from app.console.viewers import CONSOLE_ROLES, COOKIE, admit, roles_of
+from app.core.errors import ForbiddenError, UnauthorizedError
 from app.web.worker import worker_of
 
-router = APIRouter(prefix="/console")
+router = APIRouter()
 
-_COOKIE = "clearslot_session"
 _SIGN_IN_BYTES = 8192  # anyone may post this form, so it gets little room
-_MOST_FIELDS = 2000
 
 
-async def require_auditor(request: Request) -> None:
-    guard = worker_of(request).part(Guard)
-    keys = await guard.keys()
-    if not keys or _COOKIE not in request.cookies:
-        await guard.admit(request, [Role.AUDIT])
-        return
-    refuse_other_sites(request)
-    admit_key(request, sessions.signer(request.cookies[_COOKIE], keys.values()), [Role.AUDIT])
+@router.get("/")
+async def root() -> Response:
+    return redirect("/console")  # where the cookie is sent
 
 
-async def read_form(request: Request, limit: int | None = None) -> dict[str, str]:
-    body = (await read_body(request, limit)).decode(errors="replace")
-    try:
-        return dict(parse_qsl(body, keep_blank_values=True, max_num_fields=_MOST_FIELDS))
-    except ValueError:
-        raise MalformedError("The form has too many fields.") from None
+@router.get("/console")
+async def home(request: Request) -> Response:
+    with suppress(UnauthorizedError, ForbiddenError):  # the first page will say so
+        await admit(request, CONSOLE_ROLES)
+    return redirect(_first_page(roles_of(request)))
 
 
-@router.post("/sign-in")
+@router.post("/console/sign-in")
 async def sign_in(request: Request) -> Response:
     refuse_other_sites(request)
     form = await read_form(request, _SIGN_IN_BYTES)
     back = form.get("back", "")
-    if not back.startswith(HOME):  # never a redirect to somewhere of the sender's choosing
-        back = HOME
-    key = (await worker_of(request).part(Guard).keys()).get(hash_of(form.get("key", "").strip()))
+    found = (await worker_of(request).part(Guard).keys()).get(hash_of(form.get("key", "").strip()))
     try:
-        token = sessions.issue(admit_key(request, key, [Role.AUDIT]))
+        key = admit_key(request, found, CONSOLE_ROLES)
     except (UnauthorizedError, ForbiddenError) as error:
         request.scope["refusal"] = error.reason
         return render(request, "sign_in.html", error.status, back=back, error=str(error))
-    response = redirect(back)
+    # Never a redirect to somewhere of the sender's choosing.
+    asked = back.startswith("/console/") and back != AUCTIONS
+    response = redirect(back if asked else _first_page(key.roles))
     response.set_cookie(
-        _COOKIE,
-        token,
+        COOKIE,
+        sessions.issue(key),
         max_age=sessions.SESSION_SECONDS,
         path="/console",
         secure=request.scope["scheme"] == "https",
@@ -64,9 +58,13 @@ async def sign_in(request: Request) -> Response:
     return response
 
 
-@router.post("/sign-out")
+@router.post("/console/sign-out")
 async def sign_out(request: Request) -> Response:
     refuse_other_sites(request)
-    response = redirect(HOME)
-    response.delete_cookie(_COOKIE, path="/console")
+    response = redirect(AUCTIONS)
+    response.delete_cookie(COOKIE, path="/console")
     return response
+
+
+def _first_page(roles: Collection[str]) -> str:
+    return CAMPAIGNS if Role.MANAGE in roles and Role.AUDIT not in roles else AUCTIONS

@@ -1,0 +1,116 @@
+"""Routes of the pages about auctions. They show rivals' bids, so they are for auditors."""
+
+from functools import partial
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Query, Request, Response
+from sqlalchemy import Connection
+
+from app.auctions import queries
+from app.auctions.record import Record, revenue
+from app.audit.analysis import Analysis
+from app.audit.lane import audit_lane
+from app.audit.replay import replay
+from app.billing.ledger import entries_of
+from app.console.auctions.changes import BID_LABELS, SLOT_LABELS
+from app.console.auctions.search import Searched
+from app.console.auctions.trends import trends
+from app.console.auctions.trial import Result, Trial
+from app.console.auctions.views import auction_view
+from app.console.forms import read_form
+from app.console.pages import AUCTIONS, render
+from app.console.viewers import AUDITOR
+from app.core.clock import Period
+from app.core.errors import DamagedRecordError
+from app.log import tree
+from app.web.parameters import AuctionId
+from app.web.worker import worker_of
+
+router = APIRouter(prefix=AUCTIONS, dependencies=[AUDITOR])
+
+_AUCTIONS_ON_A_PAGE = 20
+
+
+@router.get("")
+async def auctions_page(
+    request: Request, search: Searched, currency: str | None = None, cursor: str | None = None
+) -> Response:
+    worker = worker_of(request)
+    query = partial(queries.page, **search._asdict(), limit=_AUCTIONS_ON_A_PAGE, cursor=cursor)
+    found = await worker.report(query)
+    totals = partial(trends, search=search, currency=currency)
+    return render(
+        request,
+        "auctions/list.html",
+        found=found,
+        trends=await worker.report(totals) if found.items else None,
+        search=search,
+        searched=search.is_narrowed or search.period != Period() or bool(cursor),
+    )
+
+
+@router.get("/{id}")
+async def auction_page(
+    request: Request,
+    auction_id: AuctionId,
+    find: str = "",
+    page: Annotated[int, Query(ge=1)] = 1,
+    arithmetic: Annotated[Literal["float", "exact"] | None, Query(alias="replay")] = None,
+) -> Response:
+    worker = worker_of(request)
+    record = await worker.read(partial(queries.fetch, auction_id=auction_id))
+    context = {"record": record, **await worker.read(partial(_afterwards, record=record))}
+
+    def show() -> Response:
+        try:
+            analysis = Analysis.of_record(record, worker.settings.solver_budget)
+            context["answer"] = record.answer()
+        except DamagedRecordError:
+            return render(request, "auctions/damaged.html", verdict=replay(record), record=record)
+        context["verdict"] = arithmetic and replay(record, exact=arithmetic == "exact")
+        view = auction_view(analysis, find, page)
+        return render(request, "auctions/auction.html", 200, **context, **view)
+
+    return await worker.part(audit_lane).run(show)
+
+
+@router.get("/{id}/request")
+async def request_file(request: Request, auction_id: AuctionId) -> Response:
+    record = await worker_of(request).read(partial(queries.fetch, auction_id=auction_id))
+    saved = f'attachment; filename="{auction_id}.json"'
+    headers = {"Content-Disposition": saved, "Cache-Control": "no-store"}
+    return Response(record.request, headers=headers, media_type="application/json")
+
+
+@router.api_route("/{id}/try", methods=["GET", "POST"])
+async def change_page(request: Request, auction_id: AuctionId, row: int | None = None) -> Response:
+    worker, sent = worker_of(request), request.method == "POST"
+    form = await read_form(request) if sent else {}
+    record = await worker.read(partial(queries.fetch, auction_id=auction_id))
+
+    def show() -> Response:
+        trial = Trial(record, worker.settings, row, form)
+        result = trial.result() if sent else Result()
+        return render(
+            request,
+            "auctions/change.html",
+            422 if result.faults else 200,
+            record=record,
+            trial=trial,
+            labels=BID_LABELS,
+            slot_labels=SLOT_LABELS,
+            revenue=revenue,
+            **result._asdict(),
+        )
+
+    return await worker.part(audit_lane).run(show)
+
+
+def _afterwards(connection: Connection, record: Record) -> dict[str, Any]:
+    """What was billed for an auction, and where it was sealed."""
+    context: dict[str, Any] = {"entries": entries_of(connection, record.id)}
+    try:
+        leaf = tree.find_auction(connection, record.id, str(record.digest))
+        return context | {"leaf": leaf, "checkpoint": tree.checkpoint(connection), "log_fault": ""}
+    except DamagedRecordError as error:
+        return context | {"log_fault": str(error)}

@@ -1,0 +1,79 @@
+"""How some ads fared in the latest auctions in which they were candidates. It tells no price."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from functools import partial
+from typing import NamedTuple
+
+from app.auctions.clearing import within_budget
+from app.auctions.record import Record
+from app.auctions.resolution import read_resolution
+from app.auctions.stored_ads import StoredAd
+from app.audit.lane import audit_lane
+from app.core.clock import Period
+from app.core.errors import DamagedRecordError, OverBudgetError
+from app.forecasts.allowance import Allowance
+from app.forecasts.reading import intact_roster
+from app.forecasts.search import Search
+from app.storage.database import Database
+from app.web.worker import Worker
+from engine.ads import Reasons
+
+_MOST_AUCTIONS = 200
+_MOST_STEPS = 50_000_000  # of the solver, so that large auctions do not make the page slow
+
+
+class Outcome(NamedTuple):
+    name: str  # a bid's outcome, or a reason to be left out
+    times: int
+    latest: str  # an auction's id
+
+
+class Results(NamedTuple):
+    by_ad: dict[str, list[Outcome]]  # the commonest first
+    counted: int
+    unread: int
+    searched: int
+
+
+async def recent_results(worker: Worker, ads: Collection[str]) -> Results:
+    if not ads:
+        return Results({}, 0, 0, 0)
+    return await worker.part(audit_lane).run(partial(_results, worker.database, ads))
+
+
+def _results(database: Database, ads: Collection[str]) -> Results:
+    search, counted, unread, steps = Search(database, ads, Period()), 0, 0, 0
+    auctions: dict[str, dict[str, list[str]]] = {ad: defaultdict(list) for ad in ads}
+    for record in search:
+        try:
+            outcomes = _outcomes(record, search.allowance)
+        except (DamagedRecordError, OverBudgetError):
+            unread += 1
+        else:
+            counted += 1
+            for ad in outcomes.keys() & auctions.keys():
+                auctions[ad][outcomes[ad]].append(record.id)
+        steps += search.allowance.used_by_auction
+        if counted + unread == _MOST_AUCTIONS or steps > _MOST_STEPS:
+            break
+    by_ad = {ad: _tally(by_outcome) for ad, by_outcome in auctions.items()}
+    return Results(by_ad, counted, unread, search.searched)
+
+
+def _outcomes(record: Record, allowance: Allowance) -> dict[str, str]:
+    """By the id of each candidate."""
+    roster = intact_roster(record)
+    with within_budget():
+        fates = Reasons(allowance.solve(roster, record.seed), allowance.budget).fates()
+    excluded = read_resolution(record).excluded
+    return {ad: reason for reason, names in excluded.items() for ad in names} | {
+        entrant.ad: fate
+        for entrant, fate in zip(roster.entrants, fates, strict=True)
+        if isinstance(entrant, StoredAd)
+    }
+
+
+def _tally(by_outcome: dict[str, list[str]]) -> list[Outcome]:
+    outcomes = (Outcome(name, len(ids), ids[0]) for name, ids in by_outcome.items())
+    return sorted(outcomes, key=lambda outcome: -outcome.times)

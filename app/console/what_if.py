@@ -1,0 +1,93 @@
+"""The pages that ask "what if": another floor, or another value for one ad."""
+
+from functools import partial
+from typing import Literal
+
+from fastapi import APIRouter, Request, Response
+
+from app.access.roles import Role
+from app.campaigns.parameters import Id
+from app.console.auctions.search import Labelled
+from app.console.charts import Line, Marker, Plot, plot
+from app.console.figures import short
+from app.console.pages import render
+from app.console.viewers import AUDITOR, EITHER, roles_of
+from app.core.errors import InvalidError
+from app.core.money import UNITS
+from app.core.names import CURRENCY_RULE, is_currency
+from app.forecasts.floors import floor_curve
+from app.forecasts.landscape import landscape_of
+from app.forecasts.lane import forecast_lane
+from app.forecasts.sentences import verdict
+from app.web.parameters import InPeriod
+from app.web.worker import worker_of
+from clearslot.wire.forecasts import FloorCurve, Landscape
+
+router = APIRouter(prefix="/console")
+
+
+@router.get("/floors", dependencies=[AUDITOR])
+async def floors_page(
+    request: Request,
+    period: InPeriod,
+    label: Labelled,
+    currency: str = "",
+    pricing: Literal["", "cpc", "cpm"] = "",
+) -> Response:
+    if currency and not is_currency(currency):
+        raise InvalidError.at("/currency", CURRENCY_RULE)
+    worker = worker_of(request)
+    sweep = partial(floor_curve, label=label, currency=currency.upper() or None)
+    work = partial(sweep, worker.database, period, pricing=pricing or None)
+    curve = await worker.part(forecast_lane).run(work)
+    charts = _floor_charts(curve)
+    return render(request, "floors.html", curve=curve, verdict=verdict(curve), charts=charts)
+
+
+@router.get("/ads/{id}/landscape", dependencies=[EITHER])
+async def landscape_page(request: Request, name: Id, period: InPeriod) -> Response:
+    worker, discreet = worker_of(request), Role.AUDIT not in roles_of(request)
+    work = partial(landscape_of, worker.database, name, period, discreet=discreet)
+    landscape = await worker.part(forecast_lane).run(work)
+    return render(request, "landscape.html", landscape=landscape, charts=_value_charts(landscape))
+
+
+def _floor_charts(curve: FloorCurve) -> dict[str, Plot]:
+    best, as_run = curve.best, curve.as_run
+    if best is None or as_run is None:
+        return {}
+    floors, chosen = [point.floor or 0 for point in curve.points], best.floor or 0
+
+    def chart(field: str, unit: str, scale: float = 1) -> Plot:
+        heights = [scale * getattr(point, field) for point in curve.points]
+        level = scale * getattr(as_run, field)
+        lines = [
+            Line(list(zip(floors, heights, strict=True)), "With this floor", style="c0 heavy"),
+            Line([(0, level), (floors[-1], level)], "With the floors you had", style="c9 d1"),
+        ]
+        marks = [Marker(chosen, f"Best floor {short(chosen)}")]
+        dot = chosen, scale * getattr(best, field)
+        return plot(lines, (f"Floor {UNITS[curve.pricing]}", unit), marks, dot)
+
+    money = f"{curve.currency} per thousand auctions"
+    return {
+        "Expected revenue": chart("revenue", money),
+        "Slots filled": chart("fill", "%", 100),
+        "Advertisers’ gain": chart("gain", money),
+    }
+
+
+def _value_charts(landscape: Landscape) -> dict[str, Plot]:
+    def chart(field: str, unit: str) -> Plot:
+        heights = {point.value: getattr(point, field) for point in landscape.points}
+        now = landscape.value
+        return plot(
+            [Line(list(heights.items()), style="c0 heavy")],
+            (f"Value {UNITS[landscape.pricing]}", unit),
+            [Marker(now, f"Now {short(now)}")],
+            (now, heights[now]) if now in heights else None,
+        )
+
+    titles = {"wins": "Wins", "clicks": "Expected clicks", "spend": "Expected spend"}
+    units = {"wins": "Auctions won", "clicks": "Clicks", "spend": landscape.currency}
+    return {titles[field]: chart(field, units[field]) for field in titles if landscape.points}
