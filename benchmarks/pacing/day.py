@@ -2,7 +2,7 @@
 
 Campaigns stand and are charged by the product's own code: each of two workers keeps a `Tab`, and
 the two hear of each other's wins and of charges as often as real ones do. With one slot and plain
-values an auction is a second-price auction, so it is cleared here in a line, and not by the engine.
+values an auction is a second-price auction, so it is cleared here, more quickly than by the engine.
 """
 
 import heapq
@@ -18,6 +18,9 @@ from app.campaigns.contents import CampaignContent
 from app.core.clock import DAY, MINUTE, SECOND
 from app.core.money import NANOS
 from benchmarks.pacing.market import START, Bidder, Market, traffic
+
+# The most that it would pay for the impression, its advertiser, campaign, pace and value.
+Offer = tuple[float, int, int, float, float]
 
 WORKERS = 2
 _NEWS = SECOND // 5  # how often workers share wins and follow changes
@@ -113,25 +116,34 @@ class Day:
             bid = min(pace * value, bidder.cap, (standing.left or 0) / NANOS)
             if bid and bid >= floor and not standing.exclusion:
                 offers.append((bid * rates[whose], bidder.advertiser, whose, pace, value))
-
-        def to_beat(advertiser: int) -> float:
-            return max([rival, *(offer[0] for offer in offers if offer[1] != advertiser)])
-
-        self.to_beat.append(to_beat(self.accounts[0].bidder.advertiser))
-        if not offers or (top := max(offers))[0] <= rival:
+        self.to_beat.append(_to_beat(offers, rival, self.accounts[0].bidder.advertiser))
+        if (sale := sell(offers, rates, rival, floor)) is None:
             return
-        # Of the winning advertiser's ads, it shows the one with the greatest utility.
-        score, choices = to_beat(top[1]), []
-        for offer, advertiser, whose, pace, value in offers:
-            if advertiser == top[1] and offer >= score:
-                price = max(score / rates[whose], floor)
-                choices.append((rates[whose] * (value - price / pace), whose, price))
-        _, whose, price = max(choices)
+        whose, price = sale
         nanos = round(price * NANOS)
         self.accounts[whose].tabs[number % WORKERS].count_win(round(nanos * rates[whose]), now)
         self._with_news.add(whose)
         if self.traffic.luck[number] < rates[whose] / self.market.promised:
             heapq.heappush(self._clicks, (now + self.traffic.delays[number], whose, nanos, now))
+
+
+def sell(
+    offers: list[Offer], rates: list[float], rival: float, floor: float
+) -> tuple[int, float] | None:
+    """The winning campaign and its price for a click. A test holds this to the engine's answer."""
+    if not offers or (top := max(offers))[0] <= rival:
+        return None
+    # Of the winning advertiser's ads, it shows the one with the greatest utility.
+    score, choices = _to_beat(offers, rival, top[1]), []
+    for offer, advertiser, whose, pace, value in offers:
+        if advertiser == top[1] and offer >= score:
+            price = max(score / rates[whose], floor)
+            choices.append((rates[whose] * (value - price / pace), whose, price))
+    return max(choices)[1:]
+
+
+def _to_beat(offers: list[Offer], rival: float, advertiser: int) -> float:
+    return max([rival, *[offer[0] for offer in offers if offer[1] != advertiser]])
 
 
 def _open(number: int, bidder: Bidder) -> Account:

@@ -1,8 +1,9 @@
 """The most that the first advertiser could have made, knowing the whole day beforehand."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ class Best(NamedTuple):
     pace: float  # of the first campaign
 
 
+@lru_cache(maxsize=8)
 def best_fixed(day: Day) -> Best:
     """With constant paces, found by ever finer grids. Other advertisers bid as they did."""
     first = day.market.bidders[0].advertiser
@@ -27,21 +29,24 @@ def best_fixed(day: Day) -> Best:
     rates = day.traffic.rates[:, own]
     prices = np.maximum(to_beat / rates, day.market.floor)
     budgets, values, caps = np.array([day.market.bidders[n][:3] for n in own]).T
-    affordable = (prices <= np.minimum(values, caps)).any(axis=1)
-    prices, clicks = prices[affordable], rates[affordable] / day.market.promised
+    clicks = rates / day.market.promised
 
-    def profit(log_paces: Sequence[float]) -> float:
+    def profit(log_paces: Sequence[float], within: Any) -> float:
         """In expectation, so that it cannot pick lucky clicks. A campaign stops at its budget."""
-        utility = np.where(prices <= caps, clicks * (values - prices / np.exp(log_paces)), -1)
-        won = clicks * ((utility >= 0) & (utility == utility.max(axis=1, keepdims=True)))
-        won *= np.cumsum(won * prices, axis=0) <= budgets
-        return float((won * (values - prices)).sum())
+        price, chance = prices[within], clicks[within]
+        utility = np.where(price <= caps, chance * (values - price / np.exp(log_paces)), -1)
+        won = chance * ((utility >= 0) & (utility == utility.max(axis=1, keepdims=True)))
+        won *= np.cumsum(won * price, axis=0) <= budgets
+        return float((won * (values - price)).sum())
 
     best, reach = (-_WIDEST / 2,) * len(own), _WIDEST / 2
     for _ in range(_ROUNDS):
-        grids = (np.minimum(np.linspace(at - reach, at + reach, _POINTS), 0) for at in best)
-        best, reach = max(product(*grids), key=profit), reach / 3
-    return Best(profit(best), float(np.exp(best[0])))
+        grids = [np.minimum(np.linspace(at - reach, at + reach, _POINTS), 0) for at in best]
+        highest = np.minimum(values * np.exp([grid[-1] for grid in grids]), caps)
+        (within,) = np.nonzero((prices <= highest).any(axis=1))
+        made, best = max((profit(paces, within), paces) for paces in product(*grids))
+        reach /= 3
+    return Best(made, float(np.exp(best[0])))
 
 
 def best_even_profit(day: Day) -> float:

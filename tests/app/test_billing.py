@@ -4,11 +4,17 @@ import csv
 import io
 from datetime import datetime, timedelta
 from decimal import Decimal
+from typing import get_args
 
 import pytest
 from sqlalchemy.exc import DBAPIError
 
+from app.core.settings import Settings
+from app.storage.database import Database
+from app.storage.schema import migrate
+from clearslot.wire.billing import Status
 from tests.support.auctions import auction, cpc, cpm, example, unique
+from tests.support.servers import Server, sql
 
 
 def spend(server, advertiser, **query):
@@ -124,3 +130,23 @@ def test_the_database_itself_refuses_edits_and_second_charges(server, statement)
     server.report(made, "top", "click")
     with pytest.raises(DBAPIError, match=r"append-only|(?i:unique)|only_the_paid_event"):
         server.sql(statement, id=made)
+
+
+def test_the_first_releases_entries_are_reported_whole(tmp_path, database):
+    with Database(Settings(database_url=database)) as store:
+        migrate(store, "0002")
+    for kind, amount in (("click", 1_120_000_000), ("impression", 0)):
+        values = f"1, 'old', 'top', '{kind}', 'acme', 'cpc', 'USD', {amount}, 0, 2, 3"
+        sql(database, f"INSERT INTO ledger VALUES ({values})")
+    with Server(tmp_path, database) as server:
+        (row,) = spend(server, "acme", group_by="day,budget_day,campaign,ad,slot")
+        assert list(row.values()) == [
+            *("acme", "USD", 1, 1, "1.12", 0, 0, "0.00", "1970-01-01", None, None, None, "top")
+        ]
+        entries = server.get("/v1/ledger").json()["items"]
+        assert [(entry["amount"], entry["waived"], entry["sequence"]) for entry in entries] == [
+            ("1.12", "0.00", None),
+            ("0.00", "0.00", None),
+        ]
+        for status in get_args(Status):  # each is counted from the start
+            assert f'events_total{{status="{status}"}} 0.0' in server.get("/metrics").text

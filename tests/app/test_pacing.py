@@ -16,9 +16,12 @@ from app.core.clock import DAY, HOUR, MINUTE, SECOND
 from app.core.settings import Settings
 from app.web.worker import Worker
 from benchmarks.pacing import BURST, MARKETS, gain_from_understating, measure
+from benchmarks.pacing import day as simulation
 from benchmarks.pacing.day import Account, Day
 from benchmarks.pacing.market import START, Bidder
+from tests.support.auctions import cpc, cpm
 from tests.support.budgets import campaign, nanos, open_books
+from tests.support.clearing import cleared
 from tests.support.servers import sql
 
 NOON = START + 12 * HOUR
@@ -155,6 +158,26 @@ def test_a_pace_is_always_one_that_a_record_can_hold():
         assert len(look(acme.campaign, acme.balances, acme.plan, tab.wins, now).plan.cohorts) < 20
 
 
+def test_the_simulation_sells_a_slot_as_the_engine_does():
+    random, winners = Random(1), set()
+    for _ in range(200):
+        rival, floor = random.uniform(0, 0.05), random.choice([0, 0.4])
+        rates, bids, offers = [random.uniform(0.02, 0.08) for _ in range(4)], [], []
+        for whose, rate in enumerate(rates):
+            value, pace, cap = random.uniform(1, 3), random.uniform(0.1, 1), 0.9 + whose / 8
+            paced = {"utility": [[0, value], [pace * value, 0]], "max_price": cap}
+            bids.append(cpc(f"a{whose // 2}", None, rate, ad=str(whose), **paced))
+            if (bid := min(pace * value, cap)) >= floor:
+                offers.append((bid * rate, whose // 2, whose, pace, value))
+        slots = [{"id": "top", "floor_cpc": floor}]
+        auction = {"slots": slots, "bids": [*bids, cpm("rival", 1000 * rival)]}
+        winner = cleared(auction).answer.slots[0].winner
+        expected = winner.ad and (int(winner.ad), pytest.approx(winner.price, abs=1e-5))
+        assert simulation.sell(offers, rates, rival, floor) == expected
+        winners.add(winner.ad)
+    assert len(winners) == 5
+
+
 @pytest.mark.parametrize("name", ["Budget of 100", "A floor sets the price", "A cap binds"])
 def test_a_simulated_day_meets_the_targets(name):
     figures = measure([Day(MARKETS[name], seed) for seed in (1, 2)])
@@ -166,8 +189,8 @@ def test_a_simulated_day_meets_the_targets(name):
 
 
 def test_understating_a_value_gains_little():
-    market = MARKETS["Budget of 300"]
-    assert gain_from_understating(market, [Day(market, 1)]) < 0.05
+    market = MARKETS["Budget of 100"]
+    assert gain_from_understating(market, [Day(market, seed) for seed in (1, 2)]) < 0.05
 
 
 @pytest.mark.parametrize("name", ["Click rates twice too high", "Click rates twice too low"])

@@ -13,7 +13,7 @@ from app.campaigns.budgets.pending import Cohort
 from app.campaigns.contents import CampaignContent
 from app.core.clock import DAY, Period
 
-_UNLIMITED = Funds(2**63, 2**63, 2**63)
+_UNLIMITED = Funds(2**63, 2**63, 2**63, 2**63)
 _NOTHING = Balance("", "")
 
 
@@ -70,13 +70,15 @@ def look(
     daily_line, flight_line, daily_pace, flight_pace = plan.daily, plan.flight, 0.0, 0.0
     if campaign.daily_nanos is not None:
         won_today = [cohort for cohort in cohorts if cohort.since >= today.start]
-        daily = _funds(campaign.daily_nanos, balances.get(day, _NOTHING), won_today)
+        daily = _funds(
+            campaign.daily_nanos, balances.get(day, _NOTHING), won_today, now - wait // 2
+        )
         if paced and daily.budget:
             start, end = campaign.starts_at or today.start, ends_at or today.end
             hours = Period(max(today.start, start), min(today.end, end))
             daily_line, daily_pace = steer(daily_line, daily, hours, total, now)
     if campaign.total_nanos is not None:
-        whole = _funds(campaign.total_nanos, total, cohorts)
+        whole = _funds(campaign.total_nanos, total, cohorts, now - wait // 2)
         if paced and whole.budget and ends_at is not None:
             flight = Period(min(began, now), ends_at)
             flight_line, flight_pace = steer(flight_line, whole, flight, total, now)
@@ -93,6 +95,7 @@ def look(
     )
 
 
-def _funds(budget: int, balance: Balance, cohorts: list[Cohort]) -> Funds:
+def _funds(budget: int, balance: Balance, cohorts: list[Cohort], recent: int) -> Funds:
     left = budget - balance.spent
-    return Funds(budget, left, left - sum([nanos for _, nanos in cohorts]))
+    free = left - sum([nanos for _, nanos in cohorts])
+    return Funds(budget, left, free, free + sum([n for since, n in cohorts if since < recent]))

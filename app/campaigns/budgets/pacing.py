@@ -23,7 +23,7 @@ _KNEE = 5.0  # units of lag at which the steep part of the push reaches 1
 _FURTHEST = 7.5  # units of lag at which the push spans every pace
 _SETTLING = 0.15  # of the period; in this time the level takes over a steady push
 _LONGEST_STEP = 0.25  # of that time; a spell with no wins says little about the level
-_LEARNING = 0.8  # a new line's level follows a change in lag by this, over its experience
+_LEARNING = 1.1  # a new line's level follows a change in lag by this, over its experience
 _FIRST_EXPERIENCE = 0.1  # units
 
 
@@ -45,6 +45,7 @@ class Funds(NamedTuple):
     budget: int
     left: int
     free: int  # what pending wins leave of that
+    likely: int  # what the newest of them leave, since older ones will mostly not be billed
 
 
 def steer(
@@ -56,7 +57,7 @@ def steer(
     # A budget of few clicks cannot keep as close to its line as one of many.
     unit = math.sqrt(_UNIT * budget * max(_UNIT * budget, total.asked / (total.entries or 1)))
     lead = min(_LEAD * budget + rate * total.delay, _LONGEST_LEAD * budget)
-    lag = (funds.free + lead - rate * remaining) / unit
+    lag = (funds.likely + lead - rate * remaining) / unit
     if lag > _FURTHEST:  # spread a backlog over the time that is left, and do not rush it
         rate += (lag - _FURTHEST) * unit / remaining
     lag = min(max(lag, -_FURTHEST), _FURTHEST)
@@ -74,7 +75,7 @@ def _rate(line: Line, funds: Funds, period: Period) -> float:
     if line.end <= period.start:
         return max(funds.left, 0) / (period.end - period.start)
     if (line.budget, line.end) != (funds.budget, period.end):
-        return max(funds.free, 0) / max(period.end - max(line.at, period.start), 1)
+        return max(funds.likely, 0) / max(period.end - max(line.at, period.start), 1)
     return line.rate
 
 
