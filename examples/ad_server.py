@@ -1,6 +1,7 @@
 """A toy ad server: it asks Clearslot who gets each slot, and reports impressions and clicks.
 
-With Clearslot running, start this and open http://127.0.0.1:8080. The bids are synthetic.
+With Clearslot running, store the synthetic ads and their budgets with
+`clearslot import examples/ads.csv`. Then start this, and open http://127.0.0.1:8080.
 CLEARSLOT_URL and CLEARSLOT_KEY say where the service is and which key to use.
 
 No visitor waits long for Clearslot. If it is slow or away, pages come without ads, and events wait
@@ -24,18 +25,21 @@ import uvicorn
 from fastapi import FastAPI, Query
 from fastapi.responses import HTMLResponse
 
-from clearslot import AsyncClient, Auction, Bid, ClientError, Event, Slot
+from clearslot import AsyncClient, Auction, Candidates, ClientError, Event, Slot
 
 PAGE_SECONDS = 0.5  # the longest that a visitor waits for Clearslot
 MOST_WAITING = 100_000
 MOST_AT_ONCE = 1000
 
-SLOTS = [Slot("top", floor_cpm=5), Slot("side", floor_cpm=2, position_factor=0.5)]
-BIDS = [
-    Bid("acme", "cpc", value=2.0, ctr=0.05, ad="Acme trail shoes"),
-    Bid("bolt", "cpc", value=1.5, ctr=0.04, max_price=1.2, ad="Bolt head torches"),
-    Bid("cora", "cpm", value=[45, 32], ad="Cora rain jackets"),
-]
+SLOTS = [Slot("top", floor_cpc=0.2), Slot("side", floor_cpc=0.2, position_factor=0.5)]
+# A real ad server finds the ads that fit the query, and predicts a click rate for each.
+TITLES = {
+    "acme-trail-shoes": "Acme trail shoes",
+    "acme-sandals": "Acme sandals",
+    "bolt-head-torch": "Bolt head torches",
+    "cora-rain-jacket": "Cora rain jackets",
+}
+CANDIDATES = Candidates(ads=list(TITLES), ctr=[0.05, 0.03, 0.04, None])
 
 log = logging.getLogger("ad_server")
 clearslot = AsyncClient(
@@ -95,7 +99,7 @@ Id = Annotated[str, Query(pattern="^[A-Za-z0-9._:-]{1,128}$")]
 @site.get("/", response_class=HTMLResponse)
 async def search(q: str = "hiking") -> str:
     heading = f"<h1>Results for {escape(q)}</h1>"
-    auction = Auction(SLOTS, BIDS, labels={"query": q[:200]})
+    auction = Auction(SLOTS, candidates=CANDIDATES, labels={"query": q[:200]})
     try:
         answer = await clearslot.within(PAGE_SECONDS).clear(auction)
     except ClientError as error:
@@ -106,7 +110,8 @@ async def search(q: str = "hiking") -> str:
         if slot.winner:
             # A real ad server signs this link, so that no one can make up clicks.
             link = "/click?" + urlencode({"auction": answer.id, "slot": slot.id})
-            ads.append(f'<p><a href="{escape(link)}">{escape(slot.winner.ad or "")}</a></p>')
+            title = TITLES[slot.winner.ad or ""]
+            ads.append(f'<p><a href="{escape(link)}">{escape(title)}</a></p>')
             report_later(event_now(answer.id, slot.id, "impression"))
     return heading + "".join(ads)
 

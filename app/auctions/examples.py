@@ -65,6 +65,29 @@ AUCTIONS = {
         _cpc("acme", 2, 0.02),
         _cpc("bolt", 5, 0.02, max_price=1),
     ),
+    "terms": {
+        "summary": "A floor per click, quality and several ads",
+        "description": "acme's two ads do not compete, so it pays 0.50. bolt pays the floor.",
+        "value": {
+            "slots": [
+                {"id": "top", "floor_cpc": 0.2},
+                {"id": "side", "floor_cpc": 0.2, "position_factor": 0.5},
+            ],
+            "bids": [
+                _cpc("acme", 2, 0.04, ad="boots", quality=1.2),
+                _cpc("acme", 1.9, 0.04, ad="sandals"),
+                _cpc("bolt", 1, 0.04),
+            ],
+        },
+    },
+    "stored_ads": {
+        "summary": "Stored ads",
+        "description": "Make these ads under *Campaigns* first, or they are `excluded` as unknown.",
+        "value": {
+            "slots": [{"id": "top", "floor_cpc": 0.1}],
+            "candidates": {"ads": ["sku-17", "sku-90"], "ctr": [0.05, 0.04], "quality": [1, 0.8]},
+        },
+    },
     "tie": _example(
         "A tie, settled by lottery",
         "Three equal bids for two slots. The winners vary by run, unless you add a seed.",

@@ -23,7 +23,7 @@ _DESCRIPTION = """
 Send slots and bids, and get back winners and charges at the lowest competitive equilibrium.
 
 **To run one:** open *Clear an auction*, choose an example and press **Execute**. Then see why it
-came out so in the [console](/console).
+came out so in the [console](/console). To bill a click on it, copy the `id` from its answer.
 
 A `cpc` bid's amounts are per click. A `cpm` bid's amounts, floors and slot prices are per
 **thousand** impressions. Once the service has keys, enter one under **Authorize**.

@@ -2,7 +2,7 @@
 
 from clearslot.client import AsyncClient, Client
 from clearslot.errors import ClientError
-from clearslot.wire.auctions import Answer, Auction, Bid, Slot
+from clearslot.wire.auctions import Answer, Auction, Bid, Candidates, Slot
 from clearslot.wire.audits import Replay
 from clearslot.wire.billing import Event, EventResult
 from clearslot.wire.campaigns import Ad, Campaign
@@ -14,6 +14,7 @@ __all__ = [
     "Auction",
     "Bid",
     "Campaign",
+    "Candidates",
     "Client",
     "ClientError",
     "Event",

@@ -47,7 +47,12 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
                 run_commands(block, tmp_path)
             else:
                 session = doctest.DocTestParser().get_doctest(block, names, page.name, None, 0)
-                assert doctest.DocTestRunner().run(session, clear_globs=False).failed == 0
+                assert (
+                    doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+                    .run(session, clear_globs=False)
+                    .failed
+                    == 0
+                )
                 names = session.globs
 
 
