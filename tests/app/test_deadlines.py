@@ -126,6 +126,7 @@ def test_the_example_ad_server_shows_its_page_in_time_and_bills_later(tmp_path, 
         return row.get("impressions"), row.get("clicks"), round(float(row.get("spend", 0)), 2)
 
     with Server(tmp_path, sqlite) as server, example_site(server) as browser:
+        assert server.command("import", ROOT / "examples/ads.csv").returncode == 0
         first, second = acme_link(), acme_link()
         assert re.search("charged: 0.96|later", browser.get(first).text)  # later, if it is busy
         with paused(server), ending_soon():
@@ -135,3 +136,4 @@ def test_the_example_ad_server_shows_its_page_in_time_and_bills_later(tmp_path, 
             server.kill()  # so that it never reads the click that waits in its socket
         with Server(tmp_path, sqlite, port=server.port):
             wait_until(lambda: billed() == (2, 2, 1.92))
+            assert server.get("/v1/campaigns/acme-autumn").json()["spent_total"].startswith("1.92")
