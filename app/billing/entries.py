@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Struct
 from sqlalchemy import Connection
 
-from app.auctions.admission import NANOS_PER_MICRO
+from app.auctions.stored_ads import NANOS_PER_MICRO
 from app.billing.events import Claim
 from app.billing.tables import ledger
 from app.campaigns.budgets import bulk
