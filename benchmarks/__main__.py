@@ -4,7 +4,10 @@ import importlib
 from app.service.warmup import quiet_collector, warm_up
 from benchmarks.measure import hardware
 
-PARTS = ("solver", "replays", "misreports", "service", "limits", "growth", "soak")
+PARTS = (
+    *("path", "service", "pages", "catalog", "solver", "terms", "replays", "audits", "imports"),
+    *("limits", "growth", "soak", "misreports", "pacing", "floors"),
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks")

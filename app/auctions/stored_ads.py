@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import sys
 from collections.abc import Sequence
 
 from msgspec import Struct
@@ -56,15 +57,16 @@ def prepare(stored: bytes) -> StoredAd:
         curve_fault("", curve, ad.max_price) for curve in curves
     ):
         raise ValueError("it has no valid value or curve")
-    buyer = buyer_name(ad.advertiser, ad.group)
+    # One copy of each name, however many ads have it.
+    buyer = sys.intern(buyer_name(ad.advertiser, ad.group))
     by_slot = any(
         isinstance(field, dict) for field in (ad.value, ad.slot_utilities, ad.believed_ctr)
     )
     return StoredAd(
-        ad.advertiser,
+        sys.intern(ad.advertiser),
         ad.id,
         ad.pricing,
-        ad.campaign,
+        sys.intern(ad.campaign),
         ad.version,
         ad.status == "paused",
         buyer,

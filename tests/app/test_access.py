@@ -7,9 +7,10 @@ import pytest
 from sqlalchemy import make_url
 
 from tests.support.auctions import auction, cpm, example
-from tests.support.servers import Server, clearslot, free_port
+from tests.support.servers import Server, clearslot, free_port, wait_until
 
-ANYONE, SERVE, AUDIT = None, {"serve"}, {"audit"}
+ANYONE, SERVE, MANAGE, AUDIT = None, {"serve"}, {"manage"}, {"audit"}
+CAMPAIGN, AD = {"advertiser": "acme"}, {"campaign": "stored", "pricing": "cpc", "value": 1}
 ROUTES = {
     ("POST", "/v1/auctions"): (SERVE, example()),
     ("POST", "/v1/auctions/batch"): (SERVE, {"auctions": []}),
@@ -21,6 +22,21 @@ ROUTES = {
     ("GET", "/v1/auctions/{id}/explanation"): (AUDIT, None),
     ("GET", "/v1/auctions/{id}/comparison"): (AUDIT, None),
     ("GET", "/v1/reports/spend"): (AUDIT, None),
+    ("GET", "/v1/ledger"): (AUDIT, None),
+    ("PUT", "/v1/campaigns/{id}"): (MANAGE, CAMPAIGN),
+    ("PATCH", "/v1/campaigns/{id}"): (MANAGE, CAMPAIGN),
+    ("PUT", "/v1/ads/{id}"): (MANAGE, AD),
+    ("PATCH", "/v1/ads/{id}"): (MANAGE, AD),
+    ("POST", "/v1/ads/import"): (MANAGE, b"ad,value\nstored,2"),
+    **{
+        ("GET", f"/v1/{kind}{rest}"): (MANAGE | AUDIT, None)
+        for kind in ("campaigns", "ads")
+        for rest in ("", "/{id}", "/{id}/versions")
+    },
+    ("GET", "/v1/ads/{id}/landscape"): (MANAGE | AUDIT, None),
+    ("GET", "/v1/auctions/{id}/proof"): (SERVE | AUDIT, None),
+    ("GET", "/v1/log/checkpoint"): (SERVE | MANAGE | AUDIT, None),
+    ("GET", "/v1/log/consistency"): (SERVE | MANAGE | AUDIT, None),
     ("GET", "/console/auctions"): (AUDIT, None),
     ("GET", "/console/auctions/{id}"): (AUDIT, None),
     ("GET", "/console/auctions/{id}/try"): (AUDIT, None),
@@ -36,14 +52,19 @@ def bearer(key):
 def test_every_route_with_no_key_a_wrong_key_and_each_role(own_server):
     server = own_server
     server.clear(example(id="stored"))
+    wait_until(lambda: server.get("/v1/auctions/stored/proof").is_success)
     paths = server.get("/openapi.json").json()["paths"]
     assert {(method.upper(), path) for path in paths for method in paths[path]} <= ROUTES.keys()
-    keys = {server.new_key(*roles): roles for roles in (SERVE, AUDIT, SERVE | AUDIT)}
+    keys = {server.new_key(*roles): roles for roles in (SERVE, MANAGE, AUDIT, SERVE | AUDIT)}
     wrong = next(iter(keys))[:-1] + "x"
     for (method, path), (needed, body) in ROUTES.items():
         for key in (None, wrong, *keys):
             response = server.http.request(
-                method, path.format(id="stored"), json=body, headers=key and bearer(key)
+                method,
+                path.format(id="stored"),
+                params={"from": 1, "to": 1} if path.endswith("consistency") else None,
+                content=body if body is None or isinstance(body, bytes) else json.dumps(body),
+                headers=key and bearer(key),
             )
             if needed is ANYONE or needed & keys.get(key, set()):
                 assert response.is_success, (path, key)

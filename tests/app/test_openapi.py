@@ -62,7 +62,10 @@ def test_schemathesis_finds_no_500_and_no_departure_from_the_document(own_server
             ),
             *("--checks", checks, "--seed", "1", "--max-examples", "40", "--no-color"),
             *("--phases", "examples,coverage,fuzzing", "--suppress-health-check", "all"),
-            *("--header", f"Authorization: Bearer {own_server.new_key('serve', 'audit')}"),
+            *(
+                "--header",
+                f"Authorization: Bearer {own_server.new_key('serve', 'manage', 'audit')}",
+            ),
         ],
         cwd=tmp_path,
         capture_output=True,

@@ -3,8 +3,9 @@
 from clearslot.routes.auctions import AuctionRoutes
 from clearslot.routes.billing import BillingRoutes
 from clearslot.routes.campaigns import CampaignRoutes
+from clearslot.routes.forecasts import ForecastRoutes
 from clearslot.routes.log import LogRoutes
 
 
-class Routes(AuctionRoutes, BillingRoutes, CampaignRoutes, LogRoutes):
+class Routes(AuctionRoutes, BillingRoutes, CampaignRoutes, ForecastRoutes, LogRoutes):
     """`start` and `end` are the routes' `from` and `to`: `start` is included, and `end` is not."""

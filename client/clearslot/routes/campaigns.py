@@ -107,11 +107,12 @@ class CampaignRoutes:
         dry_run: bool = False,
         encoding: str | None = None,
         decimal: Literal["point", "comma"] | None = None,
+        dates: Literal["dmy", "mdy"] | None = None,
     ) -> Call[ImportResult]:
         """Store all of a CSV file's rows or none. `csv` is its contents, not its name."""
         return Call(
             json_of(ImportResult),
-            query={"dry_run": dry_run, "encoding": encoding, "decimal": decimal},
+            query={"dry_run": dry_run, "encoding": encoding, "decimal": decimal, "dates": dates},
             headers={"Content-Type": "text/csv"},
             body=csv.encode(encoding or "utf-8") if isinstance(csv, str) else csv,
         )

@@ -23,4 +23,6 @@ class Problem(Struct):
     title: str
     status: int
     detail: str
-    errors: Annotated[list[Fault], Meta(description=f"At most {MOST_FAULTS} of them.")]
+    errors: Annotated[
+        list[Fault], Meta(description=f"At most {MOST_FAULTS} of them, or 1,000 for an import.")
+    ]
