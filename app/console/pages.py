@@ -9,7 +9,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from app.console import figures, notation
-from app.console.viewers import roles_of
+from app.console.viewers import COOKIE, roles_of
 from app.core import clock
 from app.core.errors import ClearslotError, InvalidError, UnauthorizedError
 from app.core.money import UNITS, from_nanos
@@ -47,7 +47,7 @@ _templates.filters |= {
     "typed": notation.write,
     "thousands": "{:,}".format,
     "counted": lambda count, noun: f"{count:,} {noun}{'' if count == 1 else 's'}",
-    "percent": lambda share: f"{100 * share:.1f}".removesuffix(".0") + "%",
+    "percent": "{:.1%}".format,
     "from_nanos": from_nanos,
     "unit": UNITS.__getitem__,
     "moment": lambda at: (at if isinstance(at, str) else clock.to_text(at))[:19].replace("T", " "),
@@ -64,7 +64,7 @@ def render(request: Request, template: str, status: int = 200, **context: Any) -
         path=request.scope["path"],
         query=request.query_params,
         link=link,
-        signed_in="key_id" in request.scope,
+        signed_in="key_id" in request.scope and COOKIE in request.cookies,
         roles=roles_of(request),
         **context,
     )
@@ -78,6 +78,7 @@ def error_page(request: Request, error: ClearslotError) -> Response:
         # The sign-in form takes the place of the page asked for, and leads back to it.
         query = request.scope["query_string"].decode("latin-1")
         back = request.scope["raw_path"].decode("latin-1") + (f"?{query}" if query else "")
+        back = back.removesuffix("/status") if request.method == "POST" else back  # only a button
         response = render(request, "sign_in.html", error.status, back=back, error=None)
     elif isinstance(error, InvalidError) and page in _SEARCHES:
         # The search form stays, with what was typed into it.

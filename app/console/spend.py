@@ -26,7 +26,7 @@ router = APIRouter(prefix="/console", dependencies=[AUDITOR])
 _ROWS_ON_A_PAGE = 50
 _MOST_ENTRIES = 200_000  # keeps the page quick, unless the whole period is asked for
 _MOST_DAYS = 62  # on a chart
-_MOST_CHARTS = 6
+_MOST_CHARTS = 4
 
 
 @router.get("/spend")
@@ -53,6 +53,7 @@ async def spend_page(
             "page": min(page, pages),
             "pages": pages,
             "totals": _totals(daily),
+            "counts": [_count(daily, field) for field in ("clicks", "impressions") if daily],
             "since": start,
         }
 
@@ -83,15 +84,22 @@ def _totals(daily: list[SpendRow]) -> list[tuple[str, str, BarChart | None]]:
     nanos: dict[str, Counter[str]] = defaultdict(Counter)
     for row in daily:
         nanos[row.currency][str(row.day)] += int(Fraction(row.spend) * NANOS)
-    busiest = Counter(row.currency for row in daily).most_common()
+    busiest = sorted(nanos.items(), key=lambda item: (-len(item[1]), item[0]))
     return [
-        (code, from_nanos(nanos[code].total()), _by_day(nanos[code]) if n < _MOST_CHARTS else None)
-        for n, (code, _) in enumerate(busiest)
+        (code, from_nanos(days.total()), _by_day(days, NANOS) if n < _MOST_CHARTS else None)
+        for n, (code, days) in enumerate(busiest)
     ]
 
 
-def _by_day(nanos: Counter[str]) -> BarChart:
-    first, last = date.fromisoformat(min(nanos)), date.fromisoformat(max(nanos))
+def _count(daily: list[SpendRow], field: str) -> tuple[str, int, BarChart]:
+    days = Counter[str]()
+    for row in daily:
+        days[str(row.day)] += getattr(row, field)
+    return field.title(), days.total(), _by_day(days, 1)
+
+
+def _by_day(sums: Counter[str], unit: int) -> BarChart:
+    first, last = date.fromisoformat(min(sums)), date.fromisoformat(max(sums))
     ages = reversed(range(min((last - first).days + 1, _MOST_DAYS)))
     days = [(last - timedelta(age)).isoformat() for age in ages]
-    return bar_chart(days, [nanos[day] / NANOS for day in days])
+    return bar_chart(days, [sums[day] / unit for day in days])

@@ -19,7 +19,7 @@ from app.storage.database import Database
 from app.web.worker import Worker
 from engine.ads import Reasons
 
-_MOST_AUCTIONS = 200
+_MOST_AUCTIONS = 100
 _MOST_STEPS = 50_000_000  # of the solver, so that large auctions do not make the page slow
 
 
