@@ -1,8 +1,6 @@
 """Replays and comparisons of many records."""
 
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import suppress
 from decimal import Decimal
 from functools import partial
 
@@ -11,10 +9,10 @@ from msgspec import Struct, structs
 from app.auctions.record import Record
 from app.audit import export
 from app.audit.analysis import Analysis
+from app.audit.parts import as_moment
 from app.audit.replay import REPLAY_STEPS, replay, unreadable
-from app.core import clock
 from app.core.clock import Period
-from app.core.errors import DamagedRecordError, InvalidError, OverBudgetError
+from app.core.errors import DamagedRecordError, OverBudgetError
 from app.core.parallel import parallel_map
 from clearslot.wire.audits import Comparison, Replay
 
@@ -29,67 +27,96 @@ class Totals(Struct):
     envious: int = 0
 
 
-def replay_records(records: Iterable[Record], *, exact: bool) -> Iterator[Replay]:
-    return parallel_map(partial(_replay, exact=exact), records, _size)
+class Compared(Struct):
+    totals: dict[str, dict[str, Totals]] = {}  # by currency and mechanism
+    skipped: int = 0  # records that could not be compared
+
+    def add(self, other: "Compared") -> None:
+        self.skipped += other.skipped
+        for currency, by_mechanism in other.totals.items():
+            for mechanism, more in by_mechanism.items():
+                total = self.totals.setdefault(currency, {}).setdefault(mechanism, Totals())
+                for field, value in structs.asdict(more).items():
+                    setattr(total, field, getattr(total, field) + value)
 
 
-def replay_lines(
-    lines: Iterable[tuple[str, str]], ids: Collection[str], period: Period, *, exact: bool
-) -> Iterator[Replay]:
-    """Replays the lines of an export that are in `period` and, if any are given, in `ids`."""
-    work = partial(_replay_line, ids=frozenset(ids), period=period, exact=exact)
-    return filter(None, parallel_map(work, lines, lambda line: len(line[1])))
+def is_selected(record: Record, ids: Collection[str], period: Period) -> bool:
+    if ids and record.id not in ids:
+        return False
+    moment = as_moment(record.created_at)  # a mangled time is for the digest to report
+    return moment is None or period == Period() or period.start <= moment < period.end
 
 
-def compare_records(records: Iterable[Record]) -> tuple[dict[str, dict[str, Totals]], int]:
-    """Totals by currency and mechanism, and how many records could not be compared."""
-    totals: dict[str, dict[str, Totals]] = defaultdict(lambda: defaultdict(Totals))
-    skipped = 0
-    for currency, comparison in parallel_map(_compare, records, _size):
-        if comparison is None:
-            skipped += 1
-            continue
-        actual = [slot.winner and slot.winner.advertiser for slot in comparison.lowest.slots]
-        for mechanism, result in structs.asdict(comparison).items():
-            winners = [slot.winner and slot.winner.advertiser for slot in result.slots]
-            total = totals[currency][mechanism]
-            total.auctions += 1
-            total.slots_sold += len(winners) - winners.count(None)
-            total.revenue_cpm += Decimal(repr(result.revenue_cpm))
-            total.other_winners += sum(a != b for a, b in zip(winners, actual, strict=True))
-            total.envious += result.envious
-    return totals, skipped
-
-
-def _size(record: Record) -> int:
-    return len(record.request)
-
-
-def _replay(record: Record, *, exact: bool) -> Replay:
+def replay_within_bounds(record: Record, *, exact: bool) -> Replay:
     try:
         return replay(record, exact=exact)
     except OverBudgetError:
         return unreadable(record.id, "It is not confirmed: it needs more work than replay allows.")
 
 
+def replay_lines(
+    lines: Iterable[tuple[str, str]], ids: Collection[str], period: Period, *, exact: bool
+) -> Iterator[tuple[str, str | None, Replay]]:
+    """Replays the lines of an export that are in `period` and, if any are given, in `ids`.
+
+    Each comes with its place in the file and its time, if it has one.
+    """
+    work = partial(_replay_line, ids=frozenset(ids), period=period, exact=exact)
+    return filter(None, parallel_map(work, lines, _length))
+
+
+def compare_records(records: Iterable[Record]) -> Compared:
+    return merged(parallel_map(compare_one, records, lambda record: len(record.request)))
+
+
+def compare_lines(lines: Iterable[tuple[str, str]], period: Period) -> Compared:
+    return merged(parallel_map(partial(_compare_line, period=period), lines, _length))
+
+
+def merged(results: Iterable[Compared]) -> Compared:
+    whole = Compared()
+    for result in results:
+        whole.add(result)
+    return whole
+
+
+def compare_one(record: Record) -> Compared:
+    try:
+        comparison = Analysis.of_record(record, REPLAY_STEPS).comparison()
+    except (DamagedRecordError, OverBudgetError):
+        return Compared(skipped=1)
+    return Compared({record.currency: dict(_totals(comparison))})
+
+
+def _totals(comparison: Comparison) -> Iterator[tuple[str, Totals]]:
+    actual = [slot.winner and slot.winner.advertiser for slot in comparison.lowest.slots]
+    for mechanism, result in structs.asdict(comparison).items():
+        winners = [slot.winner and slot.winner.advertiser for slot in result.slots]
+        sold, revenue = len(winners) - winners.count(None), Decimal(repr(result.revenue_cpm))
+        others = sum(a != b for a, b in zip(winners, actual, strict=True))
+        yield mechanism, Totals(1, sold, revenue, others, result.envious)
+
+
+def _length(line: tuple[str, str]) -> int:
+    return len(line[1])
+
+
 def _replay_line(
     line: tuple[str, str], ids: frozenset[str], period: Period, *, exact: bool
-) -> Replay | None:
+) -> tuple[str, str | None, Replay] | None:
     place, text = line
     try:
         record = export.from_line(text)
     except ValueError as error:
-        return unreadable(place, f"This line is not a record: {error}.")
-    if ids and record.id not in ids:
+        return place, None, unreadable(place, f"This line is not a record: {error}.")
+    if not is_selected(record, ids, period):
         return None
-    with suppress(InvalidError):  # a mangled time is for the digest to report
-        if not period.start <= clock.from_text(record.created_at) < period.end:
-            return None
-    return _replay(record, exact=exact)
+    return place, record.created_at, replay_within_bounds(record, exact=exact)
 
 
-def _compare(record: Record) -> tuple[str, Comparison | None]:
+def _compare_line(line: tuple[str, str], period: Period) -> Compared:
     try:
-        return record.currency, Analysis.of_record(record, REPLAY_STEPS).comparison()
-    except (DamagedRecordError, OverBudgetError):
-        return record.currency, None
+        record = export.from_line(line[1])
+    except ValueError:
+        return Compared(skipped=1)
+    return compare_one(record) if is_selected(record, (), period) else Compared()

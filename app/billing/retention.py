@@ -6,16 +6,14 @@ for a billing window, and adds a leaf that names them.
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from sqlalchemy import Connection, bindparam, delete, select, tuple_
+from sqlalchemy import Connection, select, tuple_
 
-from app.auctions.record import read_outcome
-from app.auctions.tables import auctions, wins
+from app.auctions import storing
+from app.auctions.tables import auctions
 from app.core import clock
-from app.core.errors import DamagedRecordError
 from app.log import sealing, tree
 from app.log.leaves import Pruned, auction_leaf, prune_leaf
 from app.log.tree import AnyRow
@@ -67,23 +65,12 @@ def _ripe(connection: Connection, rows: Sequence[AnyRow], by: int) -> dict[str, 
 
 def _delete(connection: Connection, ripe: dict[str, int], began_at: int) -> int:
     peaks = sealing.lock(connection)  # which also keeps out another prune
-    query = select(auctions.c.id, auctions.c.digest, auctions.c.created_at, auctions.c.outcome)
+    query = select(auctions.c.id, auctions.c.digest, auctions.c.created_at)
     found = connection.execute(query.where(auctions.c.id.in_([t.split(" ")[1] for t in ripe])))
     rows = {ripe[text]: row for row in found if (text := auction_leaf(row.id, row.digest)) in ripe}
     if not rows:
         return 0
-    if won := [win for row in rows.values() for win in _wins(row)]:
-        keys = (column == bindparam(column.name) for column in wins.primary_key)
-        connection.execute(delete(wins).where(*keys), won)
-    connection.execute(delete(auctions).where(auctions.c.id.in_([r.id for r in rows.values()])))
+    storing.remove(connection, [row.id for row in rows.values()])
     gone = sorted(Pruned(place, row.id, row.created_at) for place, row in rows.items())
     sealing.append(connection, peaks, [prune_leaf(began_at, gone)])
     return len(gone)
-
-
-def _wins(row: AnyRow) -> Iterator[dict[str, Any]]:
-    with suppress(DamagedRecordError):  # a stray index row matches no auction
-        for slot in read_outcome(row.id, row.outcome):
-            if slot.winner:
-                key = {"created_at": row.created_at, "auction_id": row.id}
-                yield {"advertiser": slot.winner.advertiser, **key}

@@ -1,42 +1,42 @@
 """Subcommands for auditors."""
 
-import json
-import os
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import msgspec
 import typer
-from rich.progress import Progress
 
 from app.cli.common import (
-    COULD_NOT_RUN,
-    MISMATCH,
     AsJson,
     DatabaseUrl,
     From,
     To,
     current_database,
-    open_input,
     print_table,
-    printable,
     progress_bar,
+    read_period,
     say,
 )
-from app.core.clock import Period, from_text
-from app.core.errors import NotFoundError
-from clearslot.wire.audits import Replay
+from app.core import clock
+from app.core.clock import Period
+from app.core.errors import ClearslotError
+from app.core.settings import Settings
 
 if TYPE_CHECKING:
-    from app.auctions.record import Record
-    from app.storage.database import Database
-
+    from app.audit.bulk import Compared
 
 commands = typer.Typer()
+
+File = Annotated[
+    str | None, typer.Option(help="Read an export, or - for standard input, with no database.")
+]
+Folder = Annotated[
+    str | None, typer.Option("--archive", help="Read an archive's folder or URL, with no database.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(help="With --archive: run on the Dask cluster at this address.")
+]
 
 
 @commands.command()
@@ -46,9 +46,44 @@ def export(start: From = None, end: To = None, database_url: DatabaseUrl = None)
     from app.audit.export import to_line
 
     with current_database(database_url) as database:
-        for record in queries.stream(database, Period.read(start, end)):
+        for record in queries.stream(database, read_period(start, end)):
             print(to_line(record))
     sys.stdout.flush()
+
+
+@commands.command()
+def archive(
+    folder: Annotated[str, typer.Argument(help="A new folder, or a URL such as s3://bucket/day.")],
+    start: From = None,
+    end: To = None,
+    part_kib: Annotated[
+        int, typer.Option(min=1, max=2**18, help="About how much of the database makes one part.")
+    ] = 2**14,
+    database_url: DatabaseUrl = None,
+) -> None:
+    """Write Parquet files with all that an audit of a period needs."""
+    from app.archives.folder import Folder
+    from app.archives.writing import require_empty, write_archive
+    from app.audit.gathering import snapshot_of
+    from app.log.sealing import catch_up
+
+    period, target = read_period(start, end), Folder(folder)
+    require_empty(target)
+    if clock.now() < period.end < Period().end:
+        say("The period has not ended, so the archive will lack the rest of it.")
+    with current_database(database_url) as database, progress_bar() as bar:
+        catch_up(database)
+        with snapshot_of(database, period, part_kib * 2**10) as snapshot:
+            task = bar.add_task("Archiving", total=len(span := snapshot.span))
+            rows = write_archive(target, snapshot, Settings.load(), lambda n: bar.advance(task, n))
+    if snapshot.left_out:
+        say(
+            f"Left out {snapshot.left_out:,} rows that are not sealed yet. Later archives get them."
+        )
+    print(
+        f"Archived {rows['auctions']:,} auctions, {rows['ledger']:,} ledger entries and "
+        f"{rows['versions']:,} versions: leaves from {span.start:,} up to {span.stop:,}."
+    )
 
 
 @commands.command()
@@ -56,45 +91,71 @@ def audit(
     ids: Annotated[list[str] | None, typer.Argument(help="Default: every auction.")] = None,
     start: From = None,
     end: To = None,
-    file: Annotated[
-        str | None, typer.Option(help="Audit an export, or - for standard input, with no database.")
+    file: File = None,
+    folder: Folder = None,
+    scheduler: Scheduler = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(help="A checkpoint that you kept, which the log must extend.")
+    ] = None,
+    public_key: Annotated[
+        str | None, typer.Option(help="The key, or a file with it, that signed the checkpoint.")
+    ] = None,
+    consistency: Annotated[
+        Path | None, typer.Option(help="With --archive: a proof between the two checkpoints.")
     ] = None,
     exact: Annotated[bool, typer.Option("--exact", help="Also solve in fractions.")] = False,
     as_json: AsJson = False,
     database_url: DatabaseUrl = None,
 ) -> None:
-    """Replay stored auctions. Exits 0 if all are confirmed, 1 on a mismatch, 2 if it cannot run."""
-    from app.audit import bulk
-    from app.audit.export import lines
+    """Replay stored auctions, and check the ledger and the sealed log.
 
-    period, wanted = Period.read(start, end), list(dict.fromkeys(ids or ()))
-    with ExitStack() as stack:
-        bar = stack.enter_context(progress_bar())
-        if file is None:
-            database = stack.enter_context(current_database(database_url))
-            records = _named(database, wanted, period) if wanted else _all(database, period, bar)
-            replays = bulk.replay_records(records, exact=exact)
+    Exits 0 if all is well, 1 on a mismatch or another finding, and 2 if it cannot run.
+    """
+    _require_one_source(file, folder, scheduler)
+    if file is not None and (checkpoint or public_key):
+        raise ClearslotError("An export has no log to check a checkpoint by. Audit an --archive.")
+    if public_key is not None and checkpoint is None and folder is None:
+        raise ClearslotError("--public-key checks the signature of a --checkpoint. Give one.")
+    if consistency and (checkpoint is None or folder is None):
+        raise ClearslotError("--consistency ties a --checkpoint to an --archive. Give both.")
+
+    from app.audit import kept
+    from app.cli import auditor
+    from app.cli.report import reporting
+
+    key = None if public_key is None else kept.read_public_key(public_key)
+    earlier = None if checkpoint is None else kept.read_kept(checkpoint, key)
+    asked = auditor.Asked(read_period(start, end), frozenset(ids or ()), exact, earlier)
+    with progress_bar() as bar, reporting(asked.ids, as_json=as_json) as report:
+        if file is not None:
+            status = auditor.audit_export(file, asked, report, bar)
+        elif folder is not None:
+            proof = None if consistency is None else kept.read_proof(consistency)
+            status = auditor.audit_archive(
+                folder, asked, report, bar, scheduler=scheduler, public_key=key, proof=proof
+            )
         else:
-            stream = stack.enter_context(open_input(file))
-            if file != "-" and Path(file).is_file():
-                stream = bar.wrap_file(stream, Path(file).stat().st_size, description="Reading")
-            replays = bulk.replay_lines(lines(stream), wanted, period, exact=exact)
-        raise typer.Exit(_report(replays, wanted, as_json=as_json))
+            status = auditor.audit_database(database_url, asked, report, bar)
+    raise typer.Exit(status)
 
 
 @commands.command()
 def compare(
-    start: From = None, end: To = None, as_json: AsJson = False, database_url: DatabaseUrl = None
+    start: From = None,
+    end: To = None,
+    file: File = None,
+    folder: Folder = None,
+    scheduler: Scheduler = None,
+    as_json: AsJson = False,
+    database_url: DatabaseUrl = None,
 ) -> None:
     """Total the stored auctions under each mechanism, with their bids held fixed."""
-    from app.audit.bulk import compare_records
-
-    with current_database(database_url) as database, progress_bar() as bar:
-        totals, skipped = compare_records(_all(database, Period.read(start, end), bar))
-    if skipped:
+    _require_one_source(file, folder, scheduler)
+    compared = _compared(read_period(start, end), file, folder, scheduler, database_url)
+    if skipped := compared.skipped:
         say(f"Left out {skipped:,} records that cannot be compared. `clearslot audit` says why.")
     if as_json:
-        print(msgspec.json.encode(totals).decode())
+        print(msgspec.json.encode(compared.totals).decode())
         return
     headings = ">Auctions", ">Slots sold", ">Revenue (CPM)", ">Other winners", ">Envious bids"
     rows = (
@@ -107,70 +168,41 @@ def compare(
             t.other_winners,
             t.envious,
         )
-        for currency, by_mechanism in sorted(totals.items())
+        for currency, by_mechanism in sorted(compared.totals.items())
         for name, t in by_mechanism.items()
     )
     print_table(("Currency", "Mechanism", *headings), rows)
 
 
-def _all(database: "Database", period: Period, bar: Progress) -> Iterable["Record"]:
+def _compared(
+    period: Period, file: str | None, folder: str | None, scheduler: str | None, url: str | None
+) -> "Compared":
     from app.auctions import queries
+    from app.audit import bulk
+    from app.cli.auditor import lines_of
 
-    total = None if bar.disable else queries.count(database, period)
-    return bar.track(queries.stream(database, period), total, description="Solving")
+    with progress_bar() as bar:
+        if file is not None:
+            with lines_of(file, bar) as lines:
+                return bulk.compare_lines(lines, period)
+        if folder is not None:
+            from app.archives.auditing import Archive
 
-
-def _named(database: "Database", ids: list[str], period: Period) -> Iterator["Record"]:
-    from app.auctions import queries
-
-    for auction_id in ids:
-        try:
-            record = database.read(partial(queries.fetch, auction_id=auction_id))
-        except NotFoundError:
-            continue  # the summary names it
-        if period == Period() or period.start <= from_text(record.created_at) < period.end:
-            yield record
-
-
-def _report(replays: Iterable[Replay], wanted: list[str], *, as_json: bool) -> int:
-    """Print each mismatch as it is found, then a summary, and return the exit status."""
-    missing = set(wanted)
-    confirmed = mismatched = identical = 0
-    opening = '{"mismatches": ['
-    for result in replays:
-        missing.discard(result.id)
-        identical += result.identical
-        if result.verdict == "confirmed":
-            confirmed += 1
-            continue
-        if as_json:
-            print(",\n" if mismatched else opening, json.dumps(msgspec.to_builtins(result)), end="")
-        else:
-            _print_mismatch(result)
-        mismatched += 1
-    audited = confirmed + mismatched
-    if as_json:
-        counts = {"audited": audited, "confirmed": confirmed, "mismatched": mismatched}
-        rest = json.dumps(counts | {"identical": identical, "missing": sorted(missing)})
-        print(f"{'' if mismatched else opening}], {rest[1:]}")
-    else:
-        print(
-            f"{audited:,} audited: {confirmed:,} confirmed, {mismatched:,} mismatched. "
-            f"Today's engine gives the very same answer for {identical:,}."
-        )
-    if missing:
-        say(f"clearslot: not found: {', '.join(sorted(missing))}")
-        if any(map(os.path.isfile, missing)):
-            say("clearslot: to audit an export, put --file before its name.")
-    elif not audited:
-        say("clearslot: there was nothing to audit.")
-    return MISMATCH if mismatched else COULD_NOT_RUN if missing else 0
+            archive = Archive(folder, scheduler)
+            parts = bar.track(
+                archive.compare(period), archive.manifest.parts, description="Solving"
+            )
+            return bulk.merged(parts)
+        with current_database(url) as database:
+            total = None if bar.disable else queries.count(database, period)
+            records = bar.track(queries.stream(database, period), total, description="Solving")
+            return bulk.compare_records(records)
 
 
-def _print_mismatch(result: Replay) -> None:
-    print(printable(f"MISMATCH {result.id}"))
-    for found in result.differences:
-        place = f"slot {found.slot}, " if found.slot else ""
-        values = f"stored {found.stored!r}, expected {found.expected!r}. "
-        shown = "" if found.stored is found.expected is None else values
-        print(printable(f"  {found.check}: {place}{found.field}: {shown}{found.detail}"))
+def _require_one_source(file: str | None, folder: str | None, scheduler: str | None) -> None:
+    if file is not None and folder is not None:
+        raise ClearslotError("Give --file or --archive, and not both.")
+    if scheduler is not None and folder is None:
+        raise ClearslotError("--scheduler needs an --archive that the workers can read.")
+    if file is not None and Path(file).is_dir():
+        raise ClearslotError(f"{file} is a folder. If it is an archive, put --archive before it.")

@@ -1,11 +1,14 @@
 """Subcommands for the sealed log."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from app.cli.common import DatabaseUrl, current_database, say
+from app.cli.common import DatabaseUrl, current_database, read_period, say
+from app.cli.retention import agrees
+from app.core.errors import ClearslotError
 from app.core.settings import Settings
 
 commands = typer.Typer()
@@ -43,3 +46,26 @@ def seal(database_url: DatabaseUrl = None) -> None:
 
     with current_database(database_url) as database:
         print(f"Sealed {seal_all(database):,} leaves.")
+
+
+@_log.command()
+def adopt(
+    start: Annotated[str, typer.Option("--from", help="When the upgrade began.")],
+    end: Annotated[str, typer.Option("--to", help="After the last old replica stopped.")],
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")] = False,
+    database_url: DatabaseUrl = None,
+) -> None:
+    """Seal the rows that replicas of a release with no log wrote during an upgrade."""
+    from app.audit.adopting import strays
+    from app.audit.gathering import snapshot_of
+    from app.log.queue import enqueue
+    from app.storage.database import LONG_SECONDS
+
+    period, adopted = read_period(start, end), 0
+    if not yes and not agrees("Vouch for every row of this period that is not in the log?"):
+        raise ClearslotError("Nothing was adopted. Answer y, or pass --yes.")
+    with current_database(database_url) as database, snapshot_of(database, period) as snapshot:
+        for leaves in strays(snapshot):
+            database.write(partial(enqueue, leaves=leaves), LONG_SECONDS)
+            adopted += len(leaves)
+    print(f"Adopted {adopted:,} rows.")

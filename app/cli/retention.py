@@ -34,11 +34,7 @@ def prune(
         say(f"Keeping auctions from {clock.to_text(cutoff)} on: they can still be billed.")
     with current_database(database_url) as database:
         total, deleted, kept = queries.count(database, clock.Period(end=cutoff)), 0, 0
-        if (
-            total
-            and not yes
-            and not _agrees(f"Delete {total:,} auctions from {database} for good?")
-        ):
+        if total and not yes and not agrees(f"Delete {total:,} auctions from {database} for good?"):
             raise ClearslotError("Nothing was deleted. Answer y, or pass --yes.")
         seal_all(database)
         with progress_bar() as bar:
@@ -51,7 +47,7 @@ def prune(
     print(f"Deleted {deleted:,} auctions.")
 
 
-def _agrees(question: str) -> bool:
+def agrees(question: str) -> bool:
     try:
         return typer.confirm(question, err=True)
     except typer.Abort:

@@ -1,41 +1,98 @@
-"""Map a function over a stream on all cores, in order and in constant memory."""
+"""Map a function over a stream, in order and in constant memory: on this machine's cores, or on a
+Dask cluster.
+"""
 
 import os
 import signal
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
-from itertools import islice
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
+from functools import partial
+from itertools import chain, islice
 from multiprocessing import get_context
 from typing import TypeVar
+
+from app.core.errors import ClearslotError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _CHUNK_ITEMS = 100
 _CHUNK_BYTES = 2**20
-_CHUNKS_ALONE = 3  # a job this small is over before other processes could start
+_SECONDS_ALONE = 1  # a job this small is over before other processes could start
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 60
 
 
 def parallel_map(
     work: Callable[[Item], Result], items: Iterable[Item], size: Callable[[Item], int]
 ) -> Iterator[Result]:
-    """`work` must be picklable. `size` is an item's rough size in bytes."""
-    chunks = _chunks(items, size)
-    for chunk in islice(chunks, _CHUNKS_ALONE):  # also leaves the kernel compiled for the others
-        yield from map(work, chunk)
+    """For small items, which travel in chunks. `size` is an item's rough size in bytes."""
+    return chain.from_iterable(on_cores(partial(_map, work), _chunks(items, size)))
+
+
+def on_cores(work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[Result]:
+    """`work` must be picklable."""
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    pending: deque[Future[list[Result]]] = deque()
+    tasks = iter(tasks)
+    yield from map(work, islice(tasks, 1))  # this also leaves the kernel compiled for the others
+    until = time.thread_time() + _SECONDS_ALONE
+    for task in tasks:
+        yield work(task)
+        if cores > 1 and time.thread_time() > until:
+            break
+    else:
+        return
     leave_interrupts_to_parent = signal.signal, (signal.SIGINT, signal.SIG_IGN)
     with ProcessPoolExecutor(cores, get_context("spawn"), *leave_interrupts_to_parent) as pool:
-        for chunk in chunks:
-            pending.append(pool.submit(_map, work, chunk))
-            if len(pending) > 2 * cores:
-                yield from pending.popleft().result()
+        yield from _in_order(pool, work, tasks, lambda: 2 * cores)
+
+
+def on_cluster(
+    address: str, work: Callable[[Item], Result], tasks: Iterable[Item]
+) -> Iterator[Result]:
+    """Dask places the tasks, and runs again those of a worker that dies."""
+    try:
+        import distributed
+    except ImportError:
+        raise ClearslotError("--scheduler needs Dask: pip install 'clearslot[cluster]'") from None
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ClearslotError(f"No Dask scheduler answers at {address}: {error}") from None
+    with client, client.get_executor(pure=False) as pool:
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise ClearslotError(f"There are no workers. Run `dask worker {address}`.") from None
+        try:
+            yield from _in_order(pool, work, tasks, lambda: 4 * sum(client.nthreads().values()))
+        except (
+            CancelledError,
+            distributed.KilledWorker,
+            distributed.comm.CommClosedError,
+        ) as error:
+            raise ClearslotError(f"The cluster at {address} could not finish: {error!r}") from None
+
+
+def _in_order(
+    pool: Executor, work: Callable[[Item], Result], tasks: Iterable[Item], ahead: Callable[[], int]
+) -> Iterator[Result]:
+    """`ahead` says how many tasks may be under way, which grows when workers join."""
+    pending: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(work, task))
+            if len(pending) > ahead():
+                yield pending.popleft().result()
         while pending:
-            yield from pending.popleft().result()
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
 
 
 def _map(work: Callable[[Item], Result], chunk: list[Item]) -> list[Result]:

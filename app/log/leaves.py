@@ -86,6 +86,19 @@ def name_of(text: str) -> str:
     return text.rsplit(" ", 2 if text.startswith("entry ") else 1)[0]
 
 
+def occurrences(leaves: Iterable[str]) -> list[int]:
+    """The `occurred_at` of each entry among some leaves."""
+    words = (leaf.rsplit(" ", 2)[-2] for leaf in leaves if leaf.startswith("entry "))
+    return [int(word) for word in words if word.isdecimal() and len(word) < 19]
+
+
+def auction_of(text: str) -> str | None:
+    """The id in the leaf of an auction or of an entry."""
+    if text.startswith("auction "):
+        return name_of(text).removeprefix("auction ")
+    return text.split(" ", 2)[1] if text.startswith("entry ") else None
+
+
 def subjects_of(text: str) -> list[str]:
     """What to index a leaf under. Those about one auction sort together, which is quickest."""
     kind, _, rest = text.partition(" ")

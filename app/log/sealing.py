@@ -6,12 +6,13 @@ from typing import Any
 from sqlalchemy import Connection, Text, cast, delete, exists, func, select, update
 
 from app.core import clock
+from app.core.errors import ClearslotError
 from app.log import inherited
-from app.log.leaves import subjects_of
+from app.log.leaves import occurrences, subjects_of
 from app.log.merkle import Peaks, hash_leaf
 from app.log.tables import backlog, blocks, head, mentions, nodes, queue
 from app.log.tree import LOWEST_STORED, in_batches, node_id, read_head
-from app.storage.database import LONG_SECONDS, Database, insert_new
+from app.storage.database import LONG_SECONDS, Database, DatabaseError, insert_new
 
 _BLOCK_LEAVES = 256  # a proof reads two or three blocks
 _BATCH_ROWS = 2000
@@ -77,6 +78,20 @@ def seal_all(database: Database) -> int:
     return sealed
 
 
+def catch_up(database: Database) -> None:
+    """Like `seal_all`, for a command that may have read-only access, and can do with the service's
+    sealing. The backlog must be done, since sealed rows may refer to it.
+    """
+    try:
+        seal_all(database)
+    except DatabaseError:
+        if database.read(waiting)[1]:
+            raise ClearslotError(
+                "Rows from before the upgrade are still being sealed, and this command cannot "
+                "write to the database. Try again later."
+            ) from None
+
+
 def append(
     connection: Connection, peaks: Peaks, leaves: Sequence[str], *, from_backlog: bool = False
 ) -> None:
@@ -87,7 +102,9 @@ def append(
     mentioned: set[tuple[str, int]] = set()
     for block in in_batches(leaves, _BLOCK_LEAVES):
         start = peaks.size
-        new_blocks.append((start, now, from_backlog, *_span_of_entries(block), "\n".join(block)))
+        times = occurrences(block)
+        span = min(times, default=None), max(times, default=None)
+        new_blocks.append((start, now, from_backlog, *span, "\n".join(block)))
         mentioned.update([(subject, start) for leaf in block for subject in subjects_of(leaf)])
         for leaf in block:
             if len(completed := peaks.add(hash_leaf(leaf))) > LOWEST_STORED:
@@ -100,9 +117,3 @@ def append(
     insert_new(connection, nodes, new_nodes)
     insert_new(connection, mentions, list(mentioned))
     connection.execute(update(head), {"size": peaks.size, "peaks": b"".join(peaks.hashes)})
-
-
-def _span_of_entries(leaves: list[str]) -> tuple[int | None, int | None]:
-    words = (leaf.rsplit(" ", 2)[-2] for leaf in leaves if leaf.startswith("entry "))
-    times = [int(word) for word in words if word.isdecimal() and len(word) < 19]
-    return min(times, default=None), max(times, default=None)

@@ -1,5 +1,7 @@
 """Replay catches every edit, and raises no false alarm."""
 
+import gzip
+import io
 import json
 
 import msgspec
@@ -11,6 +13,7 @@ from app.audit.replay import replay
 from app.service.synthetic import synthetic_auction
 from tests.support.auctions import auction, cpc, cpm, example
 from tests.support.clearing import cleared, fill
+from tests.support.histories import audit, run
 from tests.support.markets import random_auction, seeded, wild_auction
 from tests.support.servers import clearslot
 
@@ -187,3 +190,76 @@ def test_an_audit_of_nothing_says_so(tmp_path, sqlite):
     fill(sqlite, [cleared(example())])
     done = clearslot("audit", export, database_url=sqlite)
     assert (done.returncode, "put --file before" in done.stderr) == (2, True)
+
+
+def exported(count):
+    labels = {"query": 'größe "}],{[" \\'}
+    records = (cleared(example(id=f"a{n}", labels=labels)).record for n in range(count))
+    return [*map(export.to_line, records)]
+
+
+SAVED_AGAIN = {
+    "gzip": lambda lines: gzip.compress("\n".join(lines).encode()),
+    "two gzips": lambda lines: b"".join(gzip.compress(f"{line}\n".encode()) for line in lines),
+    "array": lambda lines: f"[{','.join(lines)}]".encode(),
+    "indented array": lambda lines: json.dumps([*map(json.loads, lines)], indent=2).encode(
+        "utf-16"
+    ),
+    "gzipped array": lambda lines: gzip.compress(f"\ufeff[\r\n{','.join(lines)}\r\n]\r\n".encode()),
+    "indented": lambda lines: "\n".join(
+        json.dumps(json.loads(x), indent=2) for x in lines
+    ).encode(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_AGAIN)
+def test_an_export_that_was_compressed_or_saved_as_json_audits_the_same(tmp_path, form):
+    lines = exported(3)
+    (file := tmp_path / "export").write_bytes(SAVED_AGAIN[form](lines))
+    result = audit("--file", file)
+    assert (result.status, result.confirmed) == (0, 3)
+    lines[1] = lines[1].replace("1120000", "1120001")
+    file.write_bytes(SAVED_AGAIN[form](lines))
+    assert audit("--file", file).found == {("auction a1", "mismatch")}
+
+
+def test_a_long_array_is_cut_into_its_records_wherever_a_read_ends():
+    lines = exported(1) * 2500
+    found = export.lines(io.BytesIO(f"[{', '.join(lines)}, 7]".encode()))
+    assert [text.strip() for _, text in found] == [*lines, "7"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"advertiser,spend\r\nacme,1.12\r\n",
+        json.dumps(example()).encode(),
+        json.dumps([example()], indent=1).encode(),
+        b"PAR1" + bytes(range(256)),
+        gzip.compress(b"<html>Sign in</html>"),
+        b"\x1f\x8b\x08\x00 cut short",
+    ],
+    ids=["csv", "request", "requests", "binary", "page", "broken gzip"],
+)
+def test_a_file_that_is_no_export_is_not_called_tampered(tmp_path, content):
+    (file := tmp_path / "file").write_bytes(content)
+    for command in ("audit", "compare"):
+        done = run(command, "--json", "--file", file)
+        assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+
+
+def test_a_record_that_an_export_has_twice_is_a_finding_and_a_reused_id_is_not(tmp_path):
+    first, second = exported(2)
+    reused = export.to_line(cleared(example(id="a0"), 10**15).record)
+    (file := tmp_path / "export").write_text("\n".join([first, second, reused, second]))
+    assert audit("--file", file).findings == [
+        {"row": "auction a1", "check": "twice", "detail": "It is at line 2, and again at line 4."}
+    ]
+
+
+def test_a_line_has_a_resolution_and_contents_only_if_its_record_does():
+    plain = cleared(example()).record
+    assert not {"resolution", "contents"} & json.loads(export.to_line(plain)).keys()
+    record = replace(plain, resolution=b'{"a":1}', contents=('{"b":"größe"}'.encode(), b"\xff"))
+    line = export.to_line(record)
+    assert (line.isascii(), export.from_line(line)) == (True, record)

@@ -1,0 +1,1 @@
+"""Archives: Parquet files with all that an audit of a period needs, and no database."""

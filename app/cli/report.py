@@ -1,0 +1,153 @@
+"""Printing an audit as it goes, as text or as JSON."""
+
+import json
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any
+
+import msgspec
+
+from app.audit.checking import Result
+from app.audit.parts import Finding, as_text
+from app.audit.scratch import Scratch
+from app.audit.summary import Summary
+from app.cli.common import COULD_NOT_RUN, MISMATCH, print_table, printable, say
+from app.core.clock import DAY
+from app.core.money import from_nanos
+from clearslot.proofs import Checkpoint
+from clearslot.wire.audits import Replay
+
+_OPENING = '{"mismatches": ['
+
+
+@contextmanager
+def reporting(wanted: Iterable[str], *, as_json: bool) -> Iterator["Report"]:
+    with Scratch() as seen, SpooledTemporaryFile(2**20, "w+") as held:
+        yield Report(set(wanted), seen, held if as_json else None)
+
+
+class Report:
+    def __init__(self, wanted: set[str], seen: Scratch, held: IO[str] | None) -> None:
+        """For JSON, findings are `held` until the list of mismatches has ended."""
+        self._missing, self._seen, self._held = wanted, seen, held
+        self._confirmed = self._mismatched = self._identical = self._findings = 0
+
+    def replays(self, result: Result) -> None:
+        self._missing.difference_update(result.replayed_ids)
+        self._confirmed += result.confirmed
+        self._identical += result.identical
+        for replay in result.mismatches:
+            if self._held is None:
+                _print_mismatch(replay)
+            else:
+                print(",\n" if self._mismatched else _OPENING, _json(replay), end="")
+            self._mismatched += 1
+
+    def findings(self, findings: Iterable[Finding]) -> None:
+        for finding in findings:
+            if not self._seen.add(
+                f"{finding.check} {finding.row}"
+            ):  # each part that cites it says so
+                continue
+            if self._held is None:
+                print(printable(f"FINDING {finding.row}"))
+                print(printable(f"  {finding.check}: {finding.detail}"))
+            else:
+                self._held.write((",\n" if self._findings else "") + _json(finding))
+            self._findings += 1
+
+    def close(self, more: dict[str, Any]) -> int:
+        """Print the summary, with what `describe` says, and return the exit status."""
+        audited = self._confirmed + self._mismatched
+        if self._held is None:
+            print(
+                f"{audited:,} audited: {self._confirmed:,} confirmed, {self._mismatched:,} "
+                f"mismatched. Today's engine gives the very same answer for {self._identical:,}."
+            )
+            if more:
+                _print_description(more)
+            if more or self._findings:
+                print(f"Findings: {self._findings:,}.")
+        else:
+            print(f'{"" if self._mismatched else _OPENING}], "findings": [', end="")
+            self._held.seek(0)
+            sys.stdout.writelines(self._held)
+            counts = {"audited": audited, "confirmed": self._confirmed}
+            counts |= {"mismatched": self._mismatched, "identical": self._identical}
+            print("],", json.dumps(counts | {"missing": sorted(self._missing)} | more)[1:])
+        if self._missing:
+            say(f"clearslot: not found: {', '.join(sorted(self._missing))}")
+            if any(map(os.path.exists, self._missing)):
+                say("clearslot: put --file before an export's name, or --archive before a folder.")
+        elif not (audited or self._findings or more.get("totals")):
+            say("clearslot: there was nothing to audit.")
+        wrong = self._mismatched or self._findings
+        return MISMATCH if wrong else COULD_NOT_RUN if self._missing else 0
+
+
+def describe(summary: Summary, waiting: int, extends: Checkpoint | None) -> dict[str, Any]:
+    """What an audit says of the ledger and the log, by its names in JSON."""
+    scope = summary.scope
+    span = scope.span if scope.span is not None else range(0)
+    return {
+        "entries": sum(t.impressions + t.clicks + t.voids for t in summary.totals.values()),
+        "entries_of_pruned": summary.entries_of_pruned,
+        "totals": [
+            {"advertiser": advertiser, "currency": currency}
+            | msgspec.structs.asdict(total)
+            | {"spend": from_nanos(total.spend), "waived": from_nanos(total.waived)}
+            for (advertiser, currency), total in sorted(summary.totals.items())
+        ],
+        "prunes": [
+            {"at": as_text(at), "auctions": count, "flagged": at in summary.early_prunes}
+            for at, count in sorted(summary.prunes.items())
+        ],
+        "log": {
+            "origin": scope.checkpoint.origin,
+            "size": scope.checkpoint.size,
+            "root": msgspec.to_builtins(scope.checkpoint.root),
+            "first_leaf": span.start,
+            "end_leaf": span.stop,
+            "waiting": waiting,
+            "extends": None if extends is None else extends.size,
+            "event_window_days": scope.window / DAY,
+        },
+    }
+
+
+def _print_description(more: dict[str, Any]) -> None:
+    log, totals = more["log"], more["totals"]
+    if totals:
+        apart = f"{more['entries_of_pruned']:,} of them of pruned auctions"
+        print(f"Ledger: {more['entries']:,} entries, {apart}.")
+        headings = [f"{'>' * (n > 1)}{name.title()}" for n, name in enumerate(totals[0])]
+        print_table(headings, (list(row.values()) for row in totals))
+    for prune in more["prunes"]:
+        verdict = "too soon for" if prune["flagged"] else "after"
+        window = f"a billing window of {log['event_window_days']:g} days"
+        print(
+            printable(
+                f"Prune of {prune['at']}: {prune['auctions']:,} auctions, {verdict} {window}."
+            )
+        )
+    checked = f"checked from {log['first_leaf']:,} up to {log['end_leaf']:,}"
+    extent = f", {checked}" if log["end_leaf"] > log["first_leaf"] else ""
+    print(f"Log: {log['size']:,} leaves{extent}, and {log['waiting']:,} waiting.")
+    if log["extends"] is not None:
+        print(f"It agrees with your checkpoint of {log['extends']:,} leaves.")
+
+
+def _json(value: object) -> str:
+    return json.dumps(msgspec.to_builtins(value))
+
+
+def _print_mismatch(result: Replay) -> None:
+    print(printable(f"MISMATCH {result.id}"))
+    for found in result.differences:
+        place = f"slot {found.slot}, " if found.slot else ""
+        values = f"stored {found.stored!r}, expected {found.expected!r}. "
+        shown = "" if found.stored is found.expected is None else values
+        print(printable(f"  {found.check}: {place}{found.field}: {shown}{found.detail}"))

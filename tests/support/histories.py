@@ -1,0 +1,207 @@
+"""An honest history for audits to pass, and the edits that they must catch."""
+
+import io
+import json
+import os
+import shutil
+import sys
+from contextlib import ExitStack, closing, contextmanager, redirect_stderr, redirect_stdout
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
+
+import psycopg
+from sqlalchemy import make_url, select, text
+
+from app.auctions import storing
+from app.auctions.tables import auctions
+from app.billing.ledger import Report, record_events
+from app.billing.tables import ledger
+from app.campaigns.tables import versions
+from app.cli import main
+from app.core import clock
+from app.core.settings import Settings
+from app.log import leaves, sealing
+from app.log.tables import blocks
+from app.storage.database import Database
+from app.storage.schema import migrate
+from tests.support.auctions import example
+from tests.support.clearing import cleared
+from tests.support.servers import POSTGRES, Server, engine_for, environment
+
+WINDOW = 7 * clock.DAY
+
+
+def run(*arguments, **settings):
+    """The command line in this process, which saves loading the solver for each of many audits."""
+    out, err = io.StringIO(), io.StringIO()
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(sys, "argv", ["clearslot", *map(str, arguments)]))
+        stack.enter_context(patch.dict(os.environ, environment(**settings), clear=True))
+        stack.enter_context(redirect_stdout(out))
+        stack.enter_context(redirect_stderr(err))
+        try:
+            main()
+        except SystemExit as stop:
+            status = stop.code
+    return SimpleNamespace(returncode=status, stdout=out.getvalue(), stderr=err.getvalue())
+
+
+def audit(*arguments, **settings):
+    """The JSON summary, with its exit `status` and the (row, check) pairs that it has `found`."""
+    done = run("audit", "--json", *arguments, **settings)
+    assert done.returncode in (0, 1), done.stderr
+    summary = json.loads(done.stdout)
+    found = {(finding["row"], finding["check"]) for finding in summary["findings"]}
+    found |= {(f"auction {replay['id']}", "mismatch") for replay in summary["mismatches"]}
+    assert done.returncode == bool(found)
+    return SimpleNamespace(**summary, status=done.returncode, found=found)
+
+
+def archive(folder, url, *arguments):
+    """In parts of a few rows each, so that most of what they refer to lies in other parts."""
+    done = run("archive", folder, "--part-kib", 8, *arguments, database_url=url)
+    assert done.returncode == 0, done.stderr
+    return folder
+
+
+def totals(rows):
+    fields = "advertiser", "currency", "impressions", "clicks", "voids", "spend", "waived"
+    return [[row[field] for field in fields] for row in rows]
+
+
+@contextmanager
+def opened(url):
+    with Database(Settings(database_url=url)) as database:
+        migrate(database)
+        yield database
+
+
+def at(moment):
+    return patch.object(clock, "now", lambda: moment)
+
+
+def happen(database, moment, new=(), events=(), occurred_at=None):
+    """Store auctions by id, bill (auction, type) events on their top slots, and seal, all then."""
+    results = [cleared(example(id=name), moment) for name in new]
+    times = occurred_at or moment, moment, WINDOW
+    reports = [Report(name, "top", kind, *times) for name, kind in events]
+    with at(moment):
+        if results:
+            database.write(partial(storing.store, new=results), 60)
+        database.write(partial(record_events, reports=reports), 60)
+        sealing.seal_all(database)
+    return [result.record for result in results]
+
+
+def among_stored_ads(name, ads=("shoe", "boot", "tent")):
+    """`shoe` wins at 1.00 a click if it can pay that, and `boot` comes next."""
+    rates = [0.05] * len(ads)
+    return {"id": name, "slots": [{"id": "top"}], "candidates": {"ads": list(ads), "ctr": rates}}
+
+
+def stock(server, **budget):
+    """Three campaigns of one ad each. `budget` is that of `winter`, which has `shoe`."""
+    for ad, campaign, advertiser, value in (
+        ("shoe", "winter", "acme", 2),
+        ("boot", "spring", "bolt", 1),
+        ("tent", "summer", "cora", 0.5),
+    ):
+        terms = {"advertiser": advertiser, "pacing": "asap", **(budget if ad == "shoe" else {})}
+        bid = {"campaign": campaign, "pricing": "cpc", "value": value}
+        assert server.http.put(f"/v1/campaigns/{campaign}", json=terms).status_code == 201
+        assert server.http.put(f"/v1/ads/{ad}", json=bid).status_code == 201
+
+
+def live_through(folder, url):
+    """Retries, voids, a waived charge, changed budgets and ads, a prune and a reused id."""
+    with opened(url) as database:
+        old = [f"old-{n}" for n in range(5)]
+        events = [("old-0", "click"), ("old-1", "click"), ("old-1", "void")]
+        receipts = happen(database, clock.now() - 10 * clock.DAY, old, events)
+    with Server(folder, url) as server:
+
+        def change(path, **fields):
+            assert server.http.patch(f"/v1/{path}", json=fields).status_code == 200
+
+        stock(server, daily_budget=2.5, total_budget=100, time_zone="Asia/Tokyo")
+        for name in ("unbilled", "inline", "shown"):
+            server.clear(example(id=name))
+        for n in range(6):
+            server.clear(among_stored_ads(f"stored-{n}"))
+        assert server.post("/v1/auctions", json=among_stored_ads("stored-0")).status_code == 200
+        assert server.report("inline", "top", "click", "click") == ["charged", "duplicate"]
+        server.report("shown", "top", "impression")
+        change("campaigns/winter", daily_budget=1)  # which frees nobody from a click already won
+        for n in range(4):
+            assert server.report(f"stored-{n}", "top", "impression", "click")[1] == "charged"
+        assert server.report("stored-0", "top", "void") == ["voided"]
+        change("campaigns/winter", daily_budget=3)
+        change("ads/boot", value=0.9)
+        server.report("stored-4", "top", "click")
+        server.report("stored-2", "top", "void")
+        assert (
+            run("prune", "--before", "2999-01-01", "-y", database_url=url).stdout.split()[1] == "5"
+        )
+        server.clear(among_stored_ads("old-0", ("boot", "tent")))
+        assert server.report("old-0", "top", "click") == ["charged"]
+        run("log", "seal", database_url=url)
+        (folder / "checkpoint").write_text(server.get("/v1/log/checkpoint").text)
+        proof = server.get("/v1/auctions/old-0/proof", params={"digest": receipts[0].digest})
+        spend = server.get("/v1/reports/spend").json()["rows"]
+    return SimpleNamespace(
+        url=url, checkpoint=folder / "checkpoint", spend=spend, pruned_proof=proof.json()
+    )
+
+
+@contextmanager
+def copy_of(url, folder):
+    """A database that can be edited: the guards on its append-only tables are off."""
+    if url.startswith("sqlite"):
+        copy = f"sqlite:///{folder / 'copy.db'}"
+        for file in Path(source := make_url(url).database).parent.glob(f"{Path(source).name}*"):
+            shutil.copy(file, folder / f"copy{''.join(file.suffixes)}")
+        with engine_for(copy).begin() as connection:
+            triggers = text("SELECT name FROM sqlite_master WHERE type = 'trigger'")
+            for name in connection.scalars(triggers).all():
+                connection.execute(text(f"DROP TRIGGER {name}"))
+        yield copy
+        return
+    name = make_url(url).database
+    with closing(psycopg.connect(POSTGRES, autocommit=True)) as admin:
+        admin.execute(f"CREATE DATABASE {name}_copy TEMPLATE {name}")
+        try:
+            with engine_for(f"{url}_copy").begin() as connection:
+                for table in ("ledger", "versions"):
+                    connection.execute(text(f"ALTER TABLE {table} DISABLE TRIGGER USER"))
+            yield f"{url}_copy"
+        finally:
+            admin.execute(f"DROP DATABASE {name}_copy WITH (FORCE)")
+
+
+def rebuild_log(url):
+    """As a forger would: a flawless log of the rows as they now are, with new ones in the midst."""
+    with engine_for(url).begin() as connection:
+        texts = [
+            *(leaves.auction_leaf(r.id, r.digest) for r in connection.execute(select(auctions))),
+            *map(leaves.entry_leaf, connection.execute(select(ledger)).mappings()),
+            *(leaves.version_leaf(*row[1:]) for row in connection.execute(select(versions))),
+        ]
+        now = {leaves.name_of(leaf): leaf for leaf in texts}
+        rebuilt = []
+        for block in connection.execute(select(blocks).order_by(blocks.c.start)).all():
+            kept = [
+                leaf
+                if leaf.startswith("prune ") or (block.start == 0 and leaf.startswith("auction "))
+                else now.pop(leaves.name_of(leaf), None)
+                for leaf in block.leaves.split("\n")
+            ]
+            rebuilt.append((block.sealed_at, list(filter(None, kept))))
+        rebuilt.insert(-1, (rebuilt[-1][0], list(now.values())))
+        for table in ("log_blocks", "log_nodes", "log_mentions"):
+            connection.execute(text(f"DELETE FROM {table}"))
+        connection.execute(text("UPDATE log_head SET size = 0, peaks = :none"), {"none": b""})
+        for moment, block in rebuilt:
+            with at(moment):
+                sealing.append(connection, sealing.lock(connection), block)
