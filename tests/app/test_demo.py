@@ -13,7 +13,10 @@ def test_the_demo_is_a_marketplace_whose_audit_is_clean(tmp_path):
         assert guide.endswith("delete its data.\n")
         addresses = re.findall(r"http://\S+", guide)
         assert "synthetic" in guide
-        assert "demo-0399" in server.get(addresses[0], follow_redirects=True).text
+        pages = [server.get(address, follow_redirects=True) for address in addresses]
+        assert [page.status_code for page in pages] == [200] * 3
+        assert "demo-0399" in pages[0].text
+        assert "acme-always" in pages[1].text
 
         campaigns = server.get("/v1/campaigns").json()["items"]
         assert {"serving", "paused"} <= {campaign["state"] for campaign in campaigns}
