@@ -136,7 +136,7 @@ def _within(query: Query, period: Period) -> Query:
 def record_of(row: Row[Any]) -> Record:
     """Without its `contents`, and without its request if that was not selected."""
     created_at = f"not a time: {row.created_at}"
-    with suppress(TypeError, OverflowError):
+    with suppress(TypeError, ValueError, OverflowError):
         created_at = clock.to_text(row.created_at)
     return Record(
         row.format,

@@ -2,6 +2,7 @@
 
 import time
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import lru_cache
 from typing import NamedTuple
 
 from app.core.errors import InvalidError
@@ -23,7 +24,13 @@ def now() -> int:
 
 
 def to_text(moment: int) -> str:
-    return (_EPOCH + moment * _MICROSECOND).isoformat(timespec="microseconds")[:-6] + "Z"
+    seconds, micros = divmod(moment, SECOND)
+    return f"{_second_as_text(seconds)}.{micros:06d}Z"
+
+
+@lru_cache(maxsize=64, typed=True)
+def _second_as_text(seconds: int) -> str:
+    return (_EPOCH + timedelta(seconds=seconds)).isoformat()[:-6]
 
 
 def from_text(text: str, pointer: str = "", zone: tzinfo = UTC) -> int:

@@ -1,6 +1,7 @@
 """Reading request bodies and writing JSON answers."""
 
 import asyncio
+from contextlib import nullcontext
 from typing import Any
 
 import msgspec
@@ -18,8 +19,10 @@ from app.web.encodings import GZIP_MARK, declares_gzip, gunzip
 from app.web.worker import worker_of
 
 PROBLEM_TYPE = "application/problem+json"
+ARRIVED = "body_arrived"  # in a scope whose body is whole, and so needs no timer
 _BODY_SECONDS = 30
 
+_NO_TIMER = nullcontext()
 _encode = msgspec.json.Encoder().encode
 
 
@@ -39,7 +42,7 @@ async def _receive(request: Request, limit: int) -> bytes:
         raise _too_large(limit)
     chunks, size = [], 0
     try:
-        async with asyncio.timeout(_BODY_SECONDS):
+        async with _NO_TIMER if ARRIVED in request.scope else asyncio.timeout(_BODY_SECONDS):
             async for chunk in request.stream():
                 size += len(chunk)
                 if size > limit:

@@ -8,7 +8,7 @@ import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from app.core.errors import MalformedError
-from app.web.messages import problem_response
+from app.web.messages import ARRIVED, problem_response
 
 _NOT_HTTP = (
     "The request is not valid HTTP/1.1. Percent-encode the URL, and send it without TLS "
@@ -40,6 +40,7 @@ class Http11(HttpToolsProtocol):
     def on_message_complete(self) -> None:
         if not self.parser.should_upgrade():
             super().on_message_complete()
+            self.scope[ARRIVED] = True  # type: ignore[literal-required]
 
     def _head_without_upgrade(self) -> bytes:
         version = self.parser.get_http_version().encode()
