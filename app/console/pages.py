@@ -1,5 +1,6 @@
 """Rendering: templates that escape everything, behind headers that allow no script."""
 
+import re
 from importlib.resources import files
 from typing import Any
 from urllib.parse import urlencode
@@ -26,6 +27,9 @@ _SEARCHES = {
     "floors": "Floors",
     "landscape": "Other values",
 }
+# In a name, one of these would turn the amount after it round, so that 0.01 read 10.0.
+_TURN = re.compile("[\u202a-\u202e\u2066-\u2069]")
+_TURN_OR_MARKUP = re.compile(f"<textarea[^<]*|<[^>]*>|({_TURN.pattern})")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'self'; img-src data:; "
     "form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
@@ -68,6 +72,8 @@ def render(request: Request, template: str, status: int = 200, **context: Any) -
         roles=roles_of(request),
         **context,
     )
+    if _TURN.search(html):  # spelt out in text, and left alone in what a form will send back
+        html = _TURN_OR_MARKUP.sub(lambda m: f"[U+{ord(m[1]):X}]" if m[1] else m[0], html)
     # A fault's message may quote what no encoding has, such as half a surrogate pair.
     return HTMLResponse(html.encode(errors="replace"), status, _HEADERS)
 

@@ -21,7 +21,7 @@ from tests.support.console import (
     shows,
 )
 from tests.support.markets import seeded, wild_auction
-from tests.support.servers import wait_until
+from tests.support.servers import Server, wait_until
 
 
 @pytest.fixture
@@ -36,8 +36,14 @@ def each_width(request, browser):
         yield tab
 
 
-def test_a_newcomers_way_from_the_empty_console_to_a_confirmed_replay(page, own_server):
-    page.goto(own_server.url)
+@pytest.fixture
+def empty_server(tmp_path, sqlite):
+    with Server(tmp_path, sqlite) as server:
+        yield server
+
+
+def test_a_newcomers_way_from_the_empty_console_to_a_confirmed_replay(page, empty_server):
+    page.goto(empty_server.url)
     check_page(page, "no-auctions", "No auctions yet")
     page.get_by_role("link", name="Run an auction").click()
     first, second = execute(page), execute(page)
@@ -48,9 +54,9 @@ def test_a_newcomers_way_from_the_empty_console_to_a_confirmed_replay(page, own_
         expect(page.locator("textarea")).not_to_contain_text("side")
         assert execute(page).status == 201
     made = first.json()["id"]
-    own_server.report(made, "top", "click")
+    empty_server.report(made, "top", "click")
 
-    page.goto(own_server.url)
+    page.goto(empty_server.url)
     expect(page.get_by_label("Totals over time").first).to_contain_text("1.12 USD")
     page.get_by_role("link", name=made).click()
     shows(page.get_by_role("region", name="Winners"), "1.07 per click")
@@ -262,6 +268,17 @@ def test_a_search_works_by_keyboard_and_its_charts_count_what_it_found(page, ser
     fill(page, {"Before": "2020-01-01"})
     press(page, "Search")
     expect(page.get_by_text("No auction matches")).to_be_visible()
+
+
+def test_a_damaged_record_says_so(each_width, api):
+    answer = api.clear(auction(cpm(hostile(), 1)))
+    made, edit = answer["id"], "UPDATE auctions SET digest = :text WHERE id = :id"
+    api.sql(edit, id=made, text=hostile())
+    try:
+        each_width.goto(f"{api.url}/console/auctions/{made}")
+        check_page(each_width, "damaged", "Mismatch", "<img")
+    finally:  # the server is shared
+        api.sql(edit, id=made, text=answer["digest"])
 
 
 def test_ten_thousand_bids_are_paged_and_searchable(page, api):

@@ -191,7 +191,11 @@ def test_saving_an_untouched_form_makes_no_version(page, api):
 
 
 def test_a_file_is_checked_and_then_imported_without_choosing_it_again(page, api):
-    campaign, ad, advertiser = new_id(), new_id(), "é" + hostile().replace("\u202e", "")
+    campaign, ad, advertiser = (
+        new_id(),
+        new_id(),
+        "é" + hostile().replace("\u202e", ""),
+    )  # not in cp1252
     quoted = advertiser.replace('"', '""')
 
     def choose(value):
@@ -245,7 +249,7 @@ def test_spend_by_advertiser_campaign_and_day_equals_its_csv(page, server):
     shows(page.locator("tbody tr"), r"\s3\s[^$]*1.75 USD")
     press(page, advertiser)
     shows(page.locator("tbody"), rf"{second['id']}[^$]*1.00 USD[^$]*{first['id']}[^$]*0.75 USD")
-    page.get_by_label("By", exact=True).select_option(label="Day and campaign")
+    page.get_by_label("By", exact=True).select_option(label="Day, campaign")
     press(page, "Show")
     check_page(page, "spend", advertiser, "1.750001")
     with page.expect_download() as caught:

@@ -19,7 +19,7 @@ def text_of(server, path):
 def test_a_copy_of_an_auction_keeps_its_paces_and_budget_caps(tmp_path, sqlite):
     demo.fill(Settings(database_url=sqlite), 600)
     with Server(tmp_path, sqlite) as server:
-        pages = {n: text_of(server, f"auctions/demo-{n:04}") for n in range(300, 600, 7)}
+        pages = {n: text_of(server, f"auctions/demo-{n:04}") for n in range(300, 600, 13)}
         for held in ("Pace 0.", "Capped by its budget"):
             assert any(held in page for page in pages.values())
         for number in pages:

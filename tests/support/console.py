@@ -44,6 +44,10 @@ def open_tab(browser, width):
     assert problems == []
 
 
+def as_shown(text):
+    return text.replace("\u202e", "[U+202E]")
+
+
 def check_page(page, name, *texts):
     """It shows these texts as text, and all of it fits the window.
 
@@ -51,7 +55,8 @@ def check_page(page, name, *texts):
     """
     page.wait_for_load_state()
     for text in texts:
-        expect(page.locator("main")).to_contain_text(text)
+        expect(page.locator("main")).to_contain_text(as_shown(text))
+    assert "\u202e" not in page.locator("main").inner_text()
     if folder := os.environ.get("CLEARSLOT_TEST_SCREENSHOTS"):
         path = Path(folder, f"{name}-{page.viewport_size['width']}.png")
         page.screenshot(path=path, full_page=True)
@@ -67,6 +72,7 @@ def fill(place, boxes):
 
 def press(page, name):
     """A button or a link that leads to another page."""
+    name = as_shown(name)
     target = page.get_by_role("button", name=name, exact=True)
     with page.expect_navigation():
         target.or_(page.get_by_role("link", name=name, exact=True)).first.click()
