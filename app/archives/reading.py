@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 import msgspec
 
@@ -10,7 +9,7 @@ from app.archives import layout
 from app.archives.arrow import pa, pc, pq
 from app.archives.folder import Folder
 from app.archives.layout import Manifest
-from app.archives.tables import as_records, as_rows, auctions_and_wins, to_rows
+from app.archives.tables import as_records, as_rows, auctions_and_wins, to_columns, to_rows
 from app.auctions.record import Record
 from app.auctions.resolution import needed_versions
 from app.audit.parts import Balance, Finding, Part
@@ -18,6 +17,7 @@ from app.campaigns.contents import Version
 from app.core.errors import ClearslotError
 
 _ROWS = ("leaves", "auctions", "ledger", "versions")
+_FEW_ADS = 50_000  # taking all of so many is quicker than finding which a part needs
 _UNREADABLE = (pa.ArrowException, OSError, ValueError)
 
 
@@ -80,23 +80,29 @@ class PartReader:
 
     def _fill_contents(self, records: list[Record]) -> list[Version]:
         """Returns the ads' versions that this part ties to the log. Earlier parts tie the rest."""
-        needs = [*map(needed_versions, records)]
-        ids = pa.array(list({name for name, _ in set().union(*needs)}), pa.string())
-        rows = [*self._cited_ads(ids)]
-        contents = {(row[1], row[2]): row[5] for row in rows}
-        for record, pairs in zip(records, needs, strict=True):
-            record.contents = tuple(filter(None, map(contents.get, pairs)))
-        return [Version(*row[:-1]) for row in rows if row[-1] == self._number]
+        contents: dict[tuple[str, int], bytes] = {}
+        tied: list[Version] = []
+        for ads in self._cited_ads(records):
+            names, versions, texts = to_columns(ads.select(["id", "version", "content"]))
+            contents.update(zip(zip(names, versions, strict=True), texts, strict=True))
+            here = ads.filter(pc.field("part") == self._number).drop_columns("part")
+            tied += [Version(*row) for row in to_rows(here)]
+        for record in records:
+            record.contents = tuple(filter(None, map(contents.get, needed_versions(record))))
+        return tied
 
-    def _cited_ads(self, ids: pa.Array) -> Iterator[tuple[Any, ...]]:
+    def _cited_ads(self, records: list[Record]) -> Iterator[pa.Table]:
         part, number = pc.field("part"), self._number
-        wanted = (part == number) | ((part >= 0) & (part < number) & pc.field("id").isin(ids))
+        wanted = (pc.field("kind") == "ad") & (part >= 0) & (part <= number)
         try:
             with self._folder.open(layout.CITED_ADS) as file:
                 ads = pq.ParquetFile(file)
+                if ads.metadata.num_rows > _FEW_ADS:
+                    ids = {name for record in records for name, _ in needed_versions(record)}
+                    wanted &= (part == number) | pc.field("id").isin(pa.array(ids, pa.string()))
                 for group in range(ads.num_row_groups):
-                    table = _as(ads.read_row_group(group, use_threads=False), layout.ADS)
-                    yield from to_rows(table.filter(wanted & (pc.field("kind") == "ad")))
+                    table = ads.read_row_group(group, use_threads=False)
+                    yield _as(table, layout.ADS).filter(wanted)
         except _UNREADABLE as error:
             self._cannot_read(layout.CITED_ADS, error)
 

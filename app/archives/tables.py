@@ -24,8 +24,12 @@ def to_table(rows: Iterable[Sequence[Any]], schema: pa.Schema) -> pa.Table:
 
 
 def to_rows(table: pa.Table) -> list[tuple[Any, ...]]:
+    return list(zip(*to_columns(table), strict=True))
+
+
+def to_columns(table: pa.Table) -> list[list[Any]]:
     """Times come as microseconds, and JSON as the bytes that were hashed."""
-    return list(zip(*map(_values, table.columns), strict=True))
+    return [*map(_values, table.columns)]
 
 
 def from_rows(rows: Rows) -> dict[str, pa.Table]:

@@ -72,12 +72,18 @@ class Citations:
         """
         if len(self._contents) > _CACHED_ADS:
             self._contents.clear()
-        needs, contents = [*map(needed_versions, records)], self._contents
-        new = set().union(*needs) - contents.keys()
+        new: set[tuple[str, int]] = set()
+        lacking = []
+        for record in records:
+            pairs = needed_versions(record)
+            record.contents = tuple(filter(None, map(self._contents.get, pairs)))
+            if len(record.contents) < len(pairs):
+                new.update(pair for pair in pairs if pair not in self._contents)
+                lacking.append(record)
         found = catalog.exact(self._connection, "ad", new)
-        contents |= {pair: version.content for pair, version in found.items()}
-        for record, pairs in zip(records, needs, strict=True):
-            record.contents = tuple(filter(None, map(contents.get, pairs)))
+        self._contents |= {pair: version.content for pair, version in found.items()}
+        for record in lacking:
+            record.contents = tuple(filter(None, map(self._contents.get, needed_versions(record))))
         names = (f"ad {name} {version}" for name, version in sorted(new))
         return [name for name in names if self._seen.add(f"cited {name}")]
 

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 from sqlalchemy import delete, insert, select, update
 
+from app.archives import reading
 from app.archives.tables import auctions_and_wins
 from app.auctions.tables import auctions
 from app.billing.tables import ledger
@@ -381,6 +382,12 @@ def test_an_edit_to_an_archives_files_is_found(folder, edit):
     do, check = FILE_EDITS[edit]
     do(folder)
     assert check in {check for _, check in audit("--archive", folder).found}
+
+
+def test_a_part_of_an_archive_with_many_ads_takes_only_those_that_it_needs(folder, monkeypatch):
+    monkeypatch.setattr(reading, "_FEW_ADS", 0)
+    result = audit("--archive", folder)
+    assert (result.found, result.confirmed) == (set(), 10)
 
 
 def test_duckdb_gets_the_spend_reports_totals_with_the_manuals_query(history):
