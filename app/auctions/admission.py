@@ -78,10 +78,9 @@ def _candidates_left_out(request: Request, stock: Stock, currency: str) -> dict[
 
 def _all_serve(stock: Stock, currency: str) -> bool:
     """They mostly do, and this is several times quicker than asking each for its reason."""
-    return not (
-        [ad for ad in stock.ads if ad is None or ad.paused]
-        or [c for c in stock.campaigns if c is None or c.exclusion or c.currency != currency]
-    )
+    if [ad for ad in stock.ads if ad is None or ad.paused]:
+        return False
+    return not [c for c in stock.campaigns if c is None or c.exclusion or c.currency != currency]
 
 
 def _against_ad(

@@ -41,7 +41,8 @@ def roster_of(request: Request, resolution: Resolution, ads: Sequence[StoredAd])
         )
     order = sorted(range(len(columns.ranks)), key=columns.ranks.__getitem__)
     pick = itemgetter(*order) if len(order) > 1 else list
-    lined = _Columns((), *[column and pick(column) for column in columns[1:]])
+    picked: list[Any] = [column and pick(column) for column in columns[1:]]
+    lined = _Columns((), *picked)
     lineup = Lineup(
         lined.buyers, b"".join(lined.offers), lined.rates, lined.qualities, lined.paces, lined.caps
     )
