@@ -1,8 +1,9 @@
 """How kernel code is compiled and cached."""
 
 import hashlib
-import inspect
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -29,19 +30,33 @@ def leaf(function: Function) -> Function:
 
 def compiled(function: Function) -> Function:
     """The float version of a `step`, compiled on first use and cached on disk."""
-    folders = {Path(__file__).parent, Path(inspect.getfile(function)).parent}
-    sources = sorted(path for folder in folders for path in folder.glob("*.py"))
-    version = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
     def entry(*arguments: Any) -> Any:
         return function(*arguments)
 
     # Numba's cache sees neither edits in other files nor bounds checking, so its name holds both.
-    entry.__qualname__ = f"{function.__name__}_{version}_{bool(numba.config.BOUNDSCHECK):d}"
+    entry.__qualname__ = f"{function.__name__}_{_version()}_{bool(numba.config.BOUNDSCHECK):d}"
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(entry))
+        kernel = numba.njit(cache=True, nogil=True, **_OPTIONS)(entry)
     except RuntimeError:  # no cache folder is writable
         return cast(Function, numba.njit(nogil=True, **_OPTIONS)(entry))
+    _remove_other_versions(Path(kernel.stats.cache_path))
+    return cast(Function, kernel)
+
+
+@cache
+def _version() -> str:
+    sources = sorted(Path(__file__).parents[1].glob("**/kernel/*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
+@cache
+def _remove_other_versions(folder: Path) -> None:
+    """What was compiled from other sources would never be loaded again."""
+    for path in folder.glob(f"{Path(__file__).stem}.*.nb[ci]"):
+        if _version() not in path.name:
+            with suppress(OSError):
+                path.unlink()
 
 
 EXACT_STEP_COST = 400

@@ -6,6 +6,8 @@ from engine.kernel.edges import NONE, Array, Edges, utility_at
 from engine.kernel.jit import step
 from engine.rational import Scalar
 
+_THIN = 10**9  # a cap's drop that is this much thinner than its price becomes a flat segment
+
 
 @step
 def transpose(edges: Edges, buyers: Array, tolerance: Scalar) -> Edges:
@@ -50,6 +52,9 @@ def transpose(edges: Edges, buyers: Array, tolerance: Scalar) -> Edges:
                         price = edges.price_scale[buyer, good] * edges.knot_price[knot]
                         swapped.knot_price[end], swapped.knot_utility[end] = utility, price - floor
                         end += 1
+                first = swapped.first_knot[curves]
+                if swapped.knot_utility[first] - swapped.knot_utility[first + 1] < limit / _THIN:
+                    swapped.flat[curves] = limit
             swapped.curve[good, place] = curves
             curves += 1
             swapped.first_knot[curves] = end
