@@ -6,8 +6,7 @@ from typing import Annotated
 import msgspec
 from fastapi import APIRouter, Query, Request, Response
 
-from app.access.dependencies import AUDIT, SERVE
-from app.access.guard import Guard
+from app.access.dependencies import AUDIT, SERVE, express
 from app.access.roles import Role
 from app.auctions import examples, queries
 from app.auctions.record import Record, damaged
@@ -22,7 +21,6 @@ from app.web.parameters import (
     AuctionId,
     InPeriod,
     advertiser_filter,
-    refuse_stray_query,
 )
 from app.web.worker import worker_of
 from clearslot.wire.auctions import Answer, Auction, AuctionPage, Batch, BatchAnswer, StoredAuction
@@ -48,12 +46,6 @@ async def clear_auction(request: Request) -> Response:
     status, answer = await worker_of(request).part(Auctioneer).serve_one(await read_body(request))
     request.scope["auction_id"] = answer.id
     return json_response(answer, status)
-
-
-async def _admit_and_clear(request: Request) -> Response:
-    await worker_of(request).part(Guard).admit(request, [Role.SERVE])
-    await refuse_stray_query(request)
-    return await clear_auction(request)
 
 
 @router.post(
@@ -117,4 +109,6 @@ def _as_stored(record: Record) -> StoredAuction:
     return stored
 
 
-feature = Feature(router, [Auctioneer], {f"POST {router.prefix}": _admit_and_clear})
+feature = Feature(
+    router, [Auctioneer], {f"POST {router.prefix}": express(clear_auction, Role.SERVE)}
+)

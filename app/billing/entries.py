@@ -10,11 +10,11 @@ from sqlalchemy import Connection
 from app.auctions.stored_ads import NANOS_PER_MICRO
 from app.billing.events import Claim
 from app.billing.tables import ledger
-from app.campaigns.budgets import bulk
 from app.core import clock
 from app.core.money import NANOS
 from app.log.leaves import entry_leaf
 from app.log.queue import enqueue
+from app.storage import bulk
 from clearslot.wire.billing import EventResult
 
 CLOCK_SKEW = 5 * clock.MINUTE  # how far the ad server's clock may run behind ours

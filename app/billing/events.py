@@ -9,12 +9,12 @@ from sqlalchemy import Connection, Select, select, text
 
 from app.auctions.record import StoredWinner, read_outcome
 from app.auctions.tables import auctions
-from app.campaigns.budgets import bulk
 from app.core import clock
 from app.core.errors import DamagedRecordError, InvalidError
 from app.core.names import is_id
 from app.core.reading import read
 from app.core.settings import Settings
+from app.storage import bulk
 from clearslot.wire.billing import EventResult, Events, EventType
 
 _PAID_EVENT = {"cpc": "click", "cpm": "impression"}

@@ -6,8 +6,7 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query, Request, Response
 from sqlalchemy import Connection
 
-from app.access.dependencies import AUDIT, SERVE
-from app.access.guard import Guard
+from app.access.dependencies import AUDIT, SERVE, express
 from app.access.roles import Role
 from app.billing import listing, report
 from app.billing.events import read_events
@@ -19,7 +18,7 @@ from app.campaigns.budgets.standings import Standings
 from app.web.feature import Feature
 from app.web.messages import json_response, read_body
 from app.web.openapi import documented
-from app.web.parameters import KNOWN_QUERY, refuse_stray_query
+from app.web.parameters import KNOWN_QUERY
 from app.web.worker import worker_of
 from clearslot.wire.billing import EventResults, Events, LedgerPage, SpendReport
 
@@ -58,12 +57,6 @@ async def report_events(request: Request) -> Response:
     results = [event.result for event in billed]
     worker.part(BillingMetrics).count(results)
     return json_response(EventResults(results))
-
-
-async def _admit_and_bill(request: Request) -> Response:
-    await worker_of(request).part(Guard).admit(request, [Role.SERVE])
-    await refuse_stray_query(request)
-    return await report_events(request)
 
 
 @router.get(
@@ -110,4 +103,4 @@ async def list_entries(
     return json_response(await worker_of(request).report(query))
 
 
-feature = Feature(router, [BillingMetrics], {"POST /v1/events": _admit_and_bill})
+feature = Feature(router, [BillingMetrics], {"POST /v1/events": express(report_events, Role.SERVE)})

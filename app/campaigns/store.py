@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 
 from sqlalchemy import Connection
 
-from app.campaigns.budgets import bulk
 from app.campaigns.contents import AdContent, Content, Version, version_of
 from app.campaigns.queries import last_revision
 from app.campaigns.tables import latest, versions
 from app.log.leaves import version_leaf
 from app.log.queue import enqueue
+from app.storage import bulk
 from app.storage.database import insert_new
 
 _ADVISORY_LOCK = int.from_bytes(b"versions")

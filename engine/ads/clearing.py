@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from engine.ads.bids import Lineup, Slot
 from engine.ads.kernel.charges import charges
 from engine.ads.lottery import lottery
@@ -76,4 +78,13 @@ def clear(
     market, draw = ads.linear(), lottery(ads.buyers, seed)
     solution = solve(market, budget, draw)
     winners = ads.best_bids(solution.prices, solution.owner)
-    return Clearing(seed, ads, market, draw, solution.in_floats(), winners)
+    return Clearing(seed, ads, market, draw, _in_floats(solution, market), winners)
+
+
+def _in_floats(solution: Solution, market: LinearMarket) -> Solution:
+    """A floor in score is a product, which floats round their own way. A price at it stays so."""
+    if not solution.exact:
+        return solution
+    rounded, floors = solution.in_floats(), market.edges.floors
+    at_floor = solution.prices <= market.exact_rows(solution.owner[:0]).floors
+    return rounded._replace(prices=np.where(at_floor, floors, np.maximum(rounded.prices, floors)))

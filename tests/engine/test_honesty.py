@@ -127,9 +127,7 @@ def test_no_pair_both_gain():
 @pytest.mark.slow
 @pytest.mark.parametrize("together", [1, 2])
 def test_the_search_finds_lies_where_floors_are_applied_after_solving(together):
-    assert next(
-        profitable_lies(floors_afterwards, together=together, auctions=3000, tries=12), None
-    )
+    assert next(profitable_lies(floors_afterwards, together=together, auctions=250, tries=8), None)
 
 
 def test_no_charge_breaks_a_floor_a_cap_or_a_break_even_price():

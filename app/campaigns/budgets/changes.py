@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Table
 
-from app.campaigns.budgets import bulk
+from app.storage import bulk
 
 
 class Mark(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import msgspec
 from sqlalchemy import Connection
 
-from app.campaigns.budgets import bulk, changes
+from app.campaigns.budgets import changes
 from app.campaigns.budgets.balances import TOTAL, Balance
 from app.campaigns.budgets.changes import Mark
 from app.campaigns.budgets.days import day_of
@@ -16,6 +16,7 @@ from app.campaigns.budgets.tables import balances, plans
 from app.campaigns.contents import CampaignContent, read_campaign
 from app.campaigns.tables import latest, versions
 from app.core.clock import DAY
+from app.storage import bulk
 
 _decode_balances = msgspec.json.Decoder(list[tuple[str, str, int, str, str, int]]).decode
 _decode_plans = msgspec.json.Decoder(list[tuple[str, str]]).decode
