@@ -2,13 +2,11 @@
 
 from msgspec.structs import replace
 
-from app.auctions.resolution import NO_CAP
 from app.auctions.roster import Roster
 from app.auctions.stored_ads import StoredAd, as_bid
 from app.campaigns.contents import read_ad
 from clearslot.wire.auctions import Auction, Bid
 from clearslot.wire.fields import LARGEST_AMOUNT, Curve
-from engine.ads import FULL_PACE, MICROS
 
 
 def resolved_auction(roster: Roster, currency: str, seed: int) -> Auction:
@@ -29,12 +27,11 @@ def unpaced_bid(roster: Roster, row: int) -> Bid:
 
 
 def resolved_bid(roster: Roster, row: int) -> Bid:
-    bid, lineup = replace(unpaced_bid(roster, row), campaign=None), roster.lineup
-    if lineup.budget_caps and lineup.budget_caps[row] != NO_CAP:
-        cap = lineup.budget_caps[row] / MICROS
+    bid, (pace, cap) = replace(unpaced_bid(roster, row), campaign=None), roster.pace_and_cap(row)
+    if cap is not None:
         bid.max_price = cap if bid.max_price is None else min(cap, bid.max_price)
-    if lineup.paces and lineup.paces[row] != FULL_PACE:
-        _write_pace_in(bid, lineup.paces[row] / FULL_PACE)
+    if pace < 1:
+        _write_pace_in(bid, pace)
     return bid
 
 

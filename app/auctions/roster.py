@@ -11,7 +11,7 @@ from app.auctions.request import Request, stored_request
 from app.auctions.resolution import NO_CAP, Resolution, contents_hash, read_resolution
 from app.auctions.stored_ads import StoredAd, prepare
 from clearslot.wire.auctions import Bid
-from engine.ads import FULL_PACE, Lineup, pack_offers
+from engine.ads import FULL_PACE, MICROS, Lineup, pack_offers
 
 
 class Roster(NamedTuple):
@@ -20,6 +20,12 @@ class Roster(NamedTuple):
     places: Sequence[int]  # of each among them as they were sent, inline bids first
     lineup: Lineup
     resolution: Resolution | None = None  # if it drew on stored ads or campaigns
+
+    def pace_and_cap(self, row: int) -> tuple[float, float | None]:
+        """What its campaign's budget did to a bid."""
+        paces, caps = self.lineup.paces, self.lineup.budget_caps
+        cap = caps[row] / MICROS if caps and caps[row] != NO_CAP else None
+        return paces[row] / FULL_PACE if paces else 1.0, cap
 
     def rows_as_sent(self) -> list[int]:
         return sorted(range(len(self.places)), key=self.places.__getitem__)

@@ -125,7 +125,7 @@ class Auctioneer:
             )
             if changed := [field for field in now if now[field] != then[field]]:
                 detail = (
-                    f"This id is taken by a request that differs in its {' and '.join(changed)}. "
+                    f"This id is taken by a request that differs in its {_listed(changed)}. "
                     "Use a new id, or repeat that request."
                 )
                 raise ConflictError(detail, [Fault("/id", detail)])
@@ -142,6 +142,10 @@ class Auctioneer:
         except ClearslotError as error:
             self._worker.refusals.labels(error.reason).inc()
             return BatchResult(error.status, problem=error.problem())
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
 
 
 def expected_costs(cleared: Cleared) -> list[tuple[str, int]]:

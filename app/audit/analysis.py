@@ -118,6 +118,8 @@ class Analysis:
             )
         else:
             reason = sentences.NOT_IN_THE_RUNNING[fate]
+        if held is None:
+            reason += sentences.about_budget(bid.pricing, *self.roster.pace_and_cap(row))
         return BidReason(
             bid.name,
             bid.pricing,

@@ -15,7 +15,7 @@ AMOUNT = re.compile(
 )
 
 NOT_IN_THE_RUNNING = {
-    "ineligible": "It bid on no slot: each has a null value or curve, or no click rate.",
+    "ineligible": "It bid on no slot: on each, it has no value or curve, or no click rate.",
     "below_floor": "The most that it would pay is under its floor on every slot that it bid on.",
 }
 
@@ -61,3 +61,11 @@ def about_loser(
         "To win, it would have to beat the most that a winner would pay, "
         "so its menu is dearer than that price."
     )
+
+
+def about_budget(pricing: str, pace: float, cap: float | None) -> str:
+    """What a campaign did to a bid, to follow the reason why it lost."""
+    paced = f" Its campaign's pace had it bid {100 * pace:.4g}% of its value." if pace < 1 else ""
+    if cap is None:
+        return paced
+    return f"{paced} What was left of its budget capped it at {amount(cap)} {UNITS[pricing]}."

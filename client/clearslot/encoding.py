@@ -1,7 +1,7 @@
 """A caller's values as JSON, as query parameters and as parts of a path."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import KeysView, Mapping, ValuesView
 from datetime import date
 from typing import Any
 from urllib.parse import quote
@@ -39,6 +39,8 @@ def _from_foreign(value: Any) -> Any:
     """Click rates often come straight from a model, as NumPy's or pandas's numbers and arrays."""
     if isinstance(value, Mapping):
         return dict(value)
+    if isinstance(value, KeysView | ValuesView):
+        return list(value)
     if isinstance(value, date):  # a subclass, such as pandas's Timestamp
         return value.isoformat()
     if not hasattr(value, "tolist"):

@@ -230,6 +230,8 @@ def test_what_is_left_of_a_budget_caps_an_ad_and_an_inline_bid(server):
         assert sales(answer) == [("rival", 500_001)]
         bid = server.get(f"/v1/auctions/{answer['id']}").json()["resolved"]["bids"][1]
         assert (bid["max_price"], "campaign" in bid) == (0.5, False)
+        reason = server.get(f"/v1/auctions/{answer['id']}/explanation").json()["bids"][1]["reason"]
+        assert reason.endswith("What was left of its budget capped it at 0.50 per click.")
 
 
 def test_a_retry_gets_the_first_answer_after_an_edit_and_in_any_order(server):

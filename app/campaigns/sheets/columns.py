@@ -25,7 +25,7 @@ _TELLING = {
     r"\bmax|\bcap\b|\bprice": ("max_price",),
     r"\bmin\b|minimum|\bfloor": ("min_price",),
     r"total.*budget|lifetime|budget.*total": ("total_budget",),
-    r"budget": ("daily_budget", "total_budget"),
+    r"budget|\blimit|\bdaily\b|per day": ("daily_budget", "total_budget"),
     r"\bstart": ("starts_at",),
     r"\bends?\b|\bend(date|time)": ("ends_at",),
     r"zone|\btz\b": ("time_zone",),
