@@ -25,10 +25,11 @@ _codecs = _Codecs()
 def pack_all(parts: Sequence[bytes]) -> list[bytes]:
     """In one call, since each gives up the GIL and has to wait for it again."""
     large: list[Any] = [part for part in parts if len(part) >= _WORTH_PACKING]
-    if not large:
-        return list(parts)
-    frames = _codecs.compressor.multi_compress_to_buffer(large)
-    packed = (frames[place].tobytes() for place in range(len(large)))
+    if large and "multi_compress_to_buffer" in zstandard.backend_features:
+        frames = _codecs.compressor.multi_compress_to_buffer(large)
+        packed = iter([frames[place].tobytes() for place in range(len(large))])
+    else:  # that call is experimental, and not every build has it
+        packed = map(_codecs.compressor.compress, large)
     return [next(packed) if len(part) >= _WORTH_PACKING else part for part in parts]
 
 

@@ -87,11 +87,12 @@ def row_of(
 ) -> Row:
     report, winner = claim.report, claim.winner
     predicted = round((winner.ctr or 0) * NANOS) if report.type == "impression" else 0
+    ad = winner.ad and winner.ad.replace("\0", "\ufffd")  # PostgreSQL's text has no NUL
     return (
         claim.created_at, report.auction, report.slot, report.type,
         winner.advertiser, winner.pricing, claim.currency, amount, predicted,
         report.occurred_at, report.received_at,
-        winner.ad, winner.campaign, campaign_version, budget_day, sequence, waived,
+        ad, winner.campaign, campaign_version, budget_day, sequence, waived,
     )  # fmt: skip
 
 

@@ -28,8 +28,11 @@ def leaf(function: Function) -> Function:
     return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
 
 
-def compiled(function: Function) -> Function:
-    """The float version of a `step`, compiled on first use and cached on disk."""
+def compiled(function: Function, *, slow: bool = False) -> Function:
+    """The float version of a `step`, compiled on first use and cached on disk.
+
+    One that may be `slow` gives up the GIL. Getting that back costs more than the others take.
+    """
 
     def entry(*arguments: Any) -> Any:
         return function(*arguments)
@@ -37,9 +40,9 @@ def compiled(function: Function) -> Function:
     # Numba's cache sees neither edits in other files nor bounds checking, so its name holds both.
     entry.__qualname__ = f"{function.__name__}_{_version()}_{bool(numba.config.BOUNDSCHECK):d}"
     try:
-        kernel = numba.njit(cache=True, nogil=True, **_OPTIONS)(entry)
+        kernel = numba.njit(cache=True, nogil=slow, **_OPTIONS)(entry)
     except RuntimeError:  # no cache folder is writable
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(entry))
+        return cast(Function, numba.njit(nogil=slow, **_OPTIONS)(entry))
     _remove_other_versions(Path(kernel.stats.cache_path))
     return cast(Function, kernel)
 

@@ -22,7 +22,7 @@ _NO_QUEUE = np.empty(0, np.int64)
 # Building an exact edge and passing over it, and building one knot, in kernel steps.
 _STEPS_PER_EDGE, _STEPS_PER_KNOT = 8, 5
 
-_lowest_in_floats = compiled(lowest_in_floats)
+_lowest_in_floats = compiled(lowest_in_floats, slow=True)
 _hopeful_buyers = compiled(hopeful_buyers)
 
 

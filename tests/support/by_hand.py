@@ -111,7 +111,7 @@ def reduced_rows(request):
             floor = limit if limit <= floor * (1 + HAIR) else floor
             kept = sorted({floor, limit, *(x for x, _ in points if floor < x < limit)})
             points = [
-                (0, evaluate(points, floor - MICRO / 4)),
+                (0, evaluate(points, max(0, floor - MICRO / 4))),
                 *((x, evaluate(points, x)) for x in kept),
             ]
         across, up = scale_of(request, bid, slot) * quality_of(bid), weight_of(request, bid, slot)

@@ -42,7 +42,8 @@ def _merge(curves: Curves, one: int, other: int, out: Curves, into: int, last_bi
     out.price[end], out.utility[end] = price, max(high_a, high_b)
     while a < last_a or b < last_b:
         knot_a = a < last_a and (b == last_b or curves.price[a + 1] <= curves.price[b + 1])
-        knot_b = b < last_b and (a == last_a or curves.price[b + 1] <= curves.price[a + 1])
+        # One of them moves on, even past a NaN, which the check then rejects.
+        knot_b = b < last_b and (not knot_a or curves.price[b + 1] <= curves.price[a + 1])
         onward = curves.price[a + 1] if knot_a else curves.price[b + 1]
         low_a = _height(curves, a, last_a, onward, knot_a)
         low_b = _height(curves, b, last_b, onward, knot_b)
