@@ -2,9 +2,11 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import zstandard
+from sqlalchemy import ColumnElement, func
 from sqlalchemy.engine import Dialect
 
 from app.storage.tables import Blob
@@ -51,3 +53,16 @@ class Packed(Blob):
     def result_processor(self, dialect: Dialect, coltype: Any) -> Callable[[Any], bytes]:
         as_bytes = super().result_processor(dialect, coltype)
         return lambda value: b"" if value is None else unpacked(as_bytes(value))
+
+
+def size_columns(column: ColumnElement[bytes]) -> tuple[ColumnElement[Any], ColumnElement[Any]]:
+    """What `plain_size` needs of a packed column."""
+    return func.length(column), func.substr(column, 1, 18)
+
+
+def plain_size(stored: int | None, start: object) -> int:
+    """A frame says in its first bytes how large it will be."""
+    if isinstance(start, bytes) and start.startswith(zstandard.FRAME_HEADER):
+        with suppress(zstandard.ZstdError):
+            return max(zstandard.frame_content_size(start), stored or 0)
+    return stored or 0

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from sqlalchemy import Column, Connection, Row, Select, func, select, tuple_
 
+from app.auctions.packing import plain_size, size_columns
 from app.auctions.record import Record
 from app.auctions.resolution import needed_versions
 from app.auctions.tables import auctions, label_number, labelled, wins
@@ -23,7 +24,7 @@ from clearslot.wire.auctions import AuctionPage
 Query = TypeVar("Query", bound=Select[*tuple[Any, ...]])
 
 _STREAM_ROWS = 500
-_STREAM_BYTES = 2 * 2**20  # as stored, so mostly compressed
+_STREAM_BYTES = 4 * 2**20
 _ANSWER_COLUMNS = [column for column in auctions.columns if column.name != "request"]
 
 
@@ -101,7 +102,9 @@ def stream(database: Database, period: Period) -> Iterator[Record]:
     def chunk(
         connection: Connection, after: Row[Any] | None
     ) -> tuple[Sequence[Row[Any]], list[Record]]:
-        sizes: Select[Any, Any] = select(key, func.length(auctions.c.request)).order_by(time, key)
+        sizes: Select[Any, Any, Any] = select(key, *size_columns(auctions.c.request)).order_by(
+            time, key
+        )
         if after is None:
             sizes = _within(sizes, period)
         else:
@@ -109,10 +112,10 @@ def stream(database: Database, period: Period) -> Iterator[Record]:
             sizes = sizes.where(tuple_(time, key) > (after.created_at, after.id))
         ids: list[str] = []
         total = 0
-        for auction_id, size in connection.execute(sizes.limit(_STREAM_ROWS)).all():
+        for auction_id, *size in connection.execute(sizes.limit(_STREAM_ROWS)).all():
             if total < _STREAM_BYTES:
                 ids.append(auction_id)
-                total += size
+                total += plain_size(*size)
         rows = connection.execute(select(auctions).where(key.in_(ids)).order_by(time, key)).all()
         return rows, with_contents(connection, list(map(record_of, rows)))
 

@@ -1,4 +1,4 @@
-"""From bytes to a valid auction, in a form where equal requests are equal."""
+"""From bytes to a valid auction."""
 
 import json
 from itertools import chain
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 from msgspec import Raw, Struct
-from msgspec.structs import astuple, replace
+from msgspec.structs import astuple
 
 from app.auctions.inline import InlineBids, line_up
 from app.auctions.record import Record, damaged
@@ -15,7 +15,7 @@ from app.campaigns.offers import SMALLEST_FALL, SMALLEST_RATE
 from app.core.errors import ClearslotError, InvalidError, MalformedError
 from app.core.reading import parse_loosely, read, refuse_repeated_keys
 from app.core.settings import Settings
-from clearslot.wire.auctions import Auction, Batch, Bid, Candidates, Slot
+from clearslot.wire.auctions import Auction, Batch, Bid, Slot
 from engine.ads import Survey, survey_of
 
 
@@ -44,31 +44,6 @@ class Request(NamedTuple):
 
     def currency(self, default: str) -> str:
         return (self.auction.currency or default).strip().upper()
-
-    def meaning(self, default_currency: str) -> dict[str, Any]:
-        """All that a retry must repeat, by field."""
-        candidates = self.auction.candidates or Candidates([], [])
-        qualities = [quality or 1 for quality in candidates.quality or [1] * len(candidates.ads)]
-        terms = zip(candidates.ctr, qualities, strict=True)
-        return {
-            "slots": [(s.name, s.floor, s.floor_cpc or 0, s.factor) for s in self.slots],
-            "bids": {(bid.name, bid.ad): _plainly(bid) for bid in self.auction.bids or ()},
-            "candidates": dict(zip(self.candidates, terms, strict=True)),
-            "currency": self.currency(default_currency),
-            "seed": self.auction.seed,
-            "labels": self.labels,
-        }
-
-
-def _plainly(bid: Bid) -> Bid:
-    return replace(
-        bid,
-        advertiser=bid.name,
-        min_price=bid.min_price or 0,
-        quality=bid.quality or 1,
-        group=None if bid.group is None else str(bid.group),
-        campaign=None if bid.campaign is None else str(bid.campaign),
-    )
 
 
 def read_request(body: bytes, limits: Settings | None) -> Request:

@@ -67,14 +67,16 @@ def stored_roster(record: Record) -> Roster:
     if set(sizes) != {len(ids)}:
         raise damaged(record.id, "its resolution is not of these candidates")
     try:
-        ads = list(map(_prepared, record.contents))
+        small = max(map(len, record.contents), default=0) <= _REMEMBERED_BYTES
+        ads = list(map(_remembered if small else prepare, record.contents))
     except ValueError as error:
         raise damaged(record.id, f"one of its ads cannot be read ({error})") from None
-    left_out = resolution.left_out()
-    named = [pair for pair in zip(ids, resolution.versions, strict=True) if pair[0] not in left_out]
-    if [(ad.ad, ad.version) for ad in ads] != named or contents_hash(
-        ads
-    ) != resolution.contents_hash:
+    versions = resolution.versions
+    if left_out := resolution.left_out():
+        versions = [v for name, v in zip(ids, versions, strict=True) if name not in left_out]
+        ids = [name for name in ids if name not in left_out]
+    named = [ad.ad for ad in ads] == ids and [ad.version for ad in ads] == versions
+    if not named or contents_hash(ads) != resolution.contents_hash:
         raise damaged(record.id, "its ads' stored versions are not those that it ran with")
     return roster_of(request, resolution, ads)
 
@@ -131,8 +133,5 @@ def _bid_columns(request: Request, resolution: Resolution) -> _Columns:
     return _Columns(*zip(*rows, strict=True)) if rows else _Columns(*[()] * len(_Columns._fields))
 
 
-def _prepared(content: bytes) -> StoredAd:
-    return _remembered(content) if len(content) <= 1024 else prepare(content)
-
-
+_REMEMBERED_BYTES = 1024
 _remembered = lru_cache(maxsize=50_000)(prepare)  # an audit meets the same ads again and again

@@ -5,19 +5,19 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from time import perf_counter
 
-from app.auctions import storing
+from app.auctions import queries, storing
 from app.auctions.admission import Stock
 from app.auctions.clearing import Cleared, clear_new
 from app.auctions.metrics import AuctionMetrics
 from app.auctions.record import Record
-from app.auctions.request import Request, read_request, split_batch, stored_request
+from app.auctions.request import Request, read_request, split_batch
+from app.auctions.retries import require_same
 from app.auctions.stock import Stockroom
 from app.auctions.stored_ads import NANOS_PER_MICRO
 from app.campaigns.budgets.standings import Standings
-from app.core.errors import ClearslotError, ConflictError, OverBudgetError
+from app.core.errors import ClearslotError, NotFoundError, OverBudgetError
 from app.web.worker import SMALL_BYTES, Worker
 from clearslot.wire.auctions import Answer, BatchResult
-from clearslot.wire.problems import Fault
 from engine.ads import Budget
 
 _QUICK_STEPS = 2_000_000  # the most solver work that may run on the event loop: a few milliseconds
@@ -32,12 +32,17 @@ class Auctioneer:
 
     async def serve_one(self, body: bytes) -> tuple[int, Answer]:
         request = await self._worker.by_size(len(body), partial(self._read, body))
-        cleared = await self._clear_soon(request, await self._stockroom.stock_for(request))
-        (earlier,) = await self._store([cleared])
-        if earlier is None:
-            return 201, cleared.answer
+        try:
+            cleared = await self._clear_soon(request, await self._stockroom.stock_for(request))
+        except OverBudgetError:
+            if (earlier := await self._stored_before(request)) is None:
+                raise
+        else:
+            (earlier,) = await self._store([cleared])
+            if earlier is None:
+                return 201, cleared.answer
         size = max(len(body), len(earlier.request))
-        return 200, await self._worker.by_size(size, partial(self._answer_retry, cleared, earlier))
+        return 200, await self._worker.by_size(size, partial(self._answer_retry, request, earlier))
 
     async def serve_batch(self, body: bytes) -> list[BatchResult]:
         lane = self._worker.lane_for(len(body))
@@ -46,12 +51,22 @@ class Auctioneer:
         stocks = await asyncio.gather(*map(self._stockroom.stock_for, valid))
         items = await lane.run(partial(self._clear_batch, requests, iter(stocks)))
         stored = iter(await self._store([item for item in items if isinstance(item, Cleared)]))
-        pairs = [(item, next(stored) if isinstance(item, Cleared) else None) for item in items]
+        earlier = [next(stored) if isinstance(item, Cleared) else None for item in items]
+        for place, request in enumerate(requests):
+            if isinstance(request, Request) and isinstance(items[place], OverBudgetError):
+                earlier[place] = await self._stored_before(request)
 
         def results() -> list[BatchResult]:
-            return [self._batch_result(*pair) for pair in pairs]
+            return list(map(self._batch_result, requests, items, earlier))
 
-        return await lane.run(results) if any(earlier for _, earlier in pairs) else results()
+        return await lane.run(results) if any(earlier) else results()
+
+    async def _stored_before(self, request: Request) -> Record | None:
+        """A retry gets its first answer, even if edits to its ads have since made it too hard."""
+        try:
+            return await self._worker.read(partial(queries.fetch, auction_id=request.id or ""))
+        except NotFoundError:
+            return None
 
     def _read(self, body: bytes) -> Request:
         started = perf_counter()
@@ -117,35 +132,26 @@ class Auctioneer:
                     self._standings.count_wins(expected_costs(cleared), cleared.created_at)
         return results
 
-    def _answer_retry(self, cleared: Cleared, earlier: Record) -> Answer:
-        if cleared.record.request != earlier.request:
-            now, then = (
-                request.meaning(self._settings.currency)
-                for request in (read_request(cleared.record.request, None), stored_request(earlier))
-            )
-            if changed := [field for field in now if now[field] != then[field]]:
-                detail = (
-                    f"This id is taken by a request that differs in its {_listed(changed)}. "
-                    "Use a new id, or repeat that request."
-                )
-                raise ConflictError(detail, [Fault("/id", detail)])
+    def _answer_retry(self, request: Request, earlier: Record) -> Answer:
+        require_same(request, earlier, self._settings.currency)
         self._metrics.repeats.inc()
         return earlier.answer()
 
-    def _batch_result(self, item: Cleared | ClearslotError, earlier: Record | None) -> BatchResult:
+    def _batch_result(
+        self,
+        request: Request | ClearslotError,
+        item: Cleared | ClearslotError,
+        earlier: Record | None,
+    ) -> BatchResult:
         try:
+            if earlier and isinstance(request, Request):
+                return BatchResult(200, self._answer_retry(request, earlier))
             if isinstance(item, ClearslotError):
                 raise item
-            if earlier is None:
-                return BatchResult(201, item.answer)
-            return BatchResult(200, self._answer_retry(item, earlier))
+            return BatchResult(201, item.answer)
         except ClearslotError as error:
             self._worker.refusals.labels(error.reason).inc()
             return BatchResult(error.status, problem=error.problem())
-
-
-def _listed(words: list[str]) -> str:
-    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
 
 
 def expected_costs(cleared: Cleared) -> list[tuple[str, int]]:

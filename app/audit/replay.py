@@ -93,7 +93,7 @@ class _Case:
             claims.append(Claim(row, score, slot.price_cpm, won.utility if won else 0))
         self.rows = [claim.bid for claim in claims]
         self.verifier = Verifier(self.clearing, claims)
-        self.due = self.verifier.due()
+        self.due = self.verifier.due
         self.in_floats = self.verifier.in_floats()
 
     def is_identical(self) -> bool:

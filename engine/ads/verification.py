@@ -1,6 +1,7 @@
 """Judge an outcome that comes from elsewhere, such as a stored record."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -75,6 +76,7 @@ class Verifier:
             if buyer != NONE:
                 self._utilities[buyer] = claim.utility
 
+    @cached_property
     def due(self) -> list[Sale]:
         """What follows from the claimed winners and scores."""
         return self._clearing.sales_at(self._scores, self._bids)
@@ -127,7 +129,8 @@ class Verifier:
     def _mispriced(self, scores: Array) -> dict[int, float]:
         """A price is off if by both a micro of the winner's unit and 1e-12 of itself."""
         off, table = {}, self._clearing.ads.table
-        right = self._clearing.sales_at(scores, self._bids)
+        same = (scores == self._scores).all()
+        right = self.due if same else self._clearing.sales_at(scores, self._bids)
         for slot, (claim, sale) in enumerate(zip(self._claims, right, strict=True)):
             if claim.revenue_cpm != sale.revenue_cpm:
                 scale = 1 if claim.bid is None else min(1, revenue_scale(table, claim.bid, slot))

@@ -299,3 +299,15 @@ def test_an_auction_among_ads_that_were_seen_reads_none_of_them_again(tmp_path, 
         server.sql("ALTER TABLE latest_versions RENAME TO hidden")
         assert server.clear(request)["slots"] == first["slots"]
         assert server.post("/v1/auctions", json=among("unseen")).status_code == 503
+
+
+def test_a_retry_is_answered_though_edits_have_made_its_auction_too_hard(tmp_path, sqlite):
+    with Server(tmp_path, sqlite, solver_budget=20_000) as server:
+        ads = [new_ad(server, new_campaign(server), value=value) for value in (2, 1)]
+        answer = server.clear(request := among(*ads, id="again"))
+        for ad, value in zip(ads, (1e9, 999_999_999.999999), strict=True):  # for exact arithmetic
+            server.http.patch(f"/v1/ads/{ad['id']}", json={"value": value}).raise_for_status()
+        assert server.post("/v1/auctions", json=request | {"id": "new"}).status_code == 422
+        assert server.post("/v1/auctions", json=request).json() == answer
+        batch = server.post("/v1/auctions/batch", json={"auctions": [request]}).json()
+        assert batch["results"] == [{"status": 200, "auction": answer}]

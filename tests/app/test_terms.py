@@ -213,3 +213,23 @@ def test_one_advertisers_ten_thousand_ads_win_one_slot_with_the_best_of_them():
     assert {top.winner.ad, side.winner.ad} == {"09998", None}
     (top,) = cleared(auction(*ads, cpc("b", 1.05))).answer.slots
     assert (top.winner.ad, top.winner.price) == ("09995", 1.05)  # the last with a cap of 1.10
+
+
+@pytest.mark.parametrize("floor", [5e-324, 2.5e-7, 1])
+def test_curves_too_steep_for_floats_clear_and_replay(floor):
+    upright = [[0, 1e9], [5e-324, 5], [1, 1], [1.05, 1e-300], [100000, -1]]
+    bids = [
+        cpc("a", None, 0.1, utility=[[5e-324, 1e9], [1e-300, 2], [1.05, -1]], ad="1"),
+        cpm("a", 1, quality=1000, ad="2"),
+        cpm("a", None, utility=[[1.05, 1], [2, 0]], ad="3"),
+        cpc("b", None, utility=upright, quality=0.001),
+    ]
+    for sent in (bids, bids[:3], bids[1::2]):
+        request = auction(*sent, floors=(floor,), seed=1)
+        assert replay(cleared(request).record, exact=True).differences == []
+        assert analysed(request).explanation().slots[0].id == "s1"
+
+
+def test_an_ad_with_a_nul_is_billed(server):
+    made = server.clear(auction(cpc(unique(), 1, ad="a\0b"), floors=(5,)))["id"]
+    assert server.report(made, "s1", "click") == ["charged"]

@@ -1,7 +1,7 @@
 """One curve in its bid's own unit, given its cap's drop and its floor's flat segment."""
 
 from engine.ads.kernel.table import AT, COINCIDENCE, MICROS, SIZE, Table
-from engine.kernel.edges import Array, Edges, segment_slope
+from engine.kernel.edges import Array, Edges
 from engine.kernel.jit import leaf
 from engine.rational import Scalar
 
@@ -90,7 +90,9 @@ def add_floor(edges: Edges, curve: int, floor: Scalar, limit: Scalar, last_bit: 
         while before > first and floor - quarter < prices[before]:
             before -= 1
         high = along(prices, utilities, before, floor - quarter)
-    edges.flat[curve] = high if at_limit else max(utilities[first], (high - low) * (floor / quarter))
+    edges.flat[curve] = (
+        high if at_limit else max(utilities[first], (high - low) * (floor / quarter))
+    )
 
     prices[last], utilities[last] = limit, limit * 0
     kept = knot + 1 + int(prices[knot + 1] <= floor)
