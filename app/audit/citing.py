@@ -9,7 +9,7 @@ from app.auctions.record import Record
 from app.auctions.resolution import needed_versions
 from app.audit import rows
 from app.audit.entries import PAID_EVENT
-from app.audit.parts import Rows, as_text, version_name
+from app.audit.parts import Rows, as_moment, as_text, version_name
 from app.audit.scratch import Scratch
 from app.audit.waiting import Waiting
 from app.campaigns import queries as catalog
@@ -53,9 +53,13 @@ class Citations:
         here = {(record.id, record.created_at) for record in own.auctions}
         wins = {(row["auction_id"], row["auction_created_at"]) for row in own.entries}
         ids = {str(name) for name, moment in wins if (name, as_text(moment)) not in here}
-        leaves = tree.about(self._connection, [*ids, *map(pruning_of, ids)])
-        cited.leaves += leaves + self._waiting.named(f"auction {name}" for name in ids)
-        cited.auctions = [*rows.auctions_named(self._connection, ids).values()]
+        cited.leaves += tree.about(self._connection, [*ids, *map(pruning_of, ids)])
+        for record in rows.auctions_named(self._connection, ids).values():
+            waits = self._waiting.named([f"auction {record.id}"])
+            # One that only reuses the id is not needed, and an archive could not prove it.
+            if not waits or (record.id, as_moment(record.created_at)) in wins:
+                cited.leaves += waits
+                cited.auctions.append(record)
 
     def _cite_charges(self, own: Rows, cited: Rows) -> None:
         voids = [row for row in own.entries if row["type"] == "void"]

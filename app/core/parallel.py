@@ -2,6 +2,7 @@
 Dask cluster.
 """
 
+import gc
 import os
 import signal
 import time
@@ -85,7 +86,7 @@ def _in_order(
     pending: deque[Future[Result]] = deque()
     try:
         for task in tasks:
-            pending.append(pool.submit(work, task))
+            pending.append(pool.submit(_do, work, task))
             if len(pending) > ahead():
                 yield pending.popleft().result()
         while pending:
@@ -93,6 +94,11 @@ def _in_order(
     finally:
         for future in pending:
             future.cancel()
+
+
+def _do(work: Callable[[Item], Result], task: Item) -> Result:
+    gc.set_threshold(50_000)  # a task holds many objects at once, and makes few cycles
+    return work(task)
 
 
 def _map(work: Callable[[Item], Result], chunk: list[Item]) -> list[Result]:

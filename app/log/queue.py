@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import Connection
+from sqlalchemy import Column, Connection, MetaData, Table, Text
 
 from app.log.tables import queue
+from app.storage.inserts import insert_new
 
 _LEAVES_PER_ROW = 1000
+_WITHOUT_ID = Table(queue.name, MetaData(), Column("leaves", Text))  # the database numbers them
 
 
 def enqueue(connection: Connection, leaves: Sequence[str]) -> None:
@@ -15,12 +17,5 @@ def enqueue(connection: Connection, leaves: Sequence[str]) -> None:
     They are sealed in this order. No trigger does this job, since a trigger would also seal a row
     that was inserted behind the service's back.
     """
-    rows = tuple(
-        "\n".join(leaves[start : start + _LEAVES_PER_ROW])
-        for start in range(0, len(leaves), _LEAVES_PER_ROW)
-    )
-    if rows:
-        values = ",".join(
-            ["(?)" if connection.dialect.paramstyle == "qmark" else "(%s)"] * len(rows)
-        )
-        connection.exec_driver_sql(f"INSERT INTO {queue.name} (leaves) VALUES {values}", rows)
+    for start in range(0, len(leaves), _LEAVES_PER_ROW):
+        insert_new(connection, _WITHOUT_ID, [("\n".join(leaves[start : start + _LEAVES_PER_ROW]),)])

@@ -28,7 +28,7 @@ from tests.support.clusters import cluster
 from tests.support.histories import WINDOW, at, audit, opened, run
 from tests.support.servers import scratch_database
 
-SMALL = 4000  # auctions; the large archive has six times as many
+SMALL = 3500  # auctions; the large archive has six times as many
 SITE = 5000  # auctions a second
 _LARGE = 6
 

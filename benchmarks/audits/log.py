@@ -23,7 +23,7 @@ from benchmarks.wrk import load
 from tests.support.histories import opened
 from tests.support.servers import Server, scratch_database, sql, wait_until
 
-ROUNDS, SECONDS = 5, 2
+ROUNDS, SECONDS = 4, 2
 SIZES = 100_000, 1_000_000
 _GROUP, _SEALED_AT_ONCE = 16, 1024  # auctions in a commit, and in a turn of sealing, under load
 

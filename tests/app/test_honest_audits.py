@@ -20,7 +20,7 @@ from app.archives import writing
 from app.core import clock
 from app.core.clock import DAY, HOUR, MINUTE, SECOND
 from app.core.settings import Settings
-from app.log import tree
+from app.log import sealing, tree
 from app.storage.database import Database
 from app.storage.schema import migrate
 from tests.support.auctions import example
@@ -70,9 +70,10 @@ def test_an_upgraded_database_is_sealed_whole_and_can_be_pruned(tmp_path, databa
 
     before = audit(database_url=database)
     assert (before.found, before.log["waiting"], before.entries_of_pruned) == (set(), rows, 1)
+    fill(database, [cleared(example(id="new"))])
     with Server(tmp_path, database) as server:
-        server.clear(example(id="new"))
         wait_until(lambda: server.get("/v1/log/checkpoint").text.split()[1] == str(rows + 1))
+        assert server.get("/v1/auctions/new/proof").json()["index"] == 0  # ahead of the backlog
         assert server.get(f"/v1/auctions/{tables['auctions'][0]['id']}/proof").status_code == 200
     for source in (["--database-url", database], ["--archive", archive(tmp_path / "a", database)]):
         after = audit(*source)
@@ -132,6 +133,32 @@ def test_prune_keeps_the_ledger_and_all_that_can_be_billed(tmp_path, database):
     today = archive(tmp_path / "today", database, "--from", clock.to_text(now))
     assert audit("--archive", today).found == set()
     assert audit("--archive", today, event_window_days=30).prunes[0]["flagged"]
+
+
+def test_a_retry_that_meets_a_prune_is_not_confirmed(tmp_path, postgresql):
+    with Server(tmp_path, postgresql) as server:
+        request = example(id="again")
+        server.clear(request)
+        # The old record goes just after it has turned the new one away.
+        server.sql(
+            "CREATE FUNCTION prune() RETURNS trigger LANGUAGE plpgsql"
+            " AS 'BEGIN DELETE FROM auctions; RETURN NULL; END';"
+            "CREATE TRIGGER prune AFTER INSERT ON auctions EXECUTE FUNCTION prune()"
+        )
+        assert server.post("/v1/auctions", json=request).status_code == 503
+
+
+def test_an_archive_leaves_out_a_reused_id_that_is_not_sealed_yet(tmp_path, sqlite):
+    with opened(sqlite) as store:
+        happen(store, MIDNIGHT, ["again"], [("again", "click")])
+    run("prune", "--before", day(1), "--yes", database_url=sqlite)
+    fill(sqlite, [cleared(example(id="again"))])
+    with patch.object(sealing, "catch_up"):  # as if it came just before the snapshot
+        done = run("archive", tmp_path / "archive", database_url=sqlite)
+    assert "Left out 1 rows" in done.stderr
+    for source, auctions in ((["--archive", tmp_path / "archive"], 0), ([], 1)):
+        result = audit(*source, database_url=sqlite)
+        assert (result.found, result.confirmed, result.entries_of_pruned) == (set(), auctions, 1)
 
 
 @contextmanager
