@@ -12,7 +12,8 @@ from app.audit import entries
 from app.audit.budgets import Accounts
 from app.audit.entries import Entry
 from app.audit.matching import Taken
-from app.audit.parts import EntryRow, Finding, Part, as_moment
+from app.audit.parts import EntryRow, Finding, Part, as_moment, as_text
+from app.audit.prunes import CLOCK_SKEW
 from app.campaigns.contents import CampaignContent, read_campaign
 from app.core.clock import Period
 from app.core.errors import DamagedRecordError
@@ -46,6 +47,12 @@ class Billing:
         self._auctions = {(as_moment(record.created_at), record.id): record for record in records}
         self._winners: dict[str, dict[str, StoredWinner | None] | None] = {}
         self._campaigns = dict(_campaigns(part))
+        self._replaced_at: dict[tuple[str | None, int | None], int] = {
+            (version.id, version.version - 1): version.created_at
+            for version in part.cited.versions + part.own.versions
+            if version.kind == "campaign"
+            if type(version.version) is type(version.created_at) is int
+        }
         self.accounts = Accounts(part.openings or {}, self._campaigns)
 
     def findings(self) -> Iterator[Finding]:
@@ -58,6 +65,10 @@ class Billing:
         ):
             yield from entries.against_itself(entry, self._campaigns)
             yield from self._against_auction(entry)
+            replaced_at = self._replaced_at.get((entry.campaign, entry.campaign_version))
+            if replaced_at is not None and replaced_at + CLOCK_SKEW < entry.recorded_at:
+                detail = f"Its campaign's version had been replaced at {as_text(replaced_at)}."
+                yield Finding(entry.name, "budget", detail)
             if entry.type == "void":
                 yield from entries.against_charge(entry, charges.get(entry.win))
             if self._period.start <= entry.occurred_at < self._period.end:

@@ -34,7 +34,8 @@ class Citations:
         cited = Rows([*prunes, *self._pruned_before_the_span(own.leaves)])
         self._cite_auctions(own, cited)
         self._cite_charges(own, cited)
-        names = {*_campaigns_of(own, cited)} - {*map(version_name, own.versions)}
+        names = {*_campaigns_of(own, cited), *self._next_versions(own)}
+        names -= {*map(version_name, own.versions)}
         names.update(self._fill_contents(own.auctions))
         cited.versions = [*rows.versions_named(self._connection, names).values()]
         cited.leaves += tree.about(self._connection, names) + self._waiting.named(names)
@@ -69,6 +70,12 @@ class Citations:
         cited.leaves += [leaf for leaf in found if name_of(leaf.text) in names]
         cited.leaves += self._waiting.named(names)
         cited.entries = [*rows.entries_named(self._connection, names).values()]
+
+    def _next_versions(self, own: Rows) -> Iterator[str]:
+        """Those that replaced the entries' campaign versions, which show how long each held."""
+        used = {(row["campaign"], row["campaign_version"]) for row in own.entries}
+        names = (f"campaign {name} {number + 1}" for name, number in used if type(number) is int)
+        return (name_of(leaf.text) for leaf in tree.about(self._connection, names))
 
     def _fill_contents(self, records: list[Record]) -> list[str]:
         """Returns the names of the versions that no earlier part needed. Each is cited only once,

@@ -96,7 +96,8 @@ def against_auction(entry: Entry, currency: str, winner: StoredWinner | None) ->
         ("predicted_nanoclicks", entry.predicted_nanoclicks, predicted),
     ]
     if entry.ad is not None or entry.campaign is not None:  # the first release did not store it
-        pairs.append(("ad", entry.ad, winner.ad))
+        storable = winner.ad and winner.ad.replace("\0", "\ufffd")  # PostgreSQL refuses NUL
+        pairs.append(("ad", entry.ad, storable))
     if entry.is_charge:
         price = winner.price_micros * (1000 if winner.pricing == "cpc" else 1)
         field = "amount with what was waived" if entry.waived_nanos else "amount"

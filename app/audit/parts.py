@@ -28,6 +28,7 @@ Check: TypeAlias = Literal[
     "void",
     "budget",
     "balance",
+    "current",
     "log",
     "checkpoint",
     "archive",

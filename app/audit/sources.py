@@ -6,6 +6,7 @@ from typing import Protocol
 
 from app.audit import kept
 from app.audit.balances import against_running_totals
+from app.audit.catalog import against_current
 from app.audit.checking import Result, check
 from app.audit.gathering import Snapshot
 from app.audit.parts import Finding, Scope
@@ -36,6 +37,7 @@ class DatabaseSource:
     def last_findings(self, summary: Summary, earlier: Checkpoint | None) -> Iterator[Finding]:
         if not self.scope.ids:
             yield from against_running_totals(self._snapshot.connection)
+            yield from against_current(self._snapshot.connection)
         if earlier is not None:
             today = self.scope.checkpoint
             proof = self._snapshot.tree.consistency(min(earlier.size, today.size), today.size)

@@ -71,14 +71,16 @@ def audit_archive(
     from app.archives.auditing import Archive, ArchiveSource
 
     archive, settings = Archive(location, scheduler), Settings.load()
-    stated = round(archive.manifest.event_window_days * DAY)
+    window = settings.event_window
+    if "event_window_days" not in settings.model_fields_set:  # no hash covers the manifest's
+        window = max(window, round(archive.manifest.event_window_days * DAY))
     scope = Scope(
         archive.checkpoint(None if asked.kept else public_key),
         archive.span(),
         archive.narrowed(asked.period),
         asked.ids,
         asked.exact,
-        settings.event_window if "event_window_days" in settings.model_fields_set else stated,
+        window,
         asked.kept.size if asked.kept else 0,
     )
     return _audit(ArchiveSource(archive, scope, proof), asked.kept, report, bar)

@@ -45,9 +45,13 @@ def read_checkpoint(text: str, *, public_key: str | None = None) -> Checkpoint:
 
 
 def verify_receipt(
-    auction_id: str, digest: str, proof: InclusionProof, checkpoint: Checkpoint
+    auction_id: str, digest: str, proof: InclusionProof, checkpoint: Checkpoint | str
 ) -> None:
-    """Require that the log of `checkpoint` has the auction with this id and digest."""
+    """Require that the log of `checkpoint` has the auction with this id and digest.
+
+    A checkpoint's text will do, but only `read_checkpoint` checks a signature.
+    """
+    checkpoint = _read(checkpoint)
     if proof.size != checkpoint.size:
         raise ProofError(
             f"The proof is for size {proof.size}. Ask for one with size={checkpoint.size}."
@@ -58,8 +62,11 @@ def verify_receipt(
         raise ProofError(f"The proof does not show that auction {auction_id} is in this log.")
 
 
-def verify_consistency(earlier: Checkpoint, later: Checkpoint, proof: ConsistencyProof) -> None:
+def verify_consistency(
+    earlier: Checkpoint | str, later: Checkpoint | str, proof: ConsistencyProof
+) -> None:
     """Require that the log of `later` starts with all the leaves of `earlier`, unchanged."""
+    earlier, later = _read(earlier), _read(later)
     if earlier.origin != later.origin:
         raise ProofError(f"These are different logs: {earlier.origin} and {later.origin}.")
     if earlier.size > later.size:
@@ -80,6 +87,10 @@ def node_hash(left: bytes, right: bytes) -> bytes:
 
 def key_id(name: str, key: bytes) -> bytes:
     return sha256(name.encode() + b"\n" + ED25519 + key).digest()[:4]
+
+
+def _read(checkpoint: Checkpoint | str) -> Checkpoint:
+    return read_checkpoint(checkpoint) if isinstance(checkpoint, str) else checkpoint
 
 
 def _roots(earlier: Checkpoint, later: Checkpoint, path: list[bytes]) -> tuple[bytes, bytes]:

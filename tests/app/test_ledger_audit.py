@@ -262,6 +262,11 @@ MISTAKES = {
         STORED | {"type": "void"},
         ("entry stored-2 top void", "void"),
     ),
+    "stale version": (
+        {"recorded_at": clock.now() + clock.DAY},
+        STORED,
+        ("entry stored-2 top click", "budget"),
+    ),
     "sequence": ({"sequence": 99}, STORED, ("entry stored-2 top click", "budget")),
 }
 
@@ -281,6 +286,14 @@ def test_running_totals_must_equal_the_entries(copy):
         copy, "UPDATE balances SET spent_nanos = '0' WHERE campaign = 'winter' AND period = 'total'"
     )
     assert audit(database_url=copy).found == {("balance winter total", "balance")}
+
+
+def test_the_current_version_must_be_the_newest(copy):
+    first = "(SELECT min(revision) FROM versions WHERE id = 'winter')"
+    sql(copy, f"UPDATE latest_versions SET revision = {first} WHERE id IN ('winter', 'shoe')")
+    sql(copy, "UPDATE latest_versions SET id = 'ghost' WHERE id = 'tent'")
+    rows = "campaign winter", "ad shoe", "ad tent", "ad ghost"
+    assert audit(database_url=copy).found == {(row, "current") for row in rows}
 
 
 @pytest.mark.parametrize("disguise", ["none", "backdated", "inherited", "postdated"])
@@ -303,6 +316,8 @@ def test_a_deletion_passed_off_as_a_prune_is_flagged(history, copy, tmp_path, di
         result = audit(*source, "--checkpoint", history.checkpoint)
         assert result.found == {expected}
         assert [prune["flagged"] for prune in result.prunes] == [False, disguise != "inherited"]
+    edit_manifest(tmp_path / "archive", event_window_days=0)
+    assert audit("--archive", tmp_path / "archive").found == {expected}
 
 
 @pytest.mark.parametrize(

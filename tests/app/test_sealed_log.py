@@ -142,6 +142,12 @@ def test_a_receipt_is_proved_against_any_later_checkpoint(server):
     for checkpoint in (earlier, later):
         proof = sealed(server, answer["id"], size=checkpoint.size, digest=answer["digest"])
         verify_receipt(answer["id"], answer["digest"], proof, checkpoint)
+    verify_receipt(
+        answer["id"],
+        answer["digest"],
+        sealed(server, answer["id"], size=earlier.size),
+        response.text,
+    )
     response = server.get("/v1/log/consistency", params={"from": earlier.size, "to": later.size})
     verify_consistency(earlier, later, msgspec.json.decode(response.content, type=ConsistencyProof))
 
@@ -162,6 +168,7 @@ def test_a_receipt_is_proved_against_any_later_checkpoint(server):
 
 def test_a_leaf_that_commits_late_is_sealed_and_a_proof_waits_for_it(tmp_path, postgresql):
     with Server(tmp_path, postgresql) as server, engine_for(postgresql).connect() as slow:
+        slow.exec_driver_sql("SELECT 1")  # which begins its transaction
         enqueue(slow, [f"auction slow {0:064x}"])  # takes the first id, and commits last
         assert sealed(server, server.clear(example(id="quick"))["id"]).index == 0
         slow.commit()
