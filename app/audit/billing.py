@@ -65,10 +65,7 @@ class Billing:
         ):
             yield from entries.against_itself(entry, self._campaigns)
             yield from self._against_auction(entry)
-            replaced_at = self._replaced_at.get((entry.campaign, entry.campaign_version))
-            if replaced_at is not None and replaced_at + CLOCK_SKEW < entry.recorded_at:
-                detail = f"Its campaign's version had been replaced at {as_text(replaced_at)}."
-                yield Finding(entry.name, "budget", detail)
+            yield from self._against_next_version(entry)
             if entry.type == "void":
                 yield from entries.against_charge(entry, charges.get(entry.win))
             if self._period.start <= entry.occurred_at < self._period.end:
@@ -90,6 +87,22 @@ class Billing:
             yield Finding(entry.name, "entry", "Its auction never had a leaf in the log.")
         if self._part.openings is not None:
             yield from self.accounts.book(entry, winner.campaign_version if winner else None)
+
+    def _against_next_version(self, entry: Entry) -> Iterator[Finding]:
+        """A charge may race with a change, so only one that is well after it is wrong."""
+        replaced_at = self._replaced_at.get((entry.campaign, entry.campaign_version))
+        if replaced_at is None or entry.recorded_at <= replaced_at + CLOCK_SKEW:
+            return
+        change = self._leaves.get(f"campaign {entry.campaign} {(entry.campaign_version or 0) + 1}")
+        own = self._leaves.get(entry.name)
+        if (
+            change
+            and own
+            and change.place is not None
+            and (own.place is None or change.place < own.place)
+        ):
+            detail = f"Its campaign's version had been replaced at {as_text(replaced_at)}."
+            yield Finding(entry.name, "budget", detail)
 
     def _winners_of(self, record: Record) -> dict[str, StoredWinner | None] | None:
         if record.id not in self._winners:

@@ -263,9 +263,9 @@ MISTAKES = {
         ("entry stored-2 top void", "void"),
     ),
     "stale version": (
-        {"recorded_at": clock.now() + clock.DAY},
-        STORED,
-        ("entry stored-2 top click", "budget"),
+        {"campaign_version": 2, "recorded_at": clock.now() + clock.DAY},
+        STORED | {"auction_id": "stored-4"},
+        ("entry stored-4 top click", "budget"),
     ),
     "sequence": ({"sequence": 99}, STORED, ("entry stored-2 top click", "budget")),
 }
