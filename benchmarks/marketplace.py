@@ -20,7 +20,7 @@ from benchmarks.measure import compact
 ADS = 10_000
 _CAMPAIGNS = 1000
 # Less than a campaign would spend at a benchmark's rate, so that paces move, and enough to last.
-_DAILY_BUDGET = 50_000
+_DAILY_BUDGET = 10_000
 
 
 def stock(url: str, ads: int = ADS, *, favourite: bool = False) -> None:

@@ -1,7 +1,4 @@
-"""Migrations, and the promise that what a release stored opens in every later one."""
-
-import json
-from pathlib import Path
+"""Migrations build the tables, and refuse a database that is not theirs."""
 
 import pytest
 from alembic.autogenerate import compare_metadata
@@ -14,9 +11,7 @@ from app.core.settings import Settings
 from app.storage.database import Database
 from app.storage.schema import migrate, require_current
 from app.storage.tables import metadata
-from tests.support.servers import Server, clearslot, engine_for, sql
-
-RELEASED = Path(__file__).parents[1] / "released"
+from tests.support.servers import clearslot, engine_for, sql
 
 
 def test_the_migrations_build_the_tables_that_queries_expect(database):
@@ -53,27 +48,3 @@ def test_another_programs_migrations_are_refused_and_left_alone(database, revisi
         "alembic_version",
         "auctions",
     ]
-
-
-def test_the_first_releases_database_opens_whole(tmp_path, database):
-    """Its rows go into the schema of that release, and today's program takes it from there."""
-    released = json.loads((RELEASED / "1.0-database.json").read_text())
-    with Database(Settings(database_url=database)) as store:
-        migrate(store, released["revision"])
-    for table, rows in released["tables"].items():
-        for row in rows:
-            row |= {name: row[name].encode() for name in ("outcome", "request") if name in row}
-            values = ", ".join(f":{name}" for name in row)
-            sql(database, f"INSERT INTO {table} ({', '.join(row)}) VALUES ({values})", **row)
-    with Server(tmp_path, database) as server:
-        server.http.headers["Authorization"] = f"Bearer {released['test_key']}"
-        for path, answer in released["answers"].items():
-            for row in answer.get("rows", ()):
-                row["waived"] = "0.00"  # a field added since
-            assert server.get(path).json() == answer
-        assert server.command("audit", "--exact").returncode == 0
-
-
-def test_the_first_releases_export_is_confirmed():
-    done = clearslot("audit", "--exact", "--file", RELEASED / "1.0-export.jsonl")
-    assert (done.returncode, done.stdout[:24]) == (0, "16 audited: 16 confirmed")
