@@ -302,7 +302,7 @@ def test_an_auction_among_ads_that_were_seen_reads_none_of_them_again(tmp_path, 
 
 
 def test_a_retry_is_answered_though_edits_have_made_its_auction_too_hard(tmp_path, sqlite):
-    with Server(tmp_path, sqlite, solver_budget=20_000) as server:
+    with Server(tmp_path, sqlite, solver_budget=5000) as server:
         ads = [new_ad(server, new_campaign(server), value=value) for value in (2, 1)]
         answer = server.clear(request := among(*ads, id="again"))
         for ad, value in zip(ads, (1e9, 999_999_999.999999), strict=True):  # for exact arithmetic

@@ -144,3 +144,9 @@ def test_the_lowest_ticket_is_served_first():
 )
 def test_the_contracts_edge_cases(request_, expected):
     assert sales(request_) == expected
+
+
+@pytest.mark.parametrize("floor", [1e-100, 1e-40, 1e-20, 1e-9])
+def test_a_floor_too_small_for_floats_does_not_hold_a_bid_in_a_worse_slot(floor):
+    bids = cpm("acme", [1000, 1e6], quality=0.5), cpm("bolt", [None, None])
+    assert sales(auction(*bids, floors=(floor, 0), seed=0)) == [None, ("acme", 0)]

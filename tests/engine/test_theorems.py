@@ -239,7 +239,7 @@ def test_theorem_7_the_seller_and_those_who_agree_get_at_least_their_best_matchi
         request = random_auction(random, slots=slots)
         request["bids"][:0] = [cpc(n, 1, (row / 1000).tolist()) for n, row in enumerate(worth)]
         result = lowest(reduced_rows(request)[0], [0] * slots)
-        best = worth[linear_sum_assignment(worth, maximize=True)].sum()
+        best = int(worth[linear_sum_assignment(worth, maximize=True)].sum())
         assert sum(result.prices) + sum(result.utilities[:agreeing]) >= best
 
 

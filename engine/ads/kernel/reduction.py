@@ -154,7 +154,7 @@ def _shape(
         if limit > end:
             add_drop(edges, curve, start, end)
             limit = end
-    if floor > 0:
+    if floor > limit * last_bit:  # under that, floats would make its flat segment a steep one
         if limit + limit / COINCIDENCE < floor:
             return floor * 0 - 1
         add_floor(edges, curve, floor, limit, last_bit)
