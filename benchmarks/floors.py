@@ -18,7 +18,7 @@ from app.service.demo import FLOOR, fill
 from app.storage.database import Database
 from benchmarks.measure import scratch_folder, table
 from clearslot.wire.forecasts import FloorCurve, FloorPoint
-from engine.ads import Budget, Clearing, Sale, outcome_under
+from engine.ads import Clearing, Sale, WorkLimit, outcome_under
 
 AUCTIONS = 3000
 _NOW = from_text("2026-06-01T18:00:00Z")
@@ -51,7 +51,7 @@ def _demo(floor: float) -> Iterator[Database]:
 
 
 def _gsp(clearing: Clearing) -> Sequence[Sale]:
-    return outcome_under("gsp", clearing, Budget()).sales
+    return outcome_under("gsp", clearing, WorkLimit()).sales
 
 
 def _rows(name: str, curve: FloorCurve, base: FloorPoint) -> Iterator[tuple[str, ...]]:

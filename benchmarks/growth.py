@@ -7,7 +7,7 @@ from random import Random
 from msgspec.structs import replace
 from sqlalchemy import Connection
 
-from app.auctions import storing
+from app.auctions import store
 from app.auctions.clearing import Cleared, clear_new
 from app.auctions.request import read_request
 from app.billing.tables import ledger
@@ -17,7 +17,7 @@ from app.service.synthetic import synthetic_auction
 from app.storage.database import LONG_SECONDS, Database, insert_new
 from app.storage.schema import migrate
 from benchmarks.measure import compact, databases, scratch_folder, side_by_side, table
-from engine.solver import Budget
+from engine.solver import WorkLimit
 from tests.support.servers import Server, scratch_database
 
 PER_DAY, SIZES = 10_000, (100_000, 1_000_000)
@@ -71,7 +71,7 @@ def _sample(seed: int) -> Cleared:
     auction = synthetic_auction(Random(seed), 4, 2)
     for number, bid in enumerate(auction["bids"]):
         bid["advertiser"] = f"advertiser-{(4 * seed + number) % 100}"
-    return clear_new(read_request(compact(auction), None), "USD", Budget())
+    return clear_new(read_request(compact(auction), None), "USD", WorkLimit())
 
 
 def _fill(url: str, samples: list[Cleared], size: int, now: int) -> None:
@@ -90,7 +90,7 @@ def _fill(url: str, samples: list[Cleared], size: int, now: int) -> None:
             slot = sample.answer.slots[0]
             won = (slot.id, "impression", slot.winner.advertiser, "cpm", "USD", 30_000_000, 0)
             entries.append((moment, record.id, *won, moment, moment, *[None] * 6))
-        storing.store(connection, auctions)
+        store.store(connection, auctions)
         insert_new(connection, ledger, entries)
 
     with Database(Settings(database_url=url)) as database:

@@ -9,7 +9,7 @@ from random import Random
 from sqlalchemy import Connection
 
 from app.campaigns import store
-from app.campaigns.contents import AdContent, CampaignContent, Content
+from app.campaigns.models import AdContent, CampaignContent, Content
 from app.core import clock
 from app.core.money import NANOS
 from app.core.settings import Settings

@@ -20,7 +20,7 @@ from app.auctions.clearing import Cleared, clear_new
 from app.auctions.request import read_request
 from app.core.settings import Settings
 from app.service.synthetic import Variant, synthetic_auction
-from engine.ads import Budget
+from engine.ads import WorkLimit
 from tests.support.servers import ROOT, postgres_is_up
 
 OUTPUT = ROOT / "build"
@@ -38,7 +38,7 @@ def compact(document: Any) -> bytes:
 
 def clear_body(body: bytes) -> Cleared:
     """The whole way from bytes to a record."""
-    return clear_new(read_request(body, _SETTINGS), "USD", Budget())
+    return clear_new(read_request(body, _SETTINGS), "USD", WorkLimit())
 
 
 def growth(few: Sequence[bytes], many: Sequence[bytes]) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from app.audit.replay import replay
+from app.explain.replay import replay
 from benchmarks.measure import bodies, clear_body, side_by_side, table
 
 

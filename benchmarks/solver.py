@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from app.auctions.request import Request, read_request
+from app.auctions.request import AuctionRequest, read_request
 from app.auctions.roster import inline_roster
 from app.service.synthetic import Variant
 from benchmarks.measure import OUTPUT, bodies, growth, side_by_side, table
 from benchmarks.peers import bare_assignment, expert_vcg, textbook_vcg
 from engine import Market, lowest_equilibrium
 from engine.ads.market import ENGINE_VERSION, AdMarket
-from engine.solver import Budget, LinearMarket, solve
+from engine.solver import LinearMarket, WorkLimit, solve
 
 # Bids, slots, and how many different auctions take turns, so that no branch pattern is learnt.
 SIZES = ((20, 4, 40), (100, 10, 40), (1000, 10, 20), (1000, 40, 10), (10_000, 40, 3))
@@ -41,11 +41,11 @@ def main() -> None:
     table("Ten times the bids", ("From", "To", "Time ×", "Memory ×"), _growth())
 
 
-def _reduced(request: Request) -> LinearMarket:
+def _reduced(request: AuctionRequest) -> LinearMarket:
     return AdMarket(request.slots, inline_roster(request).lineup, 0, ENGINE_VERSION).linear()
 
 
-def _reduce(request: Request) -> Market:
+def _reduce(request: AuctionRequest) -> Market:
     """The library's view of an auction, which the service has no need to make."""
     linear = _reduced(request)
     return Market(len(linear.edges.curve), linear.edges.floors.tolist(), list, linear)
@@ -60,7 +60,7 @@ def _time(variant: Variant, bids: int, slots: int, count: int) -> tuple[dict[str
     seconds = side_by_side(contenders, rounds=60)
     # These two apart, since they would sweep the caches between the others' turns.
     slow = {"Textbook VCG": (textbook_vcg, values), "Reduction": (_reduce, requests)}
-    fallbacks = sum(solve(market, Budget()).exact for market in linear)
+    fallbacks = sum(solve(market, WorkLimit()).exact for market in linear)
     return seconds | side_by_side(slow, rounds=5), f"{fallbacks} of {count}"
 
 

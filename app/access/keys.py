@@ -1,16 +1,30 @@
-"""API keys in the database. A key is 256 random bits, so a plain hash keeps it safe."""
+"""API keys as they are stored, and the console sessions that they sign."""
 
 import hashlib
+import hmac
 import secrets
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from sqlalchemy import Connection, func, insert, select, update
+from sqlalchemy import BigInteger, Column, Connection, Table, Text, func, insert, select, update
 
 from app.access.roles import Role
-from app.access.tables import api_keys
 from app.core import clock
 from app.core.errors import NotFoundError
+from app.storage.tables import metadata
+
+# Revoked keys stay, so that revoking them all does not reopen the service.
+api_keys = Table(
+    "api_keys",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("key_hash", Text, nullable=False),
+    Column("roles", Text, nullable=False),
+    Column("name", Text, nullable=False),
+    Column("created_at", BigInteger, nullable=False),
+    Column("revoked_at", BigInteger),
+)
+
 
 # No worker acts on a list of keys older than this, so a change holds everywhere once it has passed.
 LEASE_SECONDS = 0.5
@@ -55,3 +69,25 @@ def revoke_key(connection: Connection, id_or_key: str) -> None:
     revoked_at = func.coalesce(api_keys.c.revoked_at, clock.now())
     if not connection.execute(update(api_keys).where(named).values(revoked_at=revoked_at)).rowcount:
         raise NotFoundError("There is no such key. `clearslot keys list` shows their ids.")
+
+
+SESSION_SECONDS = 12 * 3600
+
+
+def issue(key: Key) -> str:
+    return _token(key, str(clock.now() + SESSION_SECONDS * clock.SECOND))
+
+
+def signer(token: str, keys: Iterable[Key]) -> Key | None:
+    """The key that signed a token, if the token is still in date."""
+    key_id, _, rest = token.partition(".")
+    expiry = rest.partition(".")[0]
+    for key in keys:
+        if key.id == key_id and token.isascii() and hmac.compare_digest(token, _token(key, expiry)):
+            return key if clock.now() < int(expiry) else None
+    return None
+
+
+def _token(key: Key, expiry: str) -> str:
+    claim = f"{key.id}.{expiry}"
+    return f"{claim}.{hmac.new(key.key_hash.encode(), claim.encode(), 'sha256').hexdigest()}"

@@ -6,17 +6,16 @@ from typing import TypeVar
 
 from app.archives import layout
 from app.archives.folder import Folder
+from app.archives.layout import to_rows
 from app.archives.reading import PartReader, read_manifest
-from app.archives.tables import to_rows
-from app.audit import bulk, kept
+from app.audit import bulk, checkpoints
 from app.audit.bulk import Compared
-from app.audit.checking import Result, check
-from app.audit.parts import Finding, Scope
-from app.audit.summary import Summary
+from app.audit.checks import Result, Summary, check
+from app.audit.models import Finding, Scope
 from app.core.clock import Period
 from app.core.errors import ClearslotError
 from app.core.parallel import on_cluster, on_cores
-from app.log import merkle
+from app.sealed_log import merkle
 from clearslot.proofs import Checkpoint, ProofError, read_checkpoint
 
 Outcome = TypeVar("Outcome")
@@ -73,9 +72,9 @@ class ArchiveSource:
         own = self.scope.checkpoint
         if self._proof is not None:
             first, second = sorted((earlier, own), key=lambda checkpoint: checkpoint.size)
-            yield from kept.against(first, second, self._proof)
+            yield from checkpoints.against(first, second, self._proof)
         elif earlier.origin != own.origin or earlier.size == own.size:
-            yield from kept.against(earlier, own, [])
+            yield from checkpoints.against(earlier, own, [])
         elif earlier.size > own.size:
             detail = (
                 f"The archive's log has {own.size:,} leaves, and the checkpoint {earlier.size:,}. "

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from app.archives.arrow import pa, pafs
+from app.archives.layout import pa, pafs
 from app.core.errors import ClearslotError
 
 

@@ -6,14 +6,22 @@ from collections.abc import Iterator
 import msgspec
 
 from app.archives import layout
-from app.archives.arrow import pa, pc, pq
 from app.archives.folder import Folder
-from app.archives.layout import Manifest
-from app.archives.tables import as_records, as_rows, auctions_and_wins, to_columns, to_rows
+from app.archives.layout import (
+    Manifest,
+    as_records,
+    as_rows,
+    auctions_and_wins,
+    pa,
+    pc,
+    pq,
+    to_columns,
+    to_rows,
+)
 from app.auctions.record import Record
 from app.auctions.resolution import needed_versions
-from app.audit.parts import Balance, Finding, Part
-from app.campaigns.contents import Version
+from app.audit.models import Balance, Finding, Part
+from app.campaigns.models import Version
 from app.core.errors import ClearslotError
 
 _ROWS = ("leaves", "auctions", "ledger", "versions")

@@ -7,17 +7,15 @@ from typing import Any
 import msgspec
 
 from app.archives import layout
-from app.archives.arrow import pa, pq
 from app.archives.folder import Folder
-from app.archives.layout import Manifest
-from app.archives.tables import from_rows, to_table
-from app.audit.gathering import Snapshot
-from app.audit.parts import Part, Rows
+from app.archives.layout import Manifest, from_rows, pa, pq, to_table
+from app.audit.models import Part, Rows
+from app.audit.snapshot import Snapshot
 from app.core import clock
 from app.core.errors import ClearslotError
 from app.core.settings import Settings
-from app.log import merkle
-from app.log.signing import Notary
+from app.sealed_log import merkle
+from app.sealed_log.signing import CheckpointSigner
 
 _MARGIN = 2**15  # leaves on each side whose hashes go in, for checkpoints kept around that time
 _ADS_AT_ONCE = 20_000
@@ -33,7 +31,7 @@ def write_archive(
     folder: Folder, snapshot: Snapshot, settings: Settings, advance: Callable[[int], object]
 ) -> Counter[str]:
     """Returns how many rows each table got. `advance` is told of the leaves that are done."""
-    note = Notary(settings.signing_key_file).write(snapshot.checkpoint)
+    note = CheckpointSigner(settings.signing_key_file).write(snapshot.checkpoint)
     counts: Counter[str] = Counter()
     for table, schema in layout.TABLES.items():  # so that a query finds a file, even of no rows
         folder.make(table)

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from app.auctions.request import Request
+from app.auctions.request import AuctionRequest
 from app.auctions.resolution import NO_CAP, Resolution, bid_pointer, contents_hash
 from app.auctions.roster import Roster, roster_of
 from app.auctions.rules import cells_of
-from app.auctions.stored_ads import NANOS_PER_MICRO, StoredAd
-from app.campaigns.budgets.standings import Standing
+from app.auctions.stored_ads import NANOS_PER_MICRO, CachedAd
+from app.budgets.cache import CampaignState
 from clearslot.wire.fields import LARGEST_AMOUNT
 from engine.ads import FULL_PACE, MICROS
 
@@ -16,8 +16,8 @@ from engine.ads import FULL_PACE, MICROS
 class Stock(NamedTuple):
     """What a request names, as it stands now. None is for what does not exist."""
 
-    ads: Sequence[StoredAd | None]  # by candidate
-    campaigns: Sequence[Standing | None]  # by candidate, then by inline bid that names one
+    ads: Sequence[CachedAd | None]  # by candidate
+    campaigns: Sequence[CampaignState | None]  # by candidate, then by inline bid that names one
     most_cells: int
 
     @property
@@ -25,7 +25,7 @@ class Stock(NamedTuple):
         return sum([ad.points for ad in self.ads if ad])
 
 
-def admit(request: Request, stock: Stock, currency: str) -> Roster:
+def admit(request: AuctionRequest, stock: Stock, currency: str) -> Roster:
     """Stored state never causes a refusal: what cannot take part is left out, with its reason."""
     count = len(stock.ads)
     ads, campaigns = stock.ads, stock.campaigns[:count]
@@ -52,7 +52,7 @@ def admit(request: Request, stock: Stock, currency: str) -> Roster:
     return roster_of(request, resolution, taking_part)
 
 
-def _candidates_left_out(request: Request, stock: Stock, currency: str) -> dict[int, str]:
+def _candidates_left_out(request: AuctionRequest, stock: Stock, currency: str) -> dict[int, str]:
     if request.auction.candidates is None:
         return {}
     ads, rates, reasons = stock.ads, request.auction.candidates.ctr, {}
@@ -84,7 +84,7 @@ def _all_serve(stock: Stock, currency: str) -> bool:
 
 
 def _against_ad(
-    ad: StoredAd | None, campaign: Standing | None, rated: bool, currency: str
+    ad: CachedAd | None, campaign: CampaignState | None, rated: bool, currency: str
 ) -> str | None:
     if ad is None:
         return "unknown"
@@ -94,14 +94,17 @@ def _against_ad(
     return _against_campaign(campaign, currency) or unrated
 
 
-def _against_campaign(campaign: Standing | None, currency: str) -> str | None:
+def _against_campaign(campaign: CampaignState | None, currency: str) -> str | None:
     if campaign is None:
         return "unknown"
     return campaign.exclusion or ("other_currency" if campaign.currency != currency else None)
 
 
 def _admit_bids(
-    request: Request, campaigns: Sequence[Standing | None], currency: str, resolution: Resolution
+    request: AuctionRequest,
+    campaigns: Sequence[CampaignState | None],
+    currency: str,
+    resolution: Resolution,
 ) -> None:
     for (index, bid), campaign in zip(request.campaign_bids, campaigns, strict=True):
         own = campaign if campaign and campaign.advertiser == bid.name else None

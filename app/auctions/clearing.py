@@ -8,13 +8,13 @@ import msgspec
 
 from app.auctions.admission import Stock, admit
 from app.auctions.record import FORMAT, Record, StoredSlot, StoredWinner
-from app.auctions.request import Request
+from app.auctions.request import AuctionRequest
 from app.auctions.roster import Roster, inline_roster
 from app.core import clock
 from app.core.entropy import random_64_bits
-from app.core.errors import InvalidError, OverBudgetError
+from app.core.errors import InvalidError, WorkLimitError
 from clearslot.wire.auctions import Answer
-from engine.ads import ENGINE_VERSION, Budget, Clearing, Sale, TooLargeError, clear
+from engine.ads import ENGINE_VERSION, Clearing, Sale, TooLargeError, WorkLimit, clear
 
 _encode = msgspec.json.Encoder().encode
 
@@ -31,18 +31,18 @@ class Cleared(NamedTuple):
 
 
 @contextmanager
-def within_budget() -> Iterator[None]:
+def within_work_limit() -> Iterator[None]:
     try:
         yield
     except TooLargeError:
-        raise OverBudgetError.at(
+        raise WorkLimitError.at(
             "/bids",
             "This auction needs more solver work than the service's budget allows. "
             "Send fewer bids or slots, or curves with fewer points and digits.",
         ) from None
 
 
-def new_roster(request: Request, stock: Stock | None, default_currency: str) -> Roster:
+def new_roster(request: AuctionRequest, stock: Stock | None, default_currency: str) -> Roster:
     if stock is not None:
         return admit(request, stock, request.currency(default_currency))
     if request.names_stored:
@@ -56,13 +56,13 @@ def new_roster(request: Request, stock: Stock | None, default_currency: str) -> 
 
 
 def solve(
-    roster: Roster, budget: Budget, seed: int | None = None, engine: str = ENGINE_VERSION
+    roster: Roster, budget: WorkLimit, seed: int | None = None, engine: str = ENGINE_VERSION
 ) -> Clearing:
     """`seed` defaults to the request's, or else to a new one."""
     auction = roster.request.auction
     if seed is None:
         seed = random_64_bits() >> 11 if auction.seed is None else auction.seed
-    with within_budget():
+    with within_work_limit():
         return clear(auction.slots, roster.lineup, seed, budget, engine)
 
 
@@ -84,9 +84,9 @@ def outcome(roster: Roster, sales: Sequence[Sale]) -> list[StoredSlot]:
 
 
 def clear_new(
-    request: Request,
+    request: AuctionRequest,
     default_currency: str,
-    budget: Budget,
+    budget: WorkLimit,
     created_at: int | None = None,
     stock: Stock | None = None,
 ) -> Cleared:

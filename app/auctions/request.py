@@ -11,15 +11,15 @@ from msgspec.structs import astuple
 from app.auctions.inline import InlineBids, line_up
 from app.auctions.record import Record, damaged
 from app.auctions.rules import enforce_counts, enforce_points, enforce_rules
-from app.campaigns.offers import SMALLEST_FALL, SMALLEST_RATE
+from app.campaigns.bid_rules import SMALLEST_FALL, SMALLEST_RATE
+from app.core.decoding import parse_loosely, read, refuse_repeated_keys
 from app.core.errors import ClearslotError, InvalidError, MalformedError
-from app.core.reading import parse_loosely, read, refuse_repeated_keys
 from app.core.settings import Settings
 from clearslot.wire.auctions import Auction, Batch, Bid, Slot
 from engine.ads import Survey, survey_of
 
 
-class Request(NamedTuple):
+class AuctionRequest(NamedTuple):
     auction: Auction  # with its bids in the order sent
     body: bytes  # as UTF-8 JSON, and untouched if it came so
     inline: InlineBids
@@ -46,7 +46,7 @@ class Request(NamedTuple):
         return (self.auction.currency or default).strip().upper()
 
 
-def read_request(body: bytes, limits: Settings | None) -> Request:
+def read_request(body: bytes, limits: Settings | None) -> AuctionRequest:
     """`limits` is None for a stored request."""
     auction, clean = read(body, Auction, check_keys=False)
     if limits is not None:
@@ -64,12 +64,12 @@ def read_request(body: bytes, limits: Settings | None) -> Request:
     if not survey.regular:
         inline = line_up(sent)  # the rules have put its curves' points in order
     drawing = enumerate(sent if inline.with_terms else ())
-    return Request(
+    return AuctionRequest(
         auction, clean, inline, candidates, [(n, b) for n, b in drawing if b.campaign is not None]
     )
 
 
-def stored_request(record: Record) -> Request:
+def stored_request(record: Record) -> AuctionRequest:
     try:
         return read_request(record.request, None)
     except ClearslotError as error:

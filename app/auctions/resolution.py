@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from app.auctions.record import Record, damaged
-from app.auctions.stored_ads import StoredAd
+from app.auctions.stored_ads import CachedAd
 from app.core.errors import DamagedRecordError
 from engine.ads import FULL_PACE
 
@@ -38,7 +38,7 @@ def bid_pointer(index: int) -> str:
     return f"/bids/{index}"
 
 
-def contents_hash(ads: Iterable[StoredAd]) -> str:
+def contents_hash(ads: Iterable[CachedAd]) -> str:
     return hashlib.sha256(b"".join([ad.content_hash for ad in ads])).hexdigest()
 
 

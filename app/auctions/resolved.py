@@ -3,8 +3,8 @@
 from msgspec.structs import replace
 
 from app.auctions.roster import Roster
-from app.auctions.stored_ads import StoredAd, as_bid
-from app.campaigns.contents import read_ad
+from app.auctions.stored_ads import CachedAd, as_bid
+from app.campaigns.models import read_ad
 from clearslot.wire.auctions import Auction, Bid
 from clearslot.wire.fields import LARGEST_AMOUNT, Curve
 
@@ -19,7 +19,7 @@ def resolved_auction(roster: Roster, currency: str, seed: int) -> Auction:
 def unpaced_bid(roster: Roster, row: int) -> Bid:
     """What the advertiser said, with the seller's click rate and quality."""
     entrant, lineup = roster.entrants[row], roster.lineup
-    if not isinstance(entrant, StoredAd):
+    if not isinstance(entrant, CachedAd):
         return entrant
     quality = lineup.qualities[row] if lineup.qualities else 1
     content, slots = read_ad(entrant.content), roster.request.slots

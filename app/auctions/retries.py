@@ -5,13 +5,13 @@ from typing import Any
 from msgspec.structs import replace
 
 from app.auctions.record import Record
-from app.auctions.request import Request, stored_request
+from app.auctions.request import AuctionRequest, stored_request
 from app.core.errors import ConflictError
 from clearslot.wire.auctions import Bid, Candidates
 from clearslot.wire.problems import Fault
 
 
-def require_same(request: Request, earlier: Record, default_currency: str) -> None:
+def require_same(request: AuctionRequest, earlier: Record, default_currency: str) -> None:
     if request.body == earlier.request:
         return
     now, then = (_meaning(sent, default_currency) for sent in (request, stored_request(earlier)))
@@ -24,7 +24,7 @@ def require_same(request: Request, earlier: Record, default_currency: str) -> No
         raise ConflictError(detail, [Fault("/id", detail)])
 
 
-def _meaning(request: Request, default_currency: str) -> dict[str, Any]:
+def _meaning(request: AuctionRequest, default_currency: str) -> dict[str, Any]:
     """All that a retry must repeat, by field, in a form where order and defaults do not show."""
     auction = request.auction
     candidates = auction.candidates or Candidates([], [])

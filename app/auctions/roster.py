@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 from app.auctions.inline import buyer_of, rank_of
 from app.auctions.record import Record, damaged
-from app.auctions.request import Request, stored_request
+from app.auctions.request import AuctionRequest, stored_request
 from app.auctions.resolution import NO_CAP, Resolution, contents_hash, read_resolution
-from app.auctions.stored_ads import StoredAd, prepare
+from app.auctions.stored_ads import CachedAd, prepare
 from clearslot.wire.auctions import Bid
 from engine.ads import FULL_PACE, MICROS, Lineup, pack_offers
 
 
 class Roster(NamedTuple):
-    request: Request
-    entrants: Sequence[Bid | StoredAd]  # in the lineup's order
+    request: AuctionRequest
+    entrants: Sequence[Bid | CachedAd]  # in the lineup's order
     places: Sequence[int]  # of each among them as they were sent, inline bids first
     lineup: Lineup
     resolution: Resolution | None = None  # if it drew on stored ads or campaigns
@@ -31,13 +31,13 @@ class Roster(NamedTuple):
         return sorted(range(len(self.places)), key=self.places.__getitem__)
 
 
-def inline_roster(request: Request) -> Roster:
+def inline_roster(request: AuctionRequest) -> Roster:
     """For a request that names nothing stored."""
     inline = request.inline
     return Roster(request, inline.bids, inline.places, inline.lineup)
 
 
-def roster_of(request: Request, resolution: Resolution, ads: Sequence[StoredAd]) -> Roster:
+def roster_of(request: AuctionRequest, resolution: Resolution, ads: Sequence[CachedAd]) -> Roster:
     """`ads` are those of the candidates that took part."""
     columns = _candidate_columns(request, resolution, ads)
     if request.auction.bids:
@@ -98,7 +98,7 @@ _DEFAULTS = (None, None, None, None, None, 1.0, FULL_PACE, NO_CAP)
 
 
 def _candidate_columns(
-    request: Request, resolution: Resolution, ads: Sequence[StoredAd]
+    request: AuctionRequest, resolution: Resolution, ads: Sequence[CachedAd]
 ) -> _Columns:
     sent, count = request.auction.candidates, len(request.candidates)
     given: list[Sequence[Any]] = [
@@ -120,7 +120,7 @@ def _candidate_columns(
     return _Columns([ad.rank for ad in ads], ads, [ad.buyer for ad in ads], offers, *given)
 
 
-def _bid_columns(request: Request, resolution: Resolution) -> _Columns:
+def _bid_columns(request: AuctionRequest, resolution: Resolution) -> _Columns:
     drawn = {index: (pace, cap) for index, pace, cap in resolution.bids}
     rows = [
         (

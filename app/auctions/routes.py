@@ -6,15 +6,14 @@ from typing import Annotated
 import msgspec
 from fastapi import APIRouter, Query, Request, Response
 
-from app.access.dependencies import AUDIT, SERVE, express
+from app.access.authorization import AUDIT, SERVE, express
 from app.access.roles import Role
-from app.auctions import examples, queries
+from app.auctions import examples, store
 from app.auctions.record import Record, damaged
 from app.auctions.resolved import resolved_auction
 from app.auctions.roster import stored_roster
-from app.auctions.serving import Auctioneer
-from app.web.feature import Feature
-from app.web.messages import json_response, read_body
+from app.auctions.service import AuctionService
+from app.web.bodies import json_response, read_body
 from app.web.openapi import documented
 from app.web.parameters import (
     KNOWN_QUERY,
@@ -22,7 +21,7 @@ from app.web.parameters import (
     InPeriod,
     advertiser_filter,
 )
-from app.web.worker import worker_of
+from app.web.worker import Feature, worker_of
 from clearslot.wire.auctions import Answer, Auction, AuctionPage, Batch, BatchAnswer, StoredAuction
 
 router = APIRouter(prefix="/v1/auctions", tags=["Auctions"])
@@ -43,7 +42,9 @@ async def clear_auction(request: Request) -> Response:
     """Find the lowest competitive equilibrium, store it durably, and answer with winners and
     charges. Choose an example and press **Execute**. Needs the `serve` role.
     """
-    status, answer = await worker_of(request).part(Auctioneer).serve_one(await read_body(request))
+    status, answer = (
+        await worker_of(request).component(AuctionService).serve_one(await read_body(request))
+    )
     request.scope["auction_id"] = answer.id
     return json_response(answer, status)
 
@@ -60,7 +61,9 @@ async def clear_batch(request: Request) -> Response:
     """One bad auction spoils no other. A problem's pointers start from its own auction.
     Needs the `serve` role.
     """
-    results = await worker_of(request).part(Auctioneer).serve_batch(await read_body(request))
+    results = (
+        await worker_of(request).component(AuctionService).serve_batch(await read_body(request))
+    )
     return json_response(BatchAnswer(results))
 
 
@@ -79,7 +82,7 @@ async def list_auctions(
 ) -> Response:
     """Newest first, selected by `created_at`. Needs the `audit` role."""
     winner = advertiser_filter(winner, "/winner")
-    query = partial(queries.page, period=period, winner=winner, limit=limit, cursor=cursor)
+    query = partial(store.page, period=period, winner=winner, limit=limit, cursor=cursor)
     return json_response(await worker_of(request).read(query))
 
 
@@ -93,7 +96,7 @@ async def fetch_auction(request: Request, auction_id: AuctionId) -> Response:
     """The answer as first given, plus the request and, for stored ads, `resolved`.
     Needs the `audit` role."""
     worker = worker_of(request)
-    record = await worker.read(partial(queries.fetch, auction_id=auction_id))
+    record = await worker.read(partial(store.fetch, auction_id=auction_id))
     size = len(record.request) + sum(map(len, record.contents))
     return await worker.by_size(size, lambda: json_response(_as_stored(record)))
 
@@ -110,5 +113,5 @@ def _as_stored(record: Record) -> StoredAuction:
 
 
 feature = Feature(
-    router, [Auctioneer], {f"POST {router.prefix}": express(clear_auction, Role.SERVE)}
+    router, [AuctionService], {f"POST {router.prefix}": express(clear_auction, Role.SERVE)}
 )

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from app.auctions.inline import InlineBids
-from app.campaigns.offers import SMALLEST_RATE, TINY_RATE, curve_fault, points_fault, rate_fault
+from app.campaigns.bid_rules import SMALLEST_RATE, TINY_RATE, curve_fault, points_fault, rate_fault
+from app.core.decoding import quote
 from app.core.errors import InvalidError
-from app.core.names import CURRENCY_RULE, ID_RULE, has_control, is_currency, is_id
-from app.core.reading import quote
 from app.core.settings import Settings
+from app.core.text import CURRENCY_RULE, ID_RULE, has_control, is_currency, is_id
 from clearslot.wire.auctions import Auction, Bid, Candidates
 from clearslot.wire.fields import LONGEST_NAME
 from clearslot.wire.problems import MOST_FAULTS, Fault

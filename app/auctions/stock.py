@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from app.auctions.admission import Stock
-from app.auctions.request import Request
-from app.auctions.stored_ads import StoredAd, prepare
-from app.campaigns.budgets.standings import Standings
-from app.campaigns.shelf import Shelf
+from app.auctions.request import AuctionRequest
+from app.auctions.stored_ads import CachedAd, prepare
+from app.budgets.cache import CampaignTrackers
+from app.campaigns.cache import VersionCache
 from app.core import clock
 from app.web.worker import Worker
 
@@ -14,13 +14,13 @@ from app.web.worker import Worker
 class Stockroom:
     def __init__(self, worker: Worker) -> None:
         settings = worker.settings
-        self._ads = Shelf(
+        self._ads = VersionCache(
             worker, "ad", lambda version: prepare(version.content), settings.cached_ads
         )
-        self._standings = worker.part(Standings)
+        self._standings = worker.component(CampaignTrackers)
         self._most_cells = settings.max_cells
 
-    async def stock_for(self, request: Request) -> Stock | None:
+    async def stock_for(self, request: AuctionRequest) -> Stock | None:
         """None if it names nothing stored. It makes a query only for what it has not seen."""
         if not request.names_stored:
             return None
@@ -34,6 +34,6 @@ class Stockroom:
         return Stock(ads, campaigns, self._most_cells)
 
 
-def _campaigns(request: Request, ads: Sequence[StoredAd | None]) -> list[str]:
+def _campaigns(request: AuctionRequest, ads: Sequence[CachedAd | None]) -> list[str]:
     inline = [str(bid.campaign) for _, bid in request.campaign_bids]
     return [ad.campaign if ad else "" for ad in ads] + inline

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from app.auctions.inline import rank_of
-from app.campaigns.contents import AdContent, read_ad
-from app.campaigns.offers import curve_fault
+from app.campaigns.bid_rules import curve_fault
+from app.campaigns.models import AdContent, read_ad
 from clearslot.wire.auctions import Bid, Slot
 from clearslot.wire.fields import Curve, Pricing
 from engine.ads import MICROS, buyer_name, pack_offers
@@ -20,7 +20,7 @@ NANOS_PER_MICRO = {"cpc": 1000, "cpm": 1}
 Rates = float | list[float | None] | None
 
 
-class StoredAd(Struct, gc=False):
+class CachedAd(Struct, gc=False):
     """`name`, `ad`, `pricing` and `campaign` are as on a `Bid`."""
 
     name: str
@@ -49,7 +49,7 @@ class StoredAd(Struct, gc=False):
         return offer
 
 
-def prepare(stored: bytes) -> StoredAd:
+def prepare(stored: bytes) -> CachedAd:
     """Raises ValueError for what no valid ad says, since compiled code checks no index."""
     ad = read_ad(stored)
     curves = [ad.utility] if ad.utility is not None else list((ad.slot_utilities or {}).values())
@@ -62,7 +62,7 @@ def prepare(stored: bytes) -> StoredAd:
     by_slot = any(
         isinstance(field, dict) for field in (ad.value, ad.slot_utilities, ad.believed_ctr)
     )
-    return StoredAd(
+    return CachedAd(
         sys.intern(ad.advertiser),
         ad.id,
         ad.pricing,

@@ -1,1 +1,1 @@
-"""Replay, explanation and comparison of auctions."""
+"""Answers "is the bill right?": audits of the ledger and the sealed log."""

@@ -8,12 +8,12 @@ from msgspec import Struct, structs
 
 from app.auctions.record import Record
 from app.audit import export
-from app.audit.analysis import Analysis
-from app.audit.parts import as_moment
-from app.audit.replay import REPLAY_STEPS, replay, unreadable
+from app.audit.models import as_moment
 from app.core.clock import Period
-from app.core.errors import DamagedRecordError, OverBudgetError
+from app.core.errors import DamagedRecordError, WorkLimitError
 from app.core.parallel import parallel_map
+from app.explain.explanation import Analysis
+from app.explain.replay import REPLAY_STEPS, replay, unreadable
 from clearslot.wire.audits import Comparison, Replay
 
 
@@ -50,7 +50,7 @@ def is_selected(record: Record, ids: Collection[str], period: Period) -> bool:
 def replay_within_bounds(record: Record, *, exact: bool) -> Replay:
     try:
         return replay(record, exact=exact)
-    except OverBudgetError:
+    except WorkLimitError:
         return unreadable(record.id, "It is not confirmed: it needs more work than replay allows.")
 
 
@@ -83,7 +83,7 @@ def merged(results: Iterable[Compared]) -> Compared:
 def compare_one(record: Record) -> Compared:
     try:
         comparison = Analysis.of_record(record, REPLAY_STEPS).comparison()
-    except (DamagedRecordError, OverBudgetError):
+    except (DamagedRecordError, WorkLimitError):
         return Compared(skipped=1)
     return Compared({record.currency: dict(_totals(comparison))})
 

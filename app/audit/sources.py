@@ -4,13 +4,11 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Protocol
 
-from app.audit import kept
-from app.audit.balances import against_running_totals
-from app.audit.catalog import against_current
-from app.audit.checking import Result, check
-from app.audit.gathering import Snapshot
-from app.audit.parts import Finding, Scope
-from app.audit.summary import Summary
+from app.audit import checkpoints
+from app.audit.checks import Result, Summary, check
+from app.audit.derived_tables import against_current, against_running_totals
+from app.audit.models import Finding, Scope
+from app.audit.snapshot import Snapshot
 from app.core.parallel import on_cores
 from clearslot.proofs import Checkpoint
 
@@ -41,4 +39,4 @@ class DatabaseSource:
         if earlier is not None:
             today = self.scope.checkpoint
             proof = self._snapshot.tree.consistency(min(earlier.size, today.size), today.size)
-            yield from kept.against(earlier, today, proof)
+            yield from checkpoints.against(earlier, today, proof)

@@ -10,10 +10,10 @@ from sqlalchemy import Connection, Select, select, text
 from app.auctions.record import StoredWinner, read_outcome
 from app.auctions.tables import auctions
 from app.core import clock
+from app.core.decoding import read
 from app.core.errors import DamagedRecordError, InvalidError
-from app.core.names import is_id
-from app.core.reading import read
 from app.core.settings import Settings
+from app.core.text import is_id
 from app.storage import bulk
 from clearslot.wire.billing import EventResult, Events, EventType
 
@@ -24,7 +24,7 @@ _NO_SLOT = EventResult("unknown", detail="The auction has no such slot.")
 _UNSOLD = EventResult("unsold")
 
 
-class Report(NamedTuple):
+class ReceivedEvent(NamedTuple):
     """An event as it was received."""
 
     auction: str
@@ -35,11 +35,11 @@ class Report(NamedTuple):
     window: int
 
 
-class Claim(Struct, gc=False):
+class WinEvent(Struct, gc=False):
     """A report about a slot that was sold."""
 
     place: int  # among the reports
-    report: Report
+    report: ReceivedEvent
     created_at: int
     currency: str
     winner: StoredWinner
@@ -52,14 +52,14 @@ class _Auction(Struct, gc=False):
     winners: dict[str, StoredWinner | None]
 
 
-def read_events(body: bytes, settings: Settings) -> list[Report]:
+def read_events(body: bytes, settings: Settings) -> list[ReceivedEvent]:
     events, now, window = read(body, Events)[0].events, clock.now(), settings.event_window
     if len(events) > settings.max_events:
         raise InvalidError.at(
             "/events", f"There are {len(events):,} events. The limit is {settings.max_events:,}."
         )
     return [
-        Report(
+        ReceivedEvent(
             str(event.auction),
             str(event.slot),
             event.type,
@@ -74,8 +74,8 @@ def read_events(body: bytes, settings: Settings) -> list[Report]:
 
 
 def find_wins(
-    connection: Connection, reports: Sequence[Report]
-) -> tuple[list[Claim], dict[int, EventResult]]:
+    connection: Connection, reports: Sequence[ReceivedEvent]
+) -> tuple[list[WinEvent], dict[int, EventResult]]:
     """The reports that are about a win, and by their places, the results of those that are not."""
     known = _load(connection, list(filter(is_id, {report.auction for report in reports})))
     claims, refused = [], {}
@@ -86,7 +86,9 @@ def find_wins(
             refused[place] = _UNSOLD if report.slot in auction.winners else _NO_SLOT
         else:
             paid = _PAID_EVENT[winner.pricing]
-            claims.append(Claim(place, report, auction.created_at, auction.currency, winner, paid))
+            claims.append(
+                WinEvent(place, report, auction.created_at, auction.currency, winner, paid)
+            )
     return claims, refused
 
 

@@ -1,24 +1,127 @@
-"""Turning events into ledger entries: at most one charge, and one credit, for each win."""
+"""Turns events into ledger entries: at most one charge, and one credit, for each win."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
+import msgspec
 from msgspec import Struct
 from sqlalchemy import Connection, Row, select
 
+from app.auctions.stored_ads import NANOS_PER_MICRO
 from app.auctions.tables import auctions
-from app.billing import entries
-from app.billing.entries import DUPLICATE, Key, Money, key_of, price_of, refusal, row_of
-from app.billing.events import Claim, Report, find_wins
+from app.billing.events import ReceivedEvent, WinEvent, find_wins
 from app.billing.tables import ledger
-from app.campaigns.budgets.accounts import Accounts, Win
-from app.campaigns.budgets.balances import Balance
-from app.campaigns.budgets.days import day_of
-from app.campaigns.budgets.queries import current_campaigns
-from app.core.money import from_nanos
+from app.budgets.balances import Balance, day_of
+from app.budgets.charging import Accounts, Win
+from app.budgets.store import current_campaigns
+from app.core import clock
+from app.core.money import NANOS, from_nanos
+from app.sealed_log.leaves import entry_leaf
+from app.sealed_log.sealing import enqueue
+from app.storage import bulk
 from clearslot.wire.billing import EventResult
 
-__all__ = ["Billed", "Report", "bill_events", "entries_of", "record_events"]
+CLOCK_SKEW = 5 * clock.MINUTE  # how far the ad server's clock may run behind ours
+DUPLICATE = EventResult("duplicate")
+
+Key: TypeAlias = tuple[int, str, str, str]  # the ledger's primary key
+_Row: TypeAlias = tuple[Any, ...]  # in the order of its columns
+
+_COLUMNS = tuple(map(str, ledger.columns.keys()))
+_KEY = _COLUMNS[:4]
+_TOO_LATE = EventResult("expired", detail="The auction's billing window has closed.")
+_TOO_EARLY = EventResult("expired", detail="occurred_at is before the auction.")
+_NO_CHARGE = EventResult("unknown", detail="This win has no charge to credit yet.")
+
+_decode = msgspec.json.Decoder(list[tuple[Any, Any, Any, Any, Any, Any]]).decode
+
+
+class Money(Struct, gc=False):
+    amount: int
+    waived: int
+
+
+def earlier_entries(connection: Connection, claims: Sequence[WinEvent]) -> dict[Key, Money]:
+    """All that could bear on these claims."""
+    times = {claim.created_at for claim in claims}
+    types: set[str] = {claim.report.type for claim in claims}
+    types.update(claim.paid_event for claim in claims if claim.report.type == "void")
+    wanted = bulk.among(connection, "auction_created_at", "bigint"), bulk.among(connection, "type")
+    rows = bulk.read_json(
+        connection,
+        (*_KEY, "amount_nanos", "waived_nanos"),
+        f"{ledger.name} WHERE {' AND '.join(wanted)}",
+        bulk.listed(times),
+        bulk.listed(types),
+    )
+    return {row[:4]: Money(row[4], row[5] or 0) for row in _decode(rows)}
+
+
+def refusal(claim: WinEvent, entries: dict[Key, Money]) -> EventResult | None:
+    """The result of a claim that makes no entry."""
+    report = claim.report
+    if key_of(claim, report.type) in entries:
+        return DUPLICATE
+    # Arrival counts too. Otherwise a backdated event could be billed for ever, and nothing pruned.
+    if max(report.occurred_at, report.received_at) > claim.created_at + report.window:
+        return _TOO_LATE
+    if report.occurred_at < claim.created_at - CLOCK_SKEW:
+        return _TOO_EARLY
+    if report.type == "void" and key_of(claim, claim.paid_event) not in entries:
+        return _NO_CHARGE
+    return None
+
+
+def key_of(claim: WinEvent, event: str) -> Key:
+    return claim.created_at, claim.report.auction, claim.report.slot, event
+
+
+def price_of(claim: WinEvent) -> int:
+    """A micro per thousand impressions is a nano per impression, so nothing is ever rounded."""
+    return claim.winner.price_micros * NANOS_PER_MICRO[claim.winner.pricing]
+
+
+def row_of(
+    claim: WinEvent,
+    amount: int,
+    campaign_version: int | None = None,
+    budget_day: str | None = None,
+    sequence: int | None = None,
+    waived: int | None = None,
+) -> _Row:
+    report, winner = claim.report, claim.winner
+    predicted = round((winner.ctr or 0) * NANOS) if report.type == "impression" else 0
+    ad = winner.ad and winner.ad.replace("\0", "\ufffd")  # PostgreSQL's text has no NUL
+    return (
+        claim.created_at, report.auction, report.slot, report.type,
+        winner.advertiser, winner.pricing, claim.currency, amount, predicted,
+        report.occurred_at, report.received_at,
+        ad, winner.campaign, campaign_version, budget_day, sequence, waived,
+    )  # fmt: skip
+
+
+def write_unless_taken(connection: Connection, rows: list[_Row]) -> set[Key]:
+    """Returns the keys that another replica took first, since `earlier_entries` looked."""
+    if bulk.is_sqlite(connection):  # which has one writer at a time
+        write(connection, rows)
+        return set()
+    ending = f"ON CONFLICT DO NOTHING RETURNING {', '.join(_KEY)}"
+    # Sorted, so that replicas take their locks in one order.
+    written = set(bulk.insert(connection, ledger, sorted(rows), ending))
+    _seal(connection, [row for row in rows if row[:4] in written])
+    return {row[:4] for row in rows} - written
+
+
+def write(connection: Connection, rows: list[_Row]) -> None:
+    bulk.insert(connection, ledger, rows)
+    _seal(connection, rows)
+
+
+def _seal(connection: Connection, rows: list[_Row]) -> None:
+    enqueue(connection, [entry_leaf(dict(zip(_COLUMNS, row, strict=True))) for row in rows])
+
+
+__all__ = ["Billed", "ReceivedEvent", "bill_events", "entries_of", "record_events"]
 
 _RECORDED = EventResult("recorded")
 _NO_CAMPAIGN = EventResult("unknown", detail="The winner's campaign cannot be read.")
@@ -29,10 +132,10 @@ class Billed(Struct, gc=False):
     balances: Sequence[Balance] = ()  # that it changed
 
 
-def bill_events(connection: Connection, reports: Sequence[Report]) -> list[Billed]:
+def bill_events(connection: Connection, reports: Sequence[ReceivedEvent]) -> list[Billed]:
     claims, results = find_wins(connection, reports)
-    plain: list[Claim] = []
-    budgeted: list[Claim] = []
+    plain: list[WinEvent] = []
+    budgeted: list[WinEvent] = []
     for claim in claims:
         moves_money = claim.report.type in ("void", claim.paid_event)
         (budgeted if moves_money and claim.winner.campaign else plain).append(claim)
@@ -43,7 +146,7 @@ def bill_events(connection: Connection, reports: Sequence[Report]) -> list[Bille
     return [booked.get(place) or Billed(results[place]) for place in range(len(reports))]
 
 
-def record_events(connection: Connection, reports: Sequence[Report]) -> list[EventResult]:
+def record_events(connection: Connection, reports: Sequence[ReceivedEvent]) -> list[EventResult]:
     return [billed.result for billed in bill_events(connection, reports)]
 
 
@@ -56,9 +159,9 @@ def entries_of(connection: Connection, auction_id: str) -> Sequence[Row[Any]]:
     return connection.execute(query.order_by(ledger.c.occurred_at, ledger.c.slot)).all()
 
 
-def _bill_plain(connection: Connection, claims: list[Claim]) -> dict[int, EventResult]:
+def _bill_plain(connection: Connection, claims: list[WinEvent]) -> dict[int, EventResult]:
     """Decide each event from what the ledger holds, then let its primary key settle any race."""
-    known = entries.earlier_entries(connection, claims)
+    known = earlier_entries(connection, claims)
     campaigns = current_campaigns(
         connection, {c.winner.campaign for c in claims if c.winner.campaign}
     )
@@ -79,18 +182,18 @@ def _bill_plain(connection: Connection, claims: list[Claim]) -> dict[int, EventR
             rows.append(row := row_of(claim, amount, campaign.version if campaign else None, day))
             known[row[:4]], places[row[:4]] = Money(amount, 0), claim.place
             results[claim.place] = _result(claim, amount, 0)
-    for key in entries.write_unless_taken(connection, rows):
+    for key in write_unless_taken(connection, rows):
         results[places[key]] = DUPLICATE
     return results
 
 
-def _bill_within_budgets(connection: Connection, claims: list[Claim]) -> dict[int, Billed]:
+def _bill_within_budgets(connection: Connection, claims: list[WinEvent]) -> dict[int, Billed]:
     """With their campaigns locked, nobody else can write these entries, or spend meanwhile."""
     wins = [
         Win(c.winner.campaign or "", c.winner.campaign_version or 0, c.created_at) for c in claims
     ]
     accounts = Accounts(connection, wins)
-    known = entries.earlier_entries(connection, claims)
+    known = earlier_entries(connection, claims)
     results, rows = {}, []
     for claim, win in zip(claims, wins, strict=True):
         if refused := refusal(claim, known) or (None if accounts.knows(win) else _NO_CAMPAIGN):
@@ -108,12 +211,12 @@ def _bill_within_budgets(connection: Connection, claims: list[Claim]) -> dict[in
         rows.append(row := row_of(claim, amount, version, daily.period, total.entries, waived))
         known[row[:4]] = Money(amount, waived)
         results[claim.place] = Billed(_result(claim, amount, waived), (daily, total))
-    entries.write(connection, rows)
+    write(connection, rows)
     accounts.save(connection)
     return results
 
 
-def _result(claim: Claim, amount: int, waived: int) -> EventResult:
+def _result(claim: WinEvent, amount: int, waived: int) -> EventResult:
     if claim.report.type not in ("void", claim.paid_event):
         return _RECORDED
     return EventResult(

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select, tuple_
 
-from app.auctions import storing
+from app.auctions import store
 from app.auctions.tables import auctions
 from app.core import clock
-from app.log import sealing, tree
-from app.log.leaves import Pruned, auction_leaf, prune_leaf
-from app.log.tree import AnyRow
+from app.sealed_log import sealing, tree
+from app.sealed_log.leaves import Pruned, auction_leaf, prune_leaf
+from app.sealed_log.tree import AnyRow
 from app.storage.database import LONG_SECONDS, Database
 
 _BATCH = 200  # small, so that auctions being served wait little for the database
@@ -70,7 +70,7 @@ def _delete(connection: Connection, ripe: dict[str, int], began_at: int) -> int:
     rows = {ripe[text]: row for row in found if (text := auction_leaf(row.id, row.digest)) in ripe}
     if not rows:
         return 0
-    storing.remove(connection, [row.id for row in rows.values()])
+    store.remove(connection, [row.id for row in rows.values()])
     gone = sorted(Pruned(place, row.id, row.created_at) for place, row in rows.items())
     sealing.append(connection, peaks, [prune_leaf(began_at, gone)])
     return len(gone)

@@ -1,26 +1,48 @@
 """Routes that bill events and report spend."""
 
+from collections import Counter
+from collections.abc import Sequence
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from fastapi import APIRouter, Query, Request, Response
 from sqlalchemy import Connection
 
-from app.access.dependencies import AUDIT, SERVE, express
+from app.access.authorization import AUDIT, SERVE, express
 from app.access.roles import Role
-from app.billing import listing, report
+from app.billing import reports
 from app.billing.events import read_events
 from app.billing.ledger import bill_events
-from app.billing.metrics import BillingMetrics
-from app.billing.selection import Selected
-from app.campaigns.budgets.queries import News
-from app.campaigns.budgets.standings import Standings
-from app.web.feature import Feature
-from app.web.messages import json_response, read_body
+from app.billing.reports import Selected
+from app.budgets.cache import CampaignTrackers
+from app.budgets.store import BudgetUpdates
+from app.web.bodies import json_response, read_body
 from app.web.openapi import documented
 from app.web.parameters import KNOWN_QUERY
-from app.web.worker import worker_of
-from clearslot.wire.billing import EventResults, Events, LedgerPage, SpendReport
+from app.web.worker import Feature, Worker, worker_of
+from clearslot.wire.billing import (
+    EventResult,
+    EventResults,
+    Events,
+    LedgerPage,
+    SpendReport,
+    Status,
+)
+
+
+class BillingMetrics:
+    def __init__(self, worker: Worker) -> None:
+        events = worker.metrics.counter("events", "Billing events.", "status")
+        # All from the start, since a rate cannot see the first step of a series that is new.
+        self._events = {status: events.labels(status) for status in get_args(Status)}
+        self._cut = worker.metrics.counter("charges_cut", "Charges that a budget cut.")
+
+    def count(self, results: Sequence[EventResult]) -> None:
+        for status, count in Counter([result.status for result in results]).items():
+            self._events[status].inc(count)
+        if cut := sum([result.status == "charged" for result in results if result.waived]):
+            self._cut.inc(cut)
+
 
 router = APIRouter(prefix="/v1", tags=["Billing"])
 
@@ -36,7 +58,7 @@ _EXAMPLES = {
         ("void", "Credit a fraudulent click"),
     )
 }
-_GROUP_BY = f"Any of {', '.join(f'`{name}`' for name in report.GROUPS)}, with commas."
+_GROUP_BY = f"Any of {', '.join(f'`{name}`' for name in reports.GROUPS)}, with commas."
 
 
 @router.post(
@@ -50,12 +72,14 @@ _GROUP_BY = f"Any of {', '.join(f'`{name}`' for name in report.GROUPS)}, with co
 async def report_events(request: Request) -> Response:
     """A win is charged at most once, so a retry is safe. Needs the `serve` role."""
     worker, body = worker_of(request), await read_body(request)
-    reports = await worker.by_size(len(body), partial(read_events, body, worker.settings))
-    billed = await worker.writer.write(bill_events, reports)
+    events = await worker.by_size(len(body), partial(read_events, body, worker.settings))
+    billed = await worker.writer.write(bill_events, events)
     if balances := [balance for event in billed for balance in event.balances]:
-        worker.part(Standings).see(News(balances, {}))  # other workers hear within a second
+        worker.component(CampaignTrackers).see(
+            BudgetUpdates(balances, {})
+        )  # other workers hear within a second
     results = [event.result for event in billed]
-    worker.part(BillingMetrics).count(results)
+    worker.component(BillingMetrics).count(results)
     return json_response(EventResults(results))
 
 
@@ -74,14 +98,14 @@ async def report_spend(
     ] = "json",
 ) -> Response:
     """Totals by advertiser and currency, selected by `occurred_at`. Needs the `audit` role."""
-    groups = report.read_groups(group_by)
+    groups = reports.read_groups(group_by)
 
     def answer(connection: Connection) -> Response:  # off the event loop, since it may be long
-        rows = report.spend(connection, selection, groups)
+        rows = reports.spend(connection, selection, groups)
         if form == "json":
             return json_response(SpendReport(rows))
         headers = {"Content-Disposition": 'attachment; filename="spend.csv"'}
-        return Response(report.to_csv(rows, groups), headers=headers, media_type="text/csv")
+        return Response(reports.to_csv(rows, groups), headers=headers, media_type="text/csv")
 
     return await worker_of(request).report(answer)
 
@@ -99,7 +123,7 @@ async def list_entries(
     cursor: Annotated[str | None, Query(description="The last page's `next_cursor`.")] = None,
 ) -> Response:
     """Oldest first, selected by `occurred_at`. Needs the `audit` role."""
-    query = partial(listing.page, selection=selection, limit=limit, cursor=cursor)
+    query = partial(reports.ledger_page, selection=selection, limit=limit, cursor=cursor)
     return json_response(await worker_of(request).report(query))
 
 

@@ -6,15 +6,26 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from app.campaigns import listing, queries
-from app.campaigns.answering import READS, UNKNOWN, WRITES, documented_write, tagged, write
-from app.campaigns.documents import stored_ad
-from app.campaigns.parameters import Cursor, Filtered, Id, Limit, OnlyOver
-from app.campaigns.sheets.export import export
-from app.campaigns.sheets.importer import Importer
-from app.campaigns.sheets.importing import Options
+from app.campaigns import store
+from app.campaigns.models import stored_ad
+from app.campaigns.parameters import (
+    READS,
+    UNKNOWN,
+    WRITES,
+    Cursor,
+    Filtered,
+    Id,
+    Limit,
+    OnlyOver,
+    documented_write,
+    tagged,
+    write,
+)
+from app.campaigns.spreadsheets.export import export
+from app.campaigns.spreadsheets.importer import Importer
+from app.campaigns.spreadsheets.importing import Options
 from app.core.errors import InvalidError
-from app.web.messages import json_response, read_body
+from app.web.bodies import json_response, read_body
 from app.web.openapi import documented
 from app.web.worker import worker_of
 from clearslot.wire.campaigns import Ad, AdPage, AdPatch, ImportResult, StoredAd
@@ -66,7 +77,7 @@ async def list_ads(
     """In order of id. Needs the `manage` or `audit` role."""
     worker = worker_of(request)
     if form == "json":
-        query = partial(listing.page, kind="ad", only=only, limit=limit, cursor=cursor)
+        query = partial(store.page, kind="ad", only=only, limit=limit, cursor=cursor)
         versions, next_cursor = await worker.read(query)
         return json_response(AdPage(list(map(stored_ad, versions)), next_cursor))
     for paging in ("limit", "cursor"):
@@ -114,7 +125,7 @@ async def import_ads(
     worker = worker_of(request)
     body = await read_body(request, worker.settings.max_import_bytes)
     options = Options(dry_run, encoding, decimal, dates, request.scope.get("key_id"))
-    return json_response(await worker.part(Importer).run(body, options))
+    return json_response(await worker.component(Importer).run(body, options))
 
 
 @router.get(
@@ -125,7 +136,7 @@ async def import_ads(
 )
 async def fetch_ad(request: Request, name: Id) -> Response:
     """Needs the `manage` or `audit` role."""
-    version = await worker_of(request).read(partial(queries.fetch, kind="ad", name=name))
+    version = await worker_of(request).read(partial(store.fetch, kind="ad", name=name))
     return tagged(stored_ad(version), version.version)
 
 
@@ -139,6 +150,6 @@ async def list_ad_versions(
     request: Request, name: Id, limit: Limit = 50, cursor: Cursor = None
 ) -> Response:
     """Newest first, each with its time and key. Needs the `manage` or `audit` role."""
-    query = partial(listing.history, kind="ad", name=name, limit=limit, cursor=cursor)
+    query = partial(store.history, kind="ad", name=name, limit=limit, cursor=cursor)
     versions, next_cursor = await worker_of(request).read(query)
     return json_response(AdPage(list(map(stored_ad, versions)), next_cursor))

@@ -1,4 +1,4 @@
-"""Writing one campaign or ad, for a route or a form: `await worker.part(Editor).apply(edit)`."""
+"""Writes one campaign or ad, for a route or a form."""
 
 import asyncio
 from collections.abc import Container, Sequence
@@ -7,16 +7,25 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.campaigns import queries, store
-from app.campaigns.budgets.progress import lock_and_ask_billed
-from app.campaigns.contents import AdContent, CampaignContent, Kind, Version, read_ad, read_campaign
-from app.campaigns.documents import Fields, ad_fields, campaign_fields, merged
-from app.campaigns.fields import Checks, typed
-from app.campaigns.revising import id_fault, revise_ad, revise_campaign, zone_fault
-from app.campaigns.shelf import Shelves
+from app.budgets.progress import lock_and_ask_billed
+from app.campaigns import store
+from app.campaigns.cache import VersionCaches
+from app.campaigns.models import (
+    AdContent,
+    CampaignContent,
+    Fields,
+    Kind,
+    Version,
+    ad_fields,
+    campaign_fields,
+    merged,
+    read_ad,
+    read_campaign,
+)
+from app.campaigns.validation import Checks, id_fault, revise_ad, revise_campaign, typed, zone_fault
 from app.core import clock
+from app.core.decoding import quote
 from app.core.errors import ClearslotError, InvalidError, StaleVersionError
-from app.core.reading import quote
 from app.core.settings import Settings
 from app.storage.database import DatabaseError
 from app.web.worker import Worker
@@ -43,7 +52,9 @@ class Edited(NamedTuple):
 class Editor:
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
-        self._lane = worker.new_lane("edits", threads=1, capacity=worker.settings.max_in_flight)
+        self._executor = worker.new_executor(
+            "edits", threads=1, capacity=worker.settings.max_in_flight
+        )
 
     async def apply(self, edit: Edit) -> Edited:
         """Returns once the edit is durable, and holds on this worker."""
@@ -54,7 +65,7 @@ class Editor:
                 raise outcome
         else:  # while it waits for its turn behind an import, auctions must still be stored
             outcome = await self._apply_apart(edit)
-        await worker.part(Shelves).catch_up()
+        await worker.component(VersionCaches).catch_up()
         return outcome
 
     async def _apply_apart(self, edit: Edit) -> Edited:
@@ -62,7 +73,7 @@ class Editor:
         work = partial(apply, edit=edit, settings=self._worker.settings)
         try:
             async with asyncio.timeout(database.timeout):
-                return await self._lane.run(partial(database.write, work))
+                return await self._executor.run(partial(database.write, work))
         except TimeoutError:
             raise DatabaseError("The write took too long.") from None
 
@@ -83,9 +94,9 @@ def apply(connection: Connection, edit: Edit, settings: Settings) -> Edited:
     if not edit.merge and (fault := id_fault("/id", edit.id)):
         raise InvalidError.of([fault])
     store.take_turn(connection)
-    stored = queries.current(connection, edit.kind, [edit.id]).get(edit.id)
+    stored = store.current(connection, edit.kind, [edit.id]).get(edit.id)
     if edit.merge and not stored:
-        raise queries.not_found(edit.kind, edit.id)
+        raise store.not_found(edit.kind, edit.id)
     if edit.only_over is not None and (stored.version if stored else 0) not in edit.only_over:
         now = f"is at version {stored.version}. Fetch it again" if stored else "does not exist"
         raise StaleVersionError(f"Nothing was changed, since this {edit.kind} {now}.")
@@ -132,7 +143,7 @@ def _next_ad(
 
 
 def _advertiser_of(connection: Connection, campaign: str) -> str:
-    if found := queries.current(connection, "campaign", [campaign]):
+    if found := store.current(connection, "campaign", [campaign]):
         return read_campaign(found[campaign].content).advertiser
     detail = f"No campaign has the id {quote(campaign)}. Make the campaign before its ads."
     raise InvalidError.at("/campaign", detail)

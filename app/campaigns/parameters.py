@@ -1,15 +1,22 @@
-"""The parameters and headers that the routes of campaigns and ads share."""
+"""What the routes of campaigns and of ads have in common."""
 
 import re
-from collections.abc import Container
-from typing import Annotated
+from collections.abc import Container, Mapping
+from functools import partial
+from typing import Annotated, Any
 
-from fastapi import Depends, Header, Path, Query
+from fastapi import Depends, Header, Path, Query, Request, Response
 
-from app.campaigns.listing import Filter
-from app.campaigns.revising import id_fault
+from app.access.authorization import MANAGE, MANAGE_OR_AUDIT
+from app.campaigns.editing import Edit, Editor
+from app.campaigns.models import Kind, stored_ad, stored_campaign
+from app.campaigns.store import Filter
+from app.campaigns.validation import id_fault, read_fields
 from app.core.errors import InvalidError, MalformedError
-from app.web.parameters import advertiser_filter
+from app.web.bodies import json_response, read_body
+from app.web.openapi import documented
+from app.web.parameters import KNOWN_QUERY, advertiser_filter
+from app.web.worker import worker_of
 from clearslot.wire.campaigns import Status
 
 # A proxy that compresses an answer marks its tag as weak, and a shell may eat the quotes.
@@ -56,3 +63,41 @@ OnlyOver = Annotated[Container[int] | None, Depends(_only_over)]
 Filtered = Annotated[Filter, Depends(_filter)]
 Limit = Annotated[int, Query(ge=1, le=1000, description="Items on a page.")]
 Cursor = Annotated[str | None, Query(description="The last page's `next_cursor`.")]
+
+
+LARGEST_BODY = 2**20
+READS = [MANAGE_OR_AUDIT, KNOWN_QUERY]
+WRITES = [MANAGE, KNOWN_QUERY]
+UNKNOWN = {404: "None has this id."}
+
+
+def documented_write(
+    answer: type, body: type, example: Mapping[str, Any], *, creates: bool
+) -> dict[str, Any]:
+    answers = {200: (answer, "The current version: a new one, if anything changed.")}
+    return documented(
+        answers | ({201: (answer, "The first version.")} if creates else {}),
+        body=body,
+        examples={"example": {"value": example}},
+        errors={412: "It is not at the version that `If-Match` or `If-None-Match` asks for."}
+        | ({} if creates else UNKNOWN),
+    )
+
+
+async def write(
+    request: Request, kind: Kind, name: str, only_over: Container[int] | None
+) -> Response:
+    worker = worker_of(request)
+    body = await read_body(request, min(LARGEST_BODY, worker.settings.max_body_bytes))
+    fields = await worker.by_size(len(body), partial(read_fields, body))
+    merge, key_id = request.method == "PATCH", request.scope.get("key_id")
+    edit = Edit(kind, name, fields, merge, only_over, key_id)
+    version, created = await worker.component(Editor).apply(edit)
+    answer = stored_ad(version) if kind == "ad" else stored_campaign(version)
+    return tagged(answer, version.version, 201 if created else 200)
+
+
+def tagged(answer: object, version: int, status: int = 200) -> Response:
+    response = json_response(answer, status)
+    response.headers.update(etag(version))
+    return response

@@ -5,17 +5,28 @@ from functools import partial
 from fastapi import APIRouter, Request, Response
 from sqlalchemy import Connection
 
-from app.campaigns import ad_routes, listing, queries
-from app.campaigns.answering import READS, UNKNOWN, WRITES, documented_write, tagged, write
-from app.campaigns.documents import stored_campaign
+from app.budgets.progress import with_progress
+from app.campaigns import ad_routes, store
+from app.campaigns.cache import VersionCaches
 from app.campaigns.editing import Editor
-from app.campaigns.parameters import Cursor, Filtered, Id, Limit, OnlyOver
-from app.campaigns.sheets.importer import Importer
-from app.campaigns.shelf import Shelves
-from app.web.feature import Feature
-from app.web.messages import json_response
+from app.campaigns.models import stored_campaign
+from app.campaigns.parameters import (
+    READS,
+    UNKNOWN,
+    WRITES,
+    Cursor,
+    Filtered,
+    Id,
+    Limit,
+    OnlyOver,
+    documented_write,
+    tagged,
+    write,
+)
+from app.campaigns.spreadsheets.importer import Importer
+from app.web.bodies import json_response
 from app.web.openapi import documented
-from app.web.worker import worker_of
+from app.web.worker import Feature, worker_of
 from clearslot.wire.campaigns import (
     Campaign,
     CampaignPage,
@@ -64,8 +75,8 @@ async def list_campaigns(
     """In order of id, each with what it has spent. Needs the `manage` or `audit` role."""
 
     def query(connection: Connection) -> CampaignPage:
-        page = listing.page(connection, "campaign", only, limit, cursor)
-        return CampaignPage(listing.with_progress(connection, page.versions), page.next_cursor)
+        page = store.page(connection, "campaign", only, limit, cursor)
+        return CampaignPage(with_progress(connection, page.versions), page.next_cursor)
 
     return json_response(await worker_of(request).read(query))
 
@@ -80,7 +91,7 @@ async def fetch_campaign(request: Request, name: Id) -> Response:
     """With what it has spent, and whether it is serving. Needs the `manage` or `audit` role."""
 
     def query(connection: Connection) -> CampaignProgress:
-        return listing.with_progress(connection, [queries.fetch(connection, "campaign", name)])[0]
+        return with_progress(connection, [store.fetch(connection, "campaign", name)])[0]
 
     campaign = await worker_of(request).read(query)
     return tagged(campaign, campaign.version)
@@ -96,11 +107,11 @@ async def list_campaign_versions(
     request: Request, name: Id, limit: Limit = 50, cursor: Cursor = None
 ) -> Response:
     """Newest first, each with its time and key. Needs the `manage` or `audit` role."""
-    query = partial(listing.history, kind="campaign", name=name, limit=limit, cursor=cursor)
+    query = partial(store.history, kind="campaign", name=name, limit=limit, cursor=cursor)
     versions, next_cursor = await worker_of(request).read(query)
     return json_response(CampaignVersions(list(map(stored_campaign, versions)), next_cursor))
 
 
 router.include_router(ad_routes.router)
 
-feature = Feature(router, [Shelves, Editor, Importer])
+feature = Feature(router, [VersionCaches, Editor, Importer])

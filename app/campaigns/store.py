@@ -1,17 +1,95 @@
-"""Adding versions. Writers take turns, so that revisions are in the order of commits."""
+"""Reads and appends the versions of campaigns and ads."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
-from sqlalchemy import Connection
+from sqlalchemy import ARRAY, ColumnElement, Connection, Text, any_, bindparam, func, select
 
-from app.campaigns.contents import AdContent, Content, Version, version_of
-from app.campaigns.queries import last_revision
+from app.campaigns.models import AdContent, Content, Kind, Version, version_of
 from app.campaigns.tables import latest, versions
-from app.log.leaves import version_leaf
-from app.log.queue import enqueue
+from app.core.decoding import quote
+from app.core.errors import InvalidError, NotFoundError
+from app.core.text import is_id
+from app.sealed_log.leaves import version_leaf
+from app.sealed_log.sealing import enqueue
 from app.storage import bulk
 from app.storage.database import insert_new
+
+_AT_ONCE = 2000  # ids in one statement
+
+ALL = select(*(versions.c[name] for name in Version._fields))
+CURRENT = ALL.join_from(latest, versions, latest.c.revision == versions.c.revision)
+
+_OF_KIND = CURRENT.where(latest.c.kind == bindparam("kind"))
+_CURRENT_BY_ID = {  # psycopg is slow with many parameters
+    "postgresql": _OF_KIND.where(latest.c.id == any_(bindparam("ids", type_=ARRAY(Text)))),
+    "sqlite": _OF_KIND.where(latest.c.id.in_(bindparam("ids", expanding=True))),
+}
+_EXACT_BY_ID = ALL.where(
+    versions.c.kind == bindparam("kind"),
+    versions.c.version == bindparam("version"),
+    versions.c.id.in_(bindparam("ids", expanding=True)),
+)
+_LAST_REVISION = select(func.max(versions.c.revision))
+
+
+def current(connection: Connection, kind: Kind, ids: Iterable[str]) -> dict[str, Version]:
+    """The newest version of each id that exists."""
+    query = _CURRENT_BY_ID[connection.dialect.name]
+    return {
+        row[1]: Version(*row)
+        for chunk in _chunks(ids)
+        for row in connection.execute(query, {"kind": kind, "ids": chunk}).all()
+    }
+
+
+def fetch(connection: Connection, kind: Kind, name: str) -> Version:
+    if found := current(connection, kind, [name]):
+        return found[name]
+    raise not_found(kind, name)
+
+
+def not_found(kind: Kind, name: str) -> NotFoundError:
+    return NotFoundError(f"No {kind} has the id {quote(name)}.")
+
+
+def exact(
+    connection: Connection, kind: Kind, pairs: Iterable[tuple[str, int]]
+) -> dict[tuple[str, int], Version]:
+    """Those of the (id, version) pairs that exist."""
+    by_version: dict[int, list[str]] = {}  # SQLite would scan the table for a list of pairs
+    for name, version in pairs:
+        if 0 < version < 2**63:
+            by_version.setdefault(version, []).append(name)
+    return {
+        (row[1], version): Version(*row)
+        for version, ids in by_version.items()
+        for chunk in _chunks(ids)
+        for row in connection.execute(
+            _EXACT_BY_ID, {"kind": kind, "version": version, "ids": chunk}
+        ).all()
+    }
+
+
+def last_revision(connection: Connection) -> int:
+    return connection.scalar(_LAST_REVISION) or 0
+
+
+def changed(connection: Connection, kind: Kind, after: int, through: int) -> set[str]:
+    """The ids with a version between two revisions."""
+    # As one text, since a driver gives up the GIL for each row and has to wait for it again.
+    query = select(func.aggregate_strings(versions.c.id, " ")).where(
+        versions.c.revision > after, versions.c.revision <= through, versions.c.kind == kind
+    )
+    return set((connection.scalar(query) or "").split())
+
+
+def _chunks(ids: Iterable[str]) -> Iterator[list[str]]:
+    possible = sorted(filter(is_id, set(ids)))  # PostgreSQL would refuse some other texts
+    for start in range(0, len(possible), _AT_ONCE):
+        yield possible[start : start + _AT_ONCE]
+
 
 _ADVISORY_LOCK = int.from_bytes(b"versions")
 _MANY = 2000
@@ -55,3 +133,48 @@ def append(connection: Connection, drafts: Sequence[Draft]) -> None:
     if len(drafts) >= _MANY and connection.dialect.name == "postgresql":
         # Until it next looked by itself, it would scan all ads to find a few.
         connection.exec_driver_sql(f"ANALYZE (SKIP_LOCKED) {versions.name}, {latest.name}")
+
+
+_BAD_CURSOR = "This is not a cursor of this list. Pass the last page's next_cursor as it came."
+
+
+class Filter(NamedTuple):
+    advertiser: str | None = None
+    campaign: str | None = None
+    status: str | None = None
+
+    def conditions(self, kind: Kind) -> list[ColumnElement[bool]]:
+        """On the table of latest versions."""
+        campaign = latest.c.campaign if kind == "ad" else latest.c.id
+        pairs = zip((latest.c.advertiser, campaign, latest.c.status), self, strict=True)
+        wanted = (column == value for column, value in pairs if value is not None)
+        return [latest.c.kind == kind, *wanted]
+
+
+class Page(NamedTuple):
+    versions: list[Version]
+    next_cursor: str | None
+
+
+def page(connection: Connection, kind: Kind, only: Filter, limit: int, cursor: str | None) -> Page:
+    """Current versions by id, so that an edit between two pages repeats and skips nothing."""
+    if cursor and not is_id(cursor):
+        raise InvalidError.at("/cursor", _BAD_CURSOR)
+    query = CURRENT.where(*only.conditions(kind), latest.c.id > (cursor or ""))
+    query = query.order_by(latest.c.id)
+    found = [Version(*row) for row in connection.execute(query.limit(limit + 1)).all()]
+    return Page(found[:limit], found[limit - 1].id if len(found) > limit else None)
+
+
+def history(connection: Connection, kind: Kind, name: str, limit: int, cursor: str | None) -> Page:
+    """Newest first."""
+    if cursor and not re.fullmatch("[0-9]{1,18}", cursor):
+        raise InvalidError.at("/cursor", _BAD_CURSOR)
+    newest = fetch(connection, kind, name).version
+    query = ALL.where(
+        versions.c.kind == kind,
+        versions.c.id == name,
+        versions.c.version < int(cursor or newest + 1),
+    ).order_by(versions.c.version.desc())
+    found = [Version(*row) for row in connection.execute(query.limit(limit + 1)).all()]
+    return Page(found[:limit], str(found[limit - 1].version) if len(found) > limit else None)

@@ -8,12 +8,11 @@ from typing import NamedTuple
 from rich.progress import Progress
 
 from app.audit import bulk, export
-from app.audit.checking import Result
-from app.audit.gathering import snapshot_of
-from app.audit.parts import Finding, Scope
+from app.audit.checks import Result, Summary
+from app.audit.models import Finding, Scope
 from app.audit.scratch import Scratch
+from app.audit.snapshot import snapshot_of
 from app.audit.sources import DatabaseSource, Source
-from app.audit.summary import Summary
 from app.cli.common import current_database, open_input
 from app.cli.report import Report, describe
 from app.core.clock import DAY, Period

@@ -42,11 +42,11 @@ Scheduler = Annotated[
 @commands.command()
 def export(start: From = None, end: To = None, database_url: DatabaseUrl = None) -> None:
     """Write stored auctions to standard output as JSON Lines, oldest first."""
-    from app.auctions import queries
+    from app.auctions import store
     from app.audit.export import to_line
 
     with current_database(database_url) as database:
-        for record in queries.stream(database, read_period(start, end)):
+        for record in store.stream(database, read_period(start, end)):
             print(to_line(record))
     sys.stdout.flush()
 
@@ -64,8 +64,8 @@ def archive(
     """Write Parquet files with all that an audit of a period needs."""
     from app.archives.folder import Folder
     from app.archives.writing import require_empty, write_archive
-    from app.audit.gathering import snapshot_of
-    from app.log.sealing import catch_up
+    from app.audit.snapshot import snapshot_of
+    from app.sealed_log.sealing import catch_up
 
     period, target = read_period(start, end), Folder(folder)
     require_empty(target)
@@ -119,18 +119,18 @@ def audit(
     if consistency and (checkpoint is None or folder is None):
         raise ClearslotError("--consistency ties a --checkpoint to an --archive. Give both.")
 
-    from app.audit import kept
+    from app.audit import checkpoints
     from app.cli import auditor
     from app.cli.report import reporting
 
-    key = None if public_key is None else kept.read_public_key(public_key)
-    earlier = None if checkpoint is None else kept.read_kept(checkpoint, key)
+    key = None if public_key is None else checkpoints.read_public_key(public_key)
+    earlier = None if checkpoint is None else checkpoints.read_kept(checkpoint, key)
     asked = auditor.Asked(read_period(start, end), frozenset(ids or ()), exact, earlier)
     with progress_bar() as bar, reporting(asked.ids, as_json=as_json) as report:
         if file is not None:
             status = auditor.audit_export(file, asked, report, bar)
         elif folder is not None:
-            proof = None if consistency is None else kept.read_proof(consistency)
+            proof = None if consistency is None else checkpoints.read_proof(consistency)
             status = auditor.audit_archive(
                 folder, asked, report, bar, scheduler=scheduler, public_key=key, proof=proof
             )
@@ -177,7 +177,7 @@ def compare(
 def _compared(
     period: Period, file: str | None, folder: str | None, scheduler: str | None, url: str | None
 ) -> "Compared":
-    from app.auctions import queries
+    from app.auctions import store
     from app.audit import bulk
     from app.cli.auditor import lines_of
 
@@ -194,8 +194,8 @@ def _compared(
             )
             return bulk.merged(parts)
         with current_database(url) as database:
-            total = None if bar.disable else queries.count(database, period)
-            records = bar.track(queries.stream(database, period), total, description="Solving")
+            total = None if bar.disable else store.count(database, period)
+            records = bar.track(store.stream(database, period), total, description="Solving")
             return bulk.compare_records(records)
 
 

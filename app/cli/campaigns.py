@@ -51,8 +51,8 @@ def import_ads(
     """Make and change ads and their campaigns from a spreadsheet: all rows, or none."""
     import msgspec
 
-    from app.campaigns.sheets.faults import SheetError
-    from app.campaigns.sheets.importing import Options, import_sheet
+    from app.campaigns.spreadsheets.faults import SheetError
+    from app.campaigns.spreadsheets.importing import Options, import_sheet
 
     settings = Settings.load(database_url=database_url)
     with open_input(file) as stream:

@@ -49,7 +49,7 @@ def floors(
 ) -> None:
     """Try other floors on a sample of the stored auctions, and find the one that earns most."""
     from app.forecasts.floors import floor_curve
-    from app.forecasts.sentences import verdict
+    from app.forecasts.notes import verdict
 
     period, wanted, code = read_period(start, end), _label(label), _currency(currency)
     with current_database(database_url) as database:

@@ -19,7 +19,7 @@ commands.add_typer(_log, name="log")
 @_log.command()
 def key(file: Annotated[Path, typer.Argument(help="Where the private key is kept.")]) -> None:
     """Make a key that signs checkpoints, unless the file exists, and print its public key."""
-    from app.log import signing
+    from app.sealed_log import signing
 
     try:
         signing.make_key(file)
@@ -32,9 +32,9 @@ def key(file: Annotated[Path, typer.Argument(help="Where the private key is kept
 @_log.command()
 def checkpoint(database_url: DatabaseUrl = None) -> None:
     """Print the latest checkpoint, signed if CLEARSLOT_SIGNING_KEY_FILE is set."""
-    from app.log import signing, tree
+    from app.sealed_log import signing, tree
 
-    notary = signing.Notary(Settings.load().signing_key_file)
+    notary = signing.CheckpointSigner(Settings.load().signing_key_file)
     with current_database(database_url) as database:
         typer.echo(notary.write(database.read(tree.checkpoint)).encode(), nl=False)
 
@@ -42,7 +42,7 @@ def checkpoint(database_url: DatabaseUrl = None) -> None:
 @_log.command()
 def seal(database_url: DatabaseUrl = None) -> None:
     """Seal all that waits. A running service does this by itself."""
-    from app.log.sealing import seal_all
+    from app.sealed_log.sealing import seal_all
 
     with current_database(database_url) as database:
         print(f"Sealed {seal_all(database):,} leaves.")
@@ -56,9 +56,8 @@ def adopt(
     database_url: DatabaseUrl = None,
 ) -> None:
     """Seal the rows that replicas of a release with no log wrote during an upgrade."""
-    from app.audit.adopting import strays
-    from app.audit.gathering import snapshot_of
-    from app.log.queue import enqueue
+    from app.audit.snapshot import snapshot_of, strays
+    from app.sealed_log.sealing import enqueue
     from app.storage.database import LONG_SECONDS
 
     period, adopted = read_period(start, end), 0

@@ -10,10 +10,9 @@ from typing import IO, Any
 
 import msgspec
 
-from app.audit.checking import Result
-from app.audit.parts import Finding, as_text
+from app.audit.checks import Result, Summary
+from app.audit.models import Finding, as_text
 from app.audit.scratch import Scratch
-from app.audit.summary import Summary
 from app.cli.common import COULD_NOT_RUN, MISMATCH, print_table, printable, say
 from app.core.clock import DAY
 from app.core.money import from_nanos

@@ -24,16 +24,16 @@ def prune(
     database_url: DatabaseUrl = None,
 ) -> None:
     """Delete old auctions. The ledger stays, and so does all that can still be billed."""
-    from app.auctions import queries
+    from app.auctions import store
     from app.billing import retention
-    from app.log.sealing import seal_all
+    from app.sealed_log.sealing import seal_all
 
     asked, window = clock.from_text(before, "--before"), Settings.load().event_window
     cutoff = retention.latest_prunable(asked, window)
     if cutoff < asked:
         say(f"Keeping auctions from {clock.to_text(cutoff)} on: they can still be billed.")
     with current_database(database_url) as database:
-        total, deleted, kept = queries.count(database, clock.Period(end=cutoff)), 0, 0
+        total, deleted, kept = store.count(database, clock.Period(end=cutoff)), 0, 0
         if total and not yes and not agrees(f"Delete {total:,} auctions from {database} for good?"):
             raise ClearslotError("Nothing was deleted. Answer y, or pass --yes.")
         seal_all(database)

@@ -58,7 +58,7 @@ def demo(
     auctions: Annotated[int, typer.Option(min=1, help="How many to make.")] = 3000,
 ) -> None:
     """Serve a synthetic marketplace from a scratch database, and delete it on exit."""
-    from app.log.signing import make_key
+    from app.sealed_log.signing import make_key
     from app.service import server
     from app.service.demo import DAYS, fill
 
@@ -90,7 +90,7 @@ def run(
     """Clear one auction, with no server or database."""
     from app.auctions.clearing import clear_new
     from app.auctions.request import read_request
-    from engine.ads import Budget
+    from engine.ads import WorkLimit
 
     settings = Settings.load()
     with open_input(file) as stream:
@@ -98,7 +98,7 @@ def run(
     if len(body) > settings.max_body_bytes:
         raise BodyTooLargeError(f"The file is over the limit of {settings.max_body_bytes:,} bytes.")
     request = read_request(body, settings)
-    answer = clear_new(request, settings.currency, Budget(settings.solver_budget)).answer
+    answer = clear_new(request, settings.currency, WorkLimit(settings.solver_budget)).answer
     if as_json:
         sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(answer)) + b"\n")
         return

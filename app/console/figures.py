@@ -4,8 +4,8 @@ from decimal import Decimal
 
 from markupsafe import Markup, escape
 
-from app.audit.sentences import AMOUNT
 from app.core.money import amount
+from app.explain.explanation import AMOUNT
 
 _BOTH = Markup('<span class="short" title="{full}">{short}</span><span class="full">{full}</span>')
 

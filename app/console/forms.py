@@ -8,9 +8,9 @@ from urllib.parse import parse_qsl
 
 from fastapi import Request
 
-from app.campaigns.revising import OFFERS
+from app.campaigns.validation import OFFERS
 from app.core.errors import ClearslotError, InvalidError, MalformedError
-from app.web.messages import read_body
+from app.web.bodies import read_body
 from clearslot.wire.problems import Fault
 
 _MOST_FIELDS = 2000

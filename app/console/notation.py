@@ -11,9 +11,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from app.campaigns.revising import OFFERS
+from app.campaigns.validation import OFFERS
 from app.core.errors import InvalidError
-from app.core.wording import quote
+from app.core.text import quote
 
 _NONE = "none"
 _is_number = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII).fullmatch

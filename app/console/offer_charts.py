@@ -3,7 +3,7 @@
 from itertools import pairwise
 from typing import Any
 
-from app.campaigns.offers import curve_fault
+from app.campaigns.bid_rules import curve_fault
 from app.console import notation
 from app.console.charts import Line, Marker, Plot, Point, plot
 from app.console.figures import short

@@ -7,7 +7,7 @@ from app.console.auctions import routes as auctions
 from app.console.campaigns import ad_routes, imports
 from app.console.campaigns import routes as campaigns
 from app.console.pages import STYLESHEET
-from app.web.feature import Feature
+from app.web.worker import Feature
 
 router = APIRouter(include_in_schema=False)
 

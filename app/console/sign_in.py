@@ -5,8 +5,8 @@ from contextlib import suppress
 
 from fastapi import APIRouter, Request, Response
 
-from app.access import sessions
-from app.access.guard import Guard, admit_key, refuse_other_sites
+from app.access import keys
+from app.access.authorization import Authorizer, admit_key, refuse_other_sites
 from app.access.keys import hash_of
 from app.access.roles import Role
 from app.console.forms import read_form
@@ -37,7 +37,9 @@ async def sign_in(request: Request) -> Response:
     refuse_other_sites(request)
     form = await read_form(request, _SIGN_IN_BYTES)
     back = form.get("back", "")
-    found = (await worker_of(request).part(Guard).keys()).get(hash_of(form.get("key", "").strip()))
+    found = (await worker_of(request).component(Authorizer).keys()).get(
+        hash_of(form.get("key", "").strip())
+    )
     try:
         key = admit_key(request, found, CONSOLE_ROLES)
     except (UnauthorizedError, ForbiddenError) as error:
@@ -48,8 +50,8 @@ async def sign_in(request: Request) -> Response:
     response = redirect(back if asked else _first_page(key.roles))
     response.set_cookie(
         COOKIE,
-        sessions.issue(key),
-        max_age=sessions.SESSION_SECONDS,
+        keys.issue(key),
+        max_age=keys.SESSION_SECONDS,
         path="/console",
         secure=request.scope["scheme"] == "https",
         httponly=True,

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request, Response
 from sqlalchemy import Connection, select
 
-from app.billing import report
+from app.billing import reports
+from app.billing.reports import Selected
 from app.billing.routes import report_spend
-from app.billing.selection import Selected
 from app.billing.tables import ledger
 from app.console.charts import BarChart, bar_chart
 from app.console.pages import render
@@ -37,14 +37,14 @@ async def spend_page(
     whole: bool = False,
     page: Annotated[int, Query(ge=1)] = 1,
 ) -> Response:
-    groups = report.read_groups(by)
+    groups = reports.read_groups(by)
 
     def read(connection: Connection) -> dict[str, Any]:
         start = None if whole else _start_of_latest(connection, selection.period)
         period = selection.period if start is None else Period(start, selection.period.end)
         narrowed = selection._replace(period=period)
-        rows = report.spend(connection, narrowed, groups)
-        daily = rows if "day" in groups else report.spend(connection, narrowed, ["day"])
+        rows = reports.spend(connection, narrowed, groups)
+        daily = rows if "day" in groups else reports.spend(connection, narrowed, ["day"])
         rows.sort(key=lambda row: (str(row.day), Decimal(row.spend)), reverse=True)
         pages = max(1, -(-len(rows) // _ROWS_ON_A_PAGE))
         first = (min(page, pages) - 1) * _ROWS_ON_A_PAGE

@@ -5,8 +5,8 @@ from typing import Any
 
 from fastapi import Depends, Request
 
-from app.access import sessions
-from app.access.guard import Guard, admit_key, refuse_other_sites
+from app.access.authorization import Authorizer, admit_key, refuse_other_sites
+from app.access.keys import signer
 from app.access.roles import Role
 from app.web.worker import worker_of
 
@@ -15,12 +15,12 @@ CONSOLE_ROLES = (Role.AUDIT, Role.MANAGE)
 
 
 async def admit(request: Request, roles: Collection[Role]) -> None:
-    guard = worker_of(request).part(Guard)
+    guard = worker_of(request).component(Authorizer)
     keys = await guard.keys()
     try:
         if keys and COOKIE in request.cookies:
             refuse_other_sites(request)
-            admit_key(request, sessions.signer(request.cookies[COOKIE], keys.values()), roles)
+            admit_key(request, signer(request.cookies[COOKIE], keys.values()), roles)
         else:
             await guard.admit(request, roles)
     finally:  # a refusal's page too offers what this key may see

@@ -14,11 +14,11 @@ from app.console.pages import render
 from app.console.viewers import AUDITOR, EITHER, roles_of
 from app.core.errors import InvalidError
 from app.core.money import UNITS
-from app.core.names import CURRENCY_RULE, is_currency
+from app.core.text import CURRENCY_RULE, is_currency
 from app.forecasts.floors import floor_curve
 from app.forecasts.landscape import landscape_of
-from app.forecasts.lane import forecast_lane
-from app.forecasts.sentences import verdict
+from app.forecasts.notes import verdict
+from app.forecasts.routes import forecast_executor
 from app.web.parameters import InPeriod
 from app.web.worker import worker_of
 from clearslot.wire.forecasts import FloorCurve, Landscape
@@ -39,7 +39,7 @@ async def floors_page(
     worker = worker_of(request)
     sweep = partial(floor_curve, label=label, currency=currency.upper() or None)
     work = partial(sweep, worker.database, period, pricing=pricing or None)
-    curve = await worker.part(forecast_lane).run(work)
+    curve = await worker.component(forecast_executor).run(work)
     charts = _floor_charts(curve)
     return render(request, "floors.html", curve=curve, verdict=verdict(curve), charts=charts)
 
@@ -48,7 +48,7 @@ async def floors_page(
 async def landscape_page(request: Request, name: Id, period: InPeriod) -> Response:
     worker, discreet = worker_of(request), Role.AUDIT not in roles_of(request)
     work = partial(landscape_of, worker.database, name, period, discreet=discreet)
-    landscape = await worker.part(forecast_lane).run(work)
+    landscape = await worker.component(forecast_executor).run(work)
     return render(request, "landscape.html", landscape=landscape, charts=_value_charts(landscape))
 
 

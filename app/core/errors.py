@@ -92,7 +92,7 @@ class InvalidError(ClearslotError):
         return cls.of([Fault(pointer, detail)])
 
 
-class OverBudgetError(InvalidError):
+class WorkLimitError(InvalidError):
     reason = "over_budget"
 
 

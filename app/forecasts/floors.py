@@ -1,24 +1,94 @@
-"""Revenue against the floor. Honest bids do not move with a floor, so none has to be guessed."""
+"""Forecasts revenue under other floors. Honest bids do not move with a floor."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from statistics import fmean, stdev
+from typing import NamedTuple
 
+from msgspec.structs import replace
+
+from app.auctions.record import Record
+from app.auctions.resolution import NO_CAP
+from app.auctions.resolved import unpaced_bid
+from app.auctions.roster import Roster
 from app.core.clock import Period
-from app.core.errors import DamagedRecordError, OverBudgetError
-from app.forecasts import sentences
-from app.forecasts.allowance import Allowance
-from app.forecasts.reading import Label, Reader
-from app.forecasts.sampling import draw
-from app.forecasts.trials import Seller, Trial, Yield
-from app.forecasts.worth import round_amounts
+from app.core.errors import DamagedRecordError, WorkLimitError
+from app.forecasts import notes
+from app.forecasts.curves import curve_on, round_amounts, worth
+from app.forecasts.sampling import ForecastLimit, Label, Reader, draw, intact_roster
 from app.storage.database import LONG_SECONDS, Database
+from clearslot.wire.auctions import Bid
 from clearslot.wire.fields import LARGEST_AMOUNT, Pricing
 from clearslot.wire.forecasts import FloorCurve, FloorPoint
-from engine.ads import Clearing
+from engine.ads import FULL_PACE, MICROS, Clearing, Sale
 
-_MOST_STEPS = 20
+Seller = Callable[[Clearing], Sequence[Sale]]  # a mechanism
+
+
+class Yield(NamedTuple):
+    """Of one auction. Amounts are per thousand showings of its page."""
+
+    revenue: float
+    gain: float
+    sold: int
+    slots: int
+
+
+class Trial:
+    def __init__(self, record: Record, allowance: ForecastLimit, sell: Seller) -> None:
+        self._roster, self._seed, self._sell = intact_roster(record), record.seed, sell
+        self._bids: dict[int, Bid] = {}
+        self.as_run = self._yield(sell(allowance.solve(self._roster, self._seed)))
+        floorless = _with_floors(self._roster, {"floor_cpc": 0, "floor_cpm": 0})
+        self._without_floors = allowance.solve(floorless, self._seed).sales()
+
+    def under(self, pricing: Pricing, floor: float, allowance: ForecastLimit) -> Yield:
+        """With this floor in place of each slot's own in that unit. Its other floors stay."""
+        roster = _with_floors(self._roster, {f"floor_{pricing}": floor})
+        return self._yield(self._sell(allowance.solve(roster, self._seed)))
+
+    def limits(self, pricing: Pricing) -> list[float]:
+        """About the highest such floor that each winner could pay, of those that it applies to."""
+        return [
+            self._limit(sale.bid, slot) * (1 if pricing == "cpc" else self._units(sale.bid, sale))
+            for slot, sale in enumerate(self._without_floors)
+            if sale.bid is not None and pricing in ("cpm", self._bid(sale.bid).pricing)
+        ]
+
+    def _yield(self, sales: Sequence[Sale]) -> Yield:
+        revenue, value, sold = 0.0, 0.0, 0
+        for slot, sale in enumerate(sales):
+            if sale.bid is not None:
+                revenue, sold = revenue + sale.revenue_cpm, sold + 1
+                value += worth(curve_on(self._bid(sale.bid), slot)) * self._units(sale.bid, sale)
+        return Yield(revenue, value - revenue, sold, len(sales))
+
+    def _limit(self, row: int, slot: int) -> float:
+        bid, lineup = self._bid(row), self._roster.lineup
+        pace = lineup.paces[row] / FULL_PACE if lineup.paces else 1
+        limits = [worth(curve_on(bid, slot)) * pace, bid.max_price]
+        if lineup.budget_caps and lineup.budget_caps[row] != NO_CAP:
+            limits.append(lineup.budget_caps[row] / MICROS)
+        return min(limit for limit in limits if limit is not None)
+
+    def _units(self, row: int, sale: Sale) -> float:
+        """How many of a winner's own unit it buys in a thousand showings."""
+        return 1000 * (sale.ctr or 0) if self._bid(row).pricing == "cpc" else 1
+
+    def _bid(self, row: int) -> Bid:
+        if row not in self._bids:
+            self._bids[row] = unpaced_bid(self._roster, row)
+        return self._bids[row]
+
+
+def _with_floors(roster: Roster, floors: dict[str, float]) -> Roster:
+    request = roster.request
+    slots = [replace(slot, **floors) for slot in request.slots]
+    return roster._replace(request=request._replace(auction=replace(request.auction, slots=slots)))
+
+
+_MOST_POINTS = 20
 _COVERED = 0.9  # the highest floor that is tried shuts out this share of the winners
 
 _Row = list[Yield]  # one auction under each floor, and last as it ran
@@ -51,20 +121,20 @@ def floor_curve(
         curve.points = [_point(floor, reporting, at) for at, floor in enumerate(floors)]
         curve.as_run, curve.best = _point(None, reporting, -1), curve.points[best]
         curve.margin = _margin([row[best].revenue - row[-1].revenue for row in reporting])
-    curve.note = sentences.about_sample(curve)
+    curve.note = notes.about_sample(curve)
     return curve
 
 
 def _read(database: Database, ids: Sequence[str], sell: Seller) -> tuple[list[Trial], int]:
     """As many auctions as there will be time to sweep, and how many had to be left out."""
-    allowance, trials, left_out = Allowance(), [], 0
+    allowance, trials, left_out = ForecastLimit(), [], 0
     reader = Reader(database, allowance)
     for record in reader.records(ids):
         try:
             trial = Trial(reader.with_contents(record), allowance, sell)
-            allowance.spend(_MOST_STEPS // 2 * allowance.used_by_auction)  # that was two solves
+            allowance.spend(_MOST_POINTS // 2 * allowance.used_by_auction)  # that was two solves
             trials.append(trial)
-        except (DamagedRecordError, OverBudgetError):
+        except (DamagedRecordError, WorkLimitError):
             left_out += 1
     return trials, left_out
 
@@ -77,7 +147,7 @@ def _usual_pricing(trials: Sequence[Trial]) -> Pricing:
 def _floors_to_try(trials: Sequence[Trial], pricing: Pricing) -> list[float]:
     limits = sorted(limit for trial in trials for limit in trial.limits(pricing))
     top = limits[int(_COVERED * len(limits))] if limits else 0
-    return round_amounts(min(top, LARGEST_AMOUNT), _MOST_STEPS)
+    return round_amounts(min(top, LARGEST_AMOUNT), _MOST_POINTS)
 
 
 def _sweep(
@@ -85,7 +155,7 @@ def _sweep(
 ) -> tuple[tuple[list[_Row], list[_Row]], int]:
     """The two halves, and how many auctions proved too hard under some floor."""
     halves: tuple[list[_Row], list[_Row]] = [], []
-    allowance, left_out = Allowance(), 0
+    allowance, left_out = ForecastLimit(), 0
     for place, trial in enumerate(trials):
         if allowance.is_spent:
             break
@@ -93,7 +163,7 @@ def _sweep(
         try:
             row = [trial.under(pricing, floor, allowance) for floor in floors]
             halves[place % 2].append([*row, trial.as_run])
-        except OverBudgetError:
+        except WorkLimitError:
             left_out += 1
     return halves, left_out
 

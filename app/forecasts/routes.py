@@ -1,22 +1,25 @@
-"""The route that answers "what if" for an ad."""
+"""The route that forecasts what other values would win for an ad."""
 
 from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Path, Request, Response
 
-from app.access.dependencies import MANAGE_OR_AUDIT
-from app.access.guard import Guard
+from app.access.authorization import MANAGE_OR_AUDIT, Authorizer
 from app.access.roles import Role
 from app.core.errors import ForbiddenError
 from app.forecasts.landscape import landscape_of
-from app.forecasts.lane import forecast_lane
-from app.web.feature import Feature
-from app.web.messages import json_response
+from app.web.bodies import json_response
 from app.web.openapi import documented
 from app.web.parameters import KNOWN_QUERY, InPeriod
-from app.web.worker import worker_of
+from app.web.worker import BoundedExecutor, Feature, Worker, worker_of
 from clearslot.wire.forecasts import Landscape
+
+
+def forecast_executor(worker: Worker) -> BoundedExecutor:
+    """An answer takes seconds, so few may wait."""
+    return worker.new_executor("forecasts", threads=1, capacity=8)
+
 
 router = APIRouter(prefix="/v1", tags=["What if"])
 
@@ -38,15 +41,15 @@ async def get_landscape(
     """
     worker, discreet = worker_of(request), not await _may_see_bids(request)
     work = partial(landscape_of, worker.database, name, period, discreet=discreet)
-    return json_response(await worker.part(forecast_lane).run(work))
+    return json_response(await worker.component(forecast_executor).run(work))
 
 
 async def _may_see_bids(request: Request) -> bool:
     try:
-        await worker_of(request).part(Guard).admit(request, [Role.AUDIT])
+        await worker_of(request).component(Authorizer).admit(request, [Role.AUDIT])
     except ForbiddenError:
         return False
     return True
 
 
-feature = Feature(router, [forecast_lane])
+feature = Feature(router, [forecast_executor])

@@ -15,7 +15,7 @@ from app.service.features import FEATURES
 from app.service.refusals import answer_errors
 from app.service.warmup import quiet_collector, warm_up
 from app.storage.database import Database
-from app.web.gate import Gate
+from app.web.middleware import RequestMiddleware
 from app.web.openapi import add_schemas
 from app.web.worker import Worker
 
@@ -30,7 +30,7 @@ A `cpc` bid's amounts are per click. A `cpm` bid's amounts, floors and slot pric
 """
 
 
-def create_app() -> Gate:
+def create_app() -> RequestMiddleware:
     """One worker's application, with its settings from the environment."""
     settings = Settings.load()
     logs.configure(settings.log_level)
@@ -46,7 +46,7 @@ def create_app() -> Gate:
         ):
             for feature in FEATURES:
                 for part in feature.parts:
-                    worker.part(part)
+                    worker.component(part)
             yield {"worker": worker}
 
     app: FastAPI = FastAPIOffline(
@@ -62,4 +62,6 @@ def create_app() -> Gate:
         app.include_router(feature.router)
     add_schemas(app)
     answer_errors(app)
-    return Gate(app, {call: handler for f in FEATURES for call, handler in f.express.items()})
+    return RequestMiddleware(
+        app, {call: handler for f in FEATURES for call, handler in f.express.items()}
+    )

@@ -11,27 +11,27 @@ from typing import Any
 import msgspec
 from sqlalchemy import Connection
 
-from app.auctions import storing
+from app.auctions import store as storing
 from app.auctions.admission import Stock
 from app.auctions.clearing import Cleared, clear_new
 from app.auctions.examples import MIXED
 from app.auctions.request import read_request
-from app.auctions.serving import expected_costs
-from app.auctions.stored_ads import StoredAd, prepare
-from app.billing.ledger import Report, bill_events
+from app.auctions.service import expected_costs
+from app.auctions.stored_ads import CachedAd, prepare
+from app.billing.ledger import ReceivedEvent, bill_events
+from app.budgets.store import Share, share
+from app.budgets.tracker import CampaignTracker
 from app.campaigns import store
-from app.campaigns.budgets.queries import Share, share
-from app.campaigns.budgets.tab import Tab
-from app.campaigns.contents import AdContent, Content
+from app.campaigns.models import AdContent, Content
 from app.core import clock
 from app.core.clock import DAY, HOUR, MINUTE, SECOND, Period
 from app.core.settings import Settings
-from app.log.sealing import seal_all
+from app.sealed_log.sealing import seal_all
 from app.service.demo_shop import Shop
 from app.storage.database import LONG_SECONDS, Database
 from app.storage.schema import migrate
 from clearslot.wire.billing import EventType
-from engine.ads import Budget
+from engine.ads import WorkLimit
 
 DAYS = 5
 FLOOR = 0.1  # per click
@@ -68,8 +68,8 @@ class _Trade:
     def __init__(self, settings: Settings, shop: Shop, random: Random, end: int) -> None:
         self._settings, self._random, self._end = settings, random, end
         self._edits = deque(shop.history)
-        self._ads: dict[str, StoredAd] = {}
-        self._tabs: dict[str, Tab] = {}
+        self._ads: dict[str, CachedAd] = {}
+        self._trackers: dict[str, CampaignTracker] = {}
 
     def run(self, connection: Connection, auctions: list[tuple[int, dict[str, Any]]]) -> None:
         while self._edits and self._edits[0][0] <= auctions[0][0]:
@@ -80,7 +80,7 @@ class _Trade:
         reports.sort(key=lambda report: report.occurred_at)
         for billed in bill_events(connection, reports) if reports else ():
             for balance in billed.balances:
-                self._tabs[balance.campaign].see_balance(balance)
+                self._trackers[balance.campaign].update_balance(balance)
         self._share_wins(connection, auctions[-1][0])
 
     def _edit(self, connection: Connection, moment: int, content: Content) -> None:
@@ -90,20 +90,20 @@ class _Trade:
         if isinstance(content, AdContent):
             self._ads[content.id] = prepare(draft.version.content)
         else:
-            self._tabs.setdefault(content.id, Tab(content)).see_campaign(content)
+            self._trackers.setdefault(content.id, CampaignTracker(content)).update_campaign(content)
 
     def _clear(self, moment: int, auction: dict[str, Any]) -> Cleared:
         settings, request = self._settings, read_request(msgspec.json.encode(auction), None)
         ads = [self._ads.get(name) for name in request.candidates]
-        standings = [self._tabs[ad.campaign].stand(moment) if ad else None for ad in ads]
+        standings = [self._trackers[ad.campaign].refresh(moment) if ad else None for ad in ads]
         stock = Stock(ads, standings, settings.max_cells) if request.names_stored else None
-        cleared = clear_new(request, settings.currency, Budget(), moment, stock)
+        cleared = clear_new(request, settings.currency, WorkLimit(), moment, stock)
         for campaign, nanos in expected_costs(cleared):
-            if self._tabs[campaign].has_budget:
-                self._tabs[campaign].count_win(nanos, moment)
+            if self._trackers[campaign].has_budget:
+                self._trackers[campaign].count_win(nanos, moment)
         return cleared
 
-    def _events(self, auction: Cleared) -> Iterator[Report]:
+    def _events(self, auction: Cleared) -> Iterator[ReceivedEvent]:
         """Every win is shown, some are clicked, and a few of those are voided."""
         random = self._random
         for slot in auction.slots:
@@ -115,10 +115,12 @@ class _Trade:
             for step, event in enumerate(events):
                 moment = min(auction.created_at + step * 20 * SECOND, self._end)
                 window = self._settings.event_window
-                yield Report(auction.record.id, slot.id, event, moment, moment, window)
+                yield ReceivedEvent(auction.record.id, slot.id, event, moment, moment, window)
 
     def _share_wins(self, connection: Connection, now: int) -> None:
-        if tabs := [tab for tab in self._tabs.values() if tab.wins.nanos]:
-            plans = share(connection, [Share(tab.campaign, tab.wins, now) for tab in tabs])
-            for tab, plan in zip(tabs, plans, strict=True):
-                tab.shared(tab.wins, plan, now)
+        if trackers := [tracker for tracker in self._trackers.values() if tracker.wins.nanos]:
+            plans = share(
+                connection, [Share(tracker.campaign, tracker.wins, now) for tracker in trackers]
+            )
+            for tracker, plan in zip(trackers, plans, strict=True):
+                tracker.shared(tracker.wins, plan, now)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from app.campaigns.contents import AdContent, CampaignContent, Content
+from app.campaigns.models import AdContent, CampaignContent, Content
 from app.core.clock import DAY, HOUR, Period
 from app.core.money import NANOS
 

@@ -1,13 +1,12 @@
 """The features that make up the service, in the order of the docs page."""
 
 from app.auctions.routes import feature as auctions
-from app.audit.routes import feature as audit
 from app.billing.routes import feature as billing
-from app.campaigns.budgets.routes import feature as budgets
 from app.campaigns.routes import feature as campaigns
 from app.console.routes import feature as console
+from app.explain.routes import feature as audit
 from app.forecasts.routes import feature as forecasts
-from app.log.routes import feature as log
+from app.sealed_log.routes import feature as log
 from app.service.health import feature as health
 
-FEATURES = (auctions, campaigns, budgets, billing, audit, log, forecasts, health, console)
+FEATURES = (auctions, campaigns, billing, audit, log, forecasts, health, console)

@@ -9,10 +9,9 @@ from sqlalchemy import Connection
 
 from app.auctions.tables import auctions
 from app.billing.tables import ledger
-from app.web.feature import Feature
-from app.web.messages import json_response
+from app.web.bodies import json_response
 from app.web.openapi import documented
-from app.web.worker import worker_of
+from app.web.worker import Feature, worker_of
 
 router = APIRouter(tags=["Health"])
 

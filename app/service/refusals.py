@@ -15,7 +15,7 @@ from app.core.errors import (
     UnexpectedError,
     WrongMethodError,
 )
-from app.web.messages import problem_response
+from app.web.bodies import problem_response
 from clearslot.wire.problems import Fault
 
 

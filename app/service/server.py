@@ -9,12 +9,12 @@ from tempfile import TemporaryDirectory
 
 import uvicorn
 
-from app.access.guard import is_loopback
+from app.access.authorization import is_loopback
 from app.access.keys import all_keys
 from app.core import logs
 from app.core.errors import ClearslotError
 from app.core.settings import Settings
-from app.log.signing import Notary
+from app.sealed_log.signing import CheckpointSigner
 from app.service.warmup import warm_up
 from app.storage.database import Database
 from app.storage.schema import migrate
@@ -26,7 +26,7 @@ _DRAIN_SECONDS = 30
 
 
 def serve(settings: Settings) -> None:
-    Notary(settings.signing_key_file)  # a bad key is refused now, and not in each worker
+    CheckpointSigner(settings.signing_key_file)  # a bad key is refused now, and not in each worker
     with Database(settings) as database:
         if database.file and settings.workers > 1:
             raise ClearslotError(

@@ -8,17 +8,17 @@ from app.auctions.clearing import clear_new
 from app.auctions.examples import MIXED
 from app.auctions.request import read_request
 from app.auctions.roster import inline_roster
-from app.audit.analysis import Analysis
-from app.audit.replay import replay
-from engine.ads import Budget
+from app.explain.explanation import Analysis
+from app.explain.replay import replay
+from engine.ads import WorkLimit
 
 
 def warm_up() -> None:
     second_ad = [MIXED["bids"][0] | {"ad": name} for name in "ab"]  # which has kernels of its own
     auction = MIXED | {"bids": [*second_ad, *MIXED["bids"][1:]]}
     request = read_request(msgspec.json.encode(auction), None)
-    Analysis(inline_roster(request), Budget().left).simulation("USD")
-    replay(clear_new(request, "USD", Budget()).record, exact=True)
+    Analysis(inline_roster(request), WorkLimit().left).simulation("USD")
+    replay(clear_new(request, "USD", WorkLimit()).record, exact=True)
 
 
 def quiet_collector() -> None:

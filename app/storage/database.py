@@ -12,9 +12,8 @@ from sqlalchemy import Connection, exc, make_url
 
 from app.core.errors import ClearslotError, UnavailableError
 from app.core.settings import Settings
-from app.storage.inserts import insert_new as insert_new
-from app.storage.link import Backend, Link, Purpose, UnusableError
-from app.storage.pool import Place, Pool
+from app.storage.bulk import insert_new as insert_new
+from app.storage.connections import Backend, Place, Pool, PooledConnection, Purpose, UnusableError
 from app.storage.sqlite import SQLite
 
 Result = TypeVar("Result")
@@ -102,7 +101,7 @@ class Database:
         except self._faults as error:
             raise self._unavailable(error) from None
 
-    def _begin(self, pool: Pool, purpose: Purpose, seconds: float) -> Link:
+    def _begin(self, pool: Pool, purpose: Purpose, seconds: float) -> PooledConnection:
         link = pool.take(min(seconds, LONG_SECONDS))
         may_retry, started = link is not None, monotonic()
         while True:
@@ -121,7 +120,7 @@ class Database:
                     raise
                 may_retry = False
 
-    def _salvage(self, link: Link, error: BaseException) -> Place:
+    def _salvage(self, link: PooledConnection, error: BaseException) -> Place:
         """The link of a failed transaction, if it can take another."""
         if isinstance(error, Exception) and not link.is_spoiled_by(error):
             with suppress(*self._faults):
@@ -144,8 +143,7 @@ class Database:
 def _backend_for(text: str, timeout: float) -> Backend:
     if re.match(r"postgres(ql)?(\+\w+)?://|\w+ *=", text):
         # Imported late, since the driver takes a tenth of a second to load.
-        from app.storage.addresses import read_address
-        from app.storage.postgresql import PostgreSQL
+        from app.storage.postgresql import PostgreSQL, read_address
 
         if (address := read_address(text)) is not None:
             return PostgreSQL(address, timeout)

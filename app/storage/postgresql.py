@@ -2,19 +2,197 @@
 
 import math
 import os
+import re
+import socket
+import threading
+import time
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from functools import lru_cache
+from itertools import cycle
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import psycopg
+from psycopg import ProgrammingError
 from psycopg.adapt import PyFormat, Transformer
+from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import ConnStatus, ExecStatus
 from psycopg.pq.abc import PGresult
-from sqlalchemy import Connection, Engine, NullPool, create_engine, exc
+from sqlalchemy import Connection, Engine, NullPool, create_engine, exc, make_url
+from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
 
-from app.storage.addresses import Address, describe
-from app.storage.beginnings import Abilities, beginning
-from app.storage.link import Link, Purpose, UnusableError
-from app.storage.watchdog import Watch, Watchdog
+from app.storage.connections import PooledConnection, Purpose, UnusableError
+
+Address = dict[str, str]  # by libpq's keywords
+
+_SCHEME = re.compile(r"^postgres(ql)?(\+\w+)?://")
+# A + for a space, and ?host=NAME:PORT, which libpq would take and misread.
+_SQLALCHEMY_QUERY = re.compile(r"\?.*\+|[?&]host=[^&:]*(:|%3A)\d+(&|$)|[?&]host=.*&host=")
+
+
+def read_address(text: str) -> Address | None:
+    """None if it is not one. The parsers' own complaints could quote the password."""
+    text = _SCHEME.sub("postgresql://", text)
+    readers = [_as_libpq, _as_sqlalchemy]
+    if _SQLALCHEMY_QUERY.search(text):
+        readers.reverse()
+    for reader in readers:
+        with suppress(ProgrammingError, exc.ArgumentError, ValueError):
+            address = reader(text)
+            # These are what is left of a password with a bare @ or /.
+            hosts, ports = address.get("host", "").split(","), address.get("port", "")
+            if re.fullmatch(r"[\d,]*", ports) and not any("@" in host[1:] for host in hosts):
+                return address
+    return None
+
+
+def describe(address: Address) -> str:
+    """As a URL, without the user or the password."""
+    hosts = address.get("host", address.get("hostaddr", "")).split(",")
+    places = (
+        f"{f'[{host}]' if ':' in host else quote(host, safe='')}:{port or 5432}"
+        for host, port in zip(hosts, cycle(address.get("port", "").split(",")))
+    )
+    return f"postgresql://{','.join(places)}/{address.get('dbname', '')}"
+
+
+def _as_libpq(text: str) -> Address:
+    address = {name: str(value) for name, value in conninfo_to_dict(text).items()}
+    if "@" in address.get("dbname", "") and re.match(r"postgresql://[^@]*:[^@]*/[^@?]*@", text):
+        raise ValueError("a password with a bare /")
+    return address
+
+
+def _as_sqlalchemy(text: str) -> Address:
+    dialect = PGDialect_psycopg()  # type: ignore[no-untyped-call]
+    _, options = dialect.create_connect_args(make_url(text))  # type: ignore[no-untyped-call]
+    return {name: str(value) for name, value in options.items()}
+
+
+# How a PostgreSQL transaction begins: with all its settings, in the same message as BEGIN.
+#
+# A setting made once for a connection would be lost behind a pooler, which gives each transaction
+# whichever session is free, and would leak to that session's other users.
+
+_OLDEST = 13  # the first with pg_current_xact_id
+_ABILITIES = """
+SELECT current_setting('server_encoding'),
+    EXISTS (SELECT FROM pg_settings WHERE name = 'default_toast_compression'
+        AND 'lz4' = ANY(enumvals)),
+    current_setting('client_connection_check_interval', true) IS NOT NULL AND version() ~ 'linux',
+    current_setting('transaction_timeout', true) IS NOT NULL
+"""
+# Any other value is durable, and is the operator's choice about standbys.
+_DURABLE = (
+    "SELECT set_config('synchronous_commit', 'on', true)"
+    " WHERE current_setting('synchronous_commit') = 'off'"
+)
+
+
+class Abilities(NamedTuple):
+    """The settings that only some servers have."""
+
+    lz4: bool
+    checks_clients: bool
+    limits_transactions: bool
+
+    @classmethod
+    def of(cls, driver: psycopg.Connection[Any]) -> "Abilities":
+        if (version := driver.info.server_version // 10_000) < _OLDEST:
+            raise UnusableError(f"it is PostgreSQL {version}. Upgrade it to {_OLDEST} or later.")
+        ((encoding, *abilities),) = driver.execute(_ABILITIES).fetchall()
+        driver.rollback()
+        if encoding != "UTF8":
+            raise UnusableError(
+                f"its encoding is {encoding}, and names need UTF8. Make one with `createdb "
+                "--encoding=UTF8 --template=template0`, and move any data there with pg_dump."
+            )
+        return cls(*abilities)
+
+
+@lru_cache(maxsize=64)
+def beginning(purpose: Purpose, seconds: float, server: Abilities) -> bytes:
+    settings: dict[str, object]
+    if purpose == "snapshot":
+        begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+        settings = {"statement_timeout": 0, "idle_in_transaction_session_timeout": 0}
+        if server.limits_transactions:
+            settings["transaction_timeout"] = 0
+    else:
+        # Writers lock a row and then read what its last holder committed.
+        begin = "BEGIN ISOLATION LEVEL READ COMMITTED"
+        settings = {
+            # Closing a socket does not end a query that waits for a lock.
+            "statement_timeout": math.ceil(seconds * 1000),
+            # A replica that vanishes in a transaction must not hold its locks.
+            "idle_in_transaction_session_timeout": "15s",
+        }
+    if server.checks_clients:  # ends a query whose connection was cut before its time-out
+        settings["client_connection_check_interval"] = 250
+    if purpose == "write" and server.lz4:  # the default takes longer than the auction did
+        settings["default_toast_compression"] = "lz4"
+    statements = [begin, *(f"SET LOCAL {name} = '{value}'" for name, value in settings.items())]
+    if purpose == "write":
+        statements.append(_DURABLE)
+    elif purpose == "snapshot":  # it is the first query that fixes the moment
+        statements.append("SELECT")
+    return ";".join(statements).encode()
+
+
+class Watch:
+    """One connection's deadline. Moving it takes no system call."""
+
+    def __init__(self, descriptor: int, seconds: float) -> None:
+        # A duplicate, since the driver may close its own and the number be used again.
+        self._line = socket.socket(fileno=socket.dup(descriptor))
+        self._lock = threading.Lock()
+        self._deadline = time.monotonic() + seconds
+        self.is_over = False
+
+    def allow(self, seconds: float = math.inf) -> None:
+        with self._lock:
+            self._deadline = time.monotonic() + seconds
+
+    def cut(self, *, only_if_late: bool = False) -> None:
+        with self._lock:
+            if only_if_late and time.monotonic() < self._deadline:
+                return
+            self.is_over = True
+            with suppress(OSError):
+                self._line.shutdown(socket.SHUT_RDWR)
+            self._line.close()
+
+
+class Watchdog:
+    def __init__(self) -> None:
+        self._watches: list[Watch] = []
+        self._lock = threading.Lock()
+        self._stopped = threading.Event()
+        threading.Thread(target=self._patrol, name="watchdog", daemon=True).start()
+
+    def watch(self, descriptor: int, seconds: float) -> Watch:
+        watch = Watch(descriptor, seconds)
+        with self._lock:
+            self._watches.append(watch)
+            if self._stopped.is_set():
+                watch.cut()
+        return watch
+
+    def stop(self) -> None:
+        """Cut every connection, since nothing would end a wait on one from now on."""
+        with self._lock:
+            self._stopped.set()
+            for watch in self._watches:
+                watch.cut()
+
+    def _patrol(self) -> None:
+        while not self._stopped.wait(0.25):
+            with self._lock:
+                for watch in self._watches:
+                    watch.cut(only_if_late=True)
+                self._watches = [watch for watch in self._watches if not watch.is_over]
+
 
 # The server's own time-out comes first, since that one leaves nothing running there.
 _GRACE_SECONDS = 1
@@ -52,7 +230,7 @@ class PostgreSQL:
     def __str__(self) -> str:
         return describe(self.address)
 
-    def connect(self) -> Link:
+    def connect(self) -> PooledConnection:
         return _PostgreSQLLink(self._engine, self._patience)
 
     def without_secrets(self, text: str) -> str:
@@ -77,7 +255,7 @@ class PostgreSQL:
         return driver
 
 
-class _PostgreSQLLink(Link):
+class _PostgreSQLLink(PooledConnection):
     _driver: _Driver
 
     def __init__(self, engine: Engine, patience: float) -> None:

@@ -8,7 +8,7 @@ from weakref import WeakSet
 from sqlalchemy import URL, Engine, NullPool, create_engine
 
 from app.core.errors import ClearslotError
-from app.storage.link import Link, Purpose
+from app.storage.connections import PooledConnection, Purpose
 
 _OLDEST = (3, 35)  # the first with RETURNING
 
@@ -33,7 +33,7 @@ class SQLite:
     def __str__(self) -> str:
         return str(self.file.absolute())
 
-    def connect(self) -> Link:
+    def connect(self) -> PooledConnection:
         self._links.add(link := _SQLiteLink(self._engine))
         return link
 
@@ -52,7 +52,7 @@ def _has_json() -> bool:
     return False
 
 
-class _SQLiteLink(Link):
+class _SQLiteLink(PooledConnection):
     def __init__(self, engine: Engine) -> None:
         super().__init__(engine)
         # A damaged record is for replay to report, not for the driver to choke on.

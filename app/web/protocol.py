@@ -8,7 +8,7 @@ import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from app.core.errors import MalformedError
-from app.web.messages import ARRIVED, problem_response
+from app.web.bodies import ARRIVED, problem_response
 
 _NOT_HTTP = (
     "The request is not valid HTTP/1.1. Percent-encode the URL, and send it without TLS "

@@ -1,22 +1,45 @@
-"""What a worker holds while it runs. None of it is state that another worker would need."""
+"""One server process: its database, threads, background tasks and the features' components."""
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any, TypeVar, cast
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar, cast
 
-from fastapi import Request
+from fastapi import APIRouter, Request, Response
 from sqlalchemy import Connection
 
-from app.core.errors import UnavailableError, reasons
+from app.core.errors import OverloadedError, UnavailableError, reasons
 from app.core.metrics import Metrics
 from app.core.settings import Settings
 from app.storage.database import LONG_SECONDS, Database, DatabaseError
 from app.storage.writer import Writer
-from app.web.lanes import Lane
 
 Result = TypeVar("Result")
+
+
+class BoundedExecutor:
+    """A few threads behind a short queue. Work that finds the queue full is shed."""
+
+    def __init__(self, name: str, threads: int, capacity: int) -> None:
+        self._pool = ThreadPoolExecutor(threads, name)
+        self._room = capacity
+
+    async def run(self, work: Callable[[], Result]) -> Result:
+        if not self._room:
+            raise OverloadedError
+        self._room -= 1
+        try:
+            return await asyncio.wrap_future(self._pool.submit(work))
+        finally:
+            self._room += 1
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
 Part = TypeVar("Part")
 
 log = logging.getLogger("clearslot")
@@ -40,22 +63,22 @@ class Worker:
             self.refusals.labels(reason)
         self._parts: dict[Callable[[Worker], Any], Any] = {}
         self._chores: list[asyncio.Task[None]] = []
-        self._lanes: list[Lane] = []
-        self._medium = self.new_lane("medium", threads=2, capacity=64)
-        self._large = self.new_lane("large", threads=1, capacity=32)
-        self._reads = self.new_lane("reads", threads=4, capacity=settings.max_in_flight)
-        self._reports = self.new_lane("reports", threads=2, capacity=32)
+        self._executors: list[BoundedExecutor] = []
+        self._medium = self.new_executor("medium", threads=2, capacity=64)
+        self._large = self.new_executor("large", threads=1, capacity=32)
+        self._reads = self.new_executor("reads", threads=4, capacity=settings.max_in_flight)
+        self._reports = self.new_executor("reports", threads=2, capacity=32)
 
-    def part(self, kind: Callable[["Worker"], Part]) -> Part:
+    def component(self, kind: Callable[["Worker"], Part]) -> Part:
         """This worker's one `kind`, which a feature keeps here."""
         if kind not in self._parts:
             self._parts[kind] = kind(self)
         return cast(Part, self._parts[kind])
 
-    def new_lane(self, name: str, *, threads: int, capacity: int) -> Lane:
+    def new_executor(self, name: str, *, threads: int, capacity: int) -> BoundedExecutor:
         """Each kind of slow work has its own lane, so that it delays only its own kind."""
-        self._lanes.append(Lane(name, threads, capacity))
-        return self._lanes[-1]
+        self._executors.append(BoundedExecutor(name, threads, capacity))
+        return self._executors[-1]
 
     def repeat(self, chore: Callable[[], Awaitable[object]], *, pause: float) -> None:
         """Do a chore behind the answers, again and again, until the worker stops."""
@@ -74,13 +97,15 @@ class Worker:
 
     async def by_size(self, size: int, work: Callable[[], Result]) -> Result:
         """Do work whose cost follows a body's size: at once if that is small, else in a lane."""
-        return work() if size <= SMALL_BYTES else await self.lane_for(size).run(work)
+        return work() if size <= SMALL_BYTES else await self.executor_for(size).run(work)
 
-    def lane_for(self, size: int) -> Lane:
+    def executor_for(self, size: int) -> BoundedExecutor:
         return self._medium if size <= 16 * SMALL_BYTES else self._large
 
-    async def read(self, query: Callable[[Connection], Result], lane: Lane | None = None) -> Result:
-        return await self._query(lane or self._reads, query, self.database.timeout)
+    async def read(
+        self, query: Callable[[Connection], Result], executor: BoundedExecutor | None = None
+    ) -> Result:
+        return await self._query(executor or self._reads, query, self.database.timeout)
 
     async def report(self, query: Callable[[Connection], Result]) -> Result:
         """Like `read`, for a query that may scan many rows."""
@@ -90,15 +115,15 @@ class Worker:
         for chore in self._chores:
             chore.cancel()
         self.writer.close()
-        for lane in self._lanes:
-            lane.close()
+        for executor in self._executors:
+            executor.close()
 
     async def _query(
-        self, lane: Lane, query: Callable[[Connection], Result], seconds: float
+        self, executor: BoundedExecutor, query: Callable[[Connection], Result], seconds: float
     ) -> Result:
         try:
             async with asyncio.timeout(seconds):
-                return await lane.run(lambda: self.database.read(query, seconds))
+                return await executor.run(lambda: self.database.read(query, seconds))
         except TimeoutError:
             raise DatabaseError("The query took too long.") from None
 
@@ -106,3 +131,14 @@ class Worker:
 def worker_of(request: Request) -> Worker:
     worker: Worker = request.scope["state"]["worker"]
     return worker
+
+
+Handler = Callable[[Request], Awaitable[Response]]
+
+
+class Feature(NamedTuple):
+    router: APIRouter
+    # What it keeps in each worker, built at the start. Routes call `worker.component(kind)`.
+    parts: Sequence[Callable[[Worker], object]] = ()
+    # Handlers by "METHOD /path" that the gate calls directly, and that check their own roles.
+    express: Mapping[str, Handler] = MappingProxyType({})

@@ -9,21 +9,21 @@ from random import Random
 from time import perf_counter
 from typing import NamedTuple
 
-from app.auctions import storing
+from app.auctions import store
 from app.auctions.admission import Stock
 from app.auctions.clearing import Cleared, clear_new
 from app.auctions.request import read_request
 from app.auctions.stored_ads import prepare
-from app.billing.ledger import Report, record_events
-from app.campaigns import queries
-from app.campaigns.budgets.tab import Standing
+from app.billing.ledger import ReceivedEvent, record_events
+from app.budgets.tracker import CampaignState
+from app.campaigns import store as queries
 from app.core import clock
-from app.log import sealing
-from app.log.tree import in_batches
+from app.sealed_log import sealing
+from app.sealed_log.tree import in_batches
 from app.storage.database import LONG_SECONDS, Database
 from benchmarks import marketplace
 from benchmarks.measure import memory_mib, scratch_folder, table
-from engine.ads import Budget
+from engine.ads import WorkLimit
 from tests.support.clusters import cluster
 from tests.support.histories import WINDOW, at, audit, opened, run
 from tests.support.servers import scratch_database
@@ -102,28 +102,28 @@ def _trade(database: Database, began: int, impressions: int) -> None:
     ads = [prepare(found[name].content) for name in names]
     paces = {ad.campaign: 100 * random.randint(5000, 10_000) for ad in ads}
     standings = [
-        Standing(ad.campaign, 1, ad.name, "USD", None, paces[ad.campaign], None) for ad in ads
+        CampaignState(ad.campaign, 1, ad.name, "USD", None, paces[ad.campaign], None) for ad in ads
     ]
 
     def clear(moment: int) -> Cleared:
         picks = random.sample(range(len(ads)), 100)
         stock = Stock([ads[n] for n in picks], [standings[n] for n in picks], 10**6)
         return clear_new(
-            read_request(marketplace.page(picks, 10), None), "USD", Budget(), moment, stock
+            read_request(marketplace.page(picks, 10), None), "USD", WorkLimit(), moment, stock
         )
 
-    clicks: list[Report] = []
+    clicks: list[ReceivedEvent] = []
     for moments in (*in_batches(range(began, began + SMALL), 1000), []):
         new, reports, clicks = [*map(clear, moments)], clicks, []
         for cleared in new:
             times = cleared.created_at, cleared.created_at, WINDOW
             for place, slot in enumerate(cleared.slots):
                 if slot.winner and place < impressions:
-                    reports.append(Report(cleared.record.id, slot.id, "impression", *times))
+                    reports.append(ReceivedEvent(cleared.record.id, slot.id, "impression", *times))
                 if slot.winner and random.random() < (slot.winner.ctr or 0):
-                    clicks.append(Report(cleared.record.id, slot.id, "click", *times))
+                    clicks.append(ReceivedEvent(cleared.record.id, slot.id, "click", *times))
         with at(began):
-            database.write(partial(storing.store, new=new), LONG_SECONDS)
+            database.write(partial(store.store, new=new), LONG_SECONDS)
             database.write(partial(record_events, reports=reports), LONG_SECONDS)
             sealing.seal_all(database)
 

@@ -11,9 +11,9 @@ from time import process_time
 
 from sqlalchemy import Connection
 
-from app.log import sealing, tree
-from app.log.leaves import auction_leaf
-from app.log.queue import enqueue
+from app.sealed_log import sealing, tree
+from app.sealed_log.leaves import auction_leaf
+from app.sealed_log.sealing import enqueue
 from app.storage.database import LONG_SECONDS, Database
 from benchmarks import marketplace
 from benchmarks.audits import unlogged

@@ -2,7 +2,7 @@
 
 from unittest.mock import patch
 
-from app.auctions import storing
+from app.auctions import store as storing
 from app.cli import main
 
 if __name__ == "__main__":

@@ -8,13 +8,12 @@ values an auction is a second-price auction, so it is cleared here, more quickly
 import heapq
 from dataclasses import dataclass, field
 
-from app.campaigns.budgets.balances import TOTAL, Balance
-from app.campaigns.budgets.days import day_of
-from app.campaigns.budgets.outlook import Plan, look
-from app.campaigns.budgets.pacing import FULL_PACE
-from app.campaigns.budgets.rule import what_fits
-from app.campaigns.budgets.tab import Tab
-from app.campaigns.contents import CampaignContent
+from app.budgets.balances import TOTAL, Balance, day_of
+from app.budgets.charging import what_fits
+from app.budgets.pacing import FULL_PACE
+from app.budgets.status import Plan, budget_status
+from app.budgets.tracker import CampaignTracker
+from app.campaigns.models import CampaignContent
 from app.core.clock import DAY, MINUTE, SECOND
 from app.core.money import NANOS
 from benchmarks.pacing.market import START, Bidder, Market, traffic
@@ -33,7 +32,7 @@ class Account:
 
     bidder: Bidder
     campaign: CampaignContent
-    tabs: list[Tab]
+    trackers: list[CampaignTracker]
     balances: dict[str, Balance] = field(default_factory=dict)
     plan: Plan = field(default_factory=Plan)
     clicks: int = 0
@@ -59,15 +58,15 @@ class Account:
 
     def exchange_news(self, now: int) -> bool:
         """Returns whether any wins are still unshared."""
-        for tab in self.tabs:
-            if (wins := tab.wins).nanos and tab.should_share(now):
-                self.plan = look(self.campaign, self.balances, self.plan, wins, now).plan
-                tab.shared(wins, self.plan, now)
-        for tab in self.tabs:
-            tab.see_plan(self.plan)
+        for tracker in self.trackers:
+            if (wins := tracker.wins).nanos and tracker.should_share(now):
+                self.plan = budget_status(self.campaign, self.balances, self.plan, wins, now).plan
+                tracker.shared(wins, self.plan, now)
+        for tracker in self.trackers:
+            tracker.update_plan(self.plan)
             for balance in self.balances.values():
-                tab.see_balance(balance)
-        return any(tab.wins.nanos for tab in self.tabs)
+                tracker.update_balance(balance)
+        return any(tracker.wins.nanos for tracker in self.trackers)
 
 
 class Day:
@@ -107,21 +106,21 @@ class Day:
     def _clear(self, number: int, now: int, rates: list[float], rival: float) -> None:
         floor, offers = self.market.floor, []
         for whose, account in enumerate(self.accounts):
-            tab, bidder = account.tabs[number % WORKERS], account.bidder
-            standing = tab.standing if now < tab.until else tab.stand(now)
-            pace = standing.pace / FULL_PACE
+            tracker, bidder = account.trackers[number % WORKERS], account.bidder
+            state = tracker.state if now < tracker.valid_until else tracker.refresh(now)
+            pace = state.pace / FULL_PACE
             if bidder.rule == "throttling":  # the same controller, setting a chance to take part
                 pace = float(self.traffic.coins[number] < pace)
             value = bidder.value * bidder.stated
-            bid = min(pace * value, bidder.cap, (standing.left or 0) / NANOS)
-            if bid and bid >= floor and not standing.exclusion:
+            bid = min(pace * value, bidder.cap, (state.left or 0) / NANOS)
+            if bid and bid >= floor and not state.exclusion:
                 offers.append((bid * rates[whose], bidder.advertiser, whose, pace, value))
         self.to_beat.append(_to_beat(offers, rival, self.accounts[0].bidder.advertiser))
         if (sale := sell(offers, rates, rival, floor)) is None:
             return
         whose, price = sale
         nanos = round(price * NANOS)
-        self.accounts[whose].tabs[number % WORKERS].count_win(round(nanos * rates[whose]), now)
+        self.accounts[whose].trackers[number % WORKERS].count_win(round(nanos * rates[whose]), now)
         self._with_news.add(whose)
         if self.traffic.luck[number] < rates[whose] / self.market.promised:
             heapq.heappush(self._clicks, (now + self.traffic.delays[number], whose, nanos, now))
@@ -155,4 +154,4 @@ def _open(number: int, bidder: Bidder) -> Account:
         daily_nanos=round(bidder.budget * NANOS),
         pacing="asap" if bidder.rule == "none" else "even",
     )
-    return Account(bidder, campaign, [Tab(campaign) for _ in range(WORKERS)])
+    return Account(bidder, campaign, [CampaignTracker(campaign) for _ in range(WORKERS)])

@@ -10,7 +10,7 @@ from engine.ads.pictures import bids_by_nearness, curve_points, highest_bids
 from engine.ads.rivals import MECHANISMS, Mechanism, outcome_under
 from engine.ads.verification import Claim, Verdict, Verifier, Wrong
 from engine.errors import TooLargeError
-from engine.solver import Budget
+from engine.solver import WorkLimit
 
 __all__ = [
     "ENGINE_VERSION",
@@ -18,7 +18,6 @@ __all__ = [
     "FULL_PACE",
     "MECHANISMS",
     "MICROS",
-    "Budget",
     "Claim",
     "Clearing",
     "Fate",
@@ -31,6 +30,7 @@ __all__ = [
     "TooLargeError",
     "Verdict",
     "Verifier",
+    "WorkLimit",
     "Wrong",
     "bids_by_nearness",
     "buyer_name",

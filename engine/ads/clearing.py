@@ -12,7 +12,7 @@ from engine.ads.lottery import lottery
 from engine.ads.market import ENGINE_VERSION, AdMarket
 from engine.kernel.edges import NONE, Array
 from engine.kernel.jit import compiled
-from engine.solver import Budget, LinearMarket, Lottery, Solution, solve
+from engine.solver import LinearMarket, Lottery, Solution, WorkLimit, solve
 
 _charges = compiled(charges)
 
@@ -71,7 +71,11 @@ class Clearing:
 
 
 def clear(
-    slots: Sequence[Slot], lineup: Lineup, seed: int, budget: Budget, version: str = ENGINE_VERSION
+    slots: Sequence[Slot],
+    lineup: Lineup,
+    seed: int,
+    budget: WorkLimit,
+    version: str = ENGINE_VERSION,
 ) -> Clearing:
     """Raises TooLargeError once the budget is spent."""
     ads = AdMarket(slots, lineup, seed, version)

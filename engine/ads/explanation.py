@@ -11,7 +11,7 @@ from engine.ads.kernel.table import MICROS, SIZE, curve_on
 from engine.ads.units import Units
 from engine.kernel.edges import NONE, Array
 from engine.kernel.lowest import TOLERANCE
-from engine.solver import Budget, solve_highest
+from engine.solver import WorkLimit, solve_highest
 
 Fate: TypeAlias = Literal["won", "passed_over", "outbid", "lost_tie", "below_floor", "ineligible"]
 
@@ -28,7 +28,7 @@ class NearMiss(NamedTuple):
 class Reasons:
     """Bids are numbered as in the lineup. Each menu costs one solve, when it is first asked for."""
 
-    def __init__(self, clearing: Clearing, budget: Budget) -> None:
+    def __init__(self, clearing: Clearing, budget: WorkLimit) -> None:
         self._clearing, self._budget = clearing, budget
         self._units = Units(clearing)
         self._buyer_of = clearing.ads.buyer_of_each_bid()

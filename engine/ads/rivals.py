@@ -17,7 +17,7 @@ from engine.ads.units import Units
 from engine.kernel.edges import NONE, Array, Edges, price_at, utility_at
 from engine.kernel.lowest import TOLERANCE
 from engine.paper.layout import value_edges
-from engine.solver import Budget, LinearMarket, solve, solve_highest
+from engine.solver import LinearMarket, WorkLimit, solve, solve_highest
 
 Mechanism: TypeAlias = Literal["lowest", "highest", "vcg", "gsp", "first_price"]
 
@@ -33,18 +33,18 @@ class _Allocation(NamedTuple):
     utilities: Array | None = None  # by buyer, where a solver knows them better than scores tell
 
 
-def outcome_under(mechanism: Mechanism, clearing: Clearing, budget: Budget) -> Outcome:
+def outcome_under(mechanism: Mechanism, clearing: Clearing, budget: WorkLimit) -> Outcome:
     units = Units(clearing)
     allocation = MECHANISMS[mechanism](clearing, units, budget)
     sales = clearing.sales_at(allocation.scores, allocation.bids)
     return Outcome(sales, _envy(clearing, units, allocation))
 
 
-def _lowest(clearing: Clearing, _: Units, __: Budget) -> _Allocation:
+def _lowest(clearing: Clearing, _: Units, __: WorkLimit) -> _Allocation:
     return _Allocation(clearing.solution.prices, clearing.winners, clearing.solution.utilities)
 
 
-def _highest(clearing: Clearing, _: Units, budget: Budget) -> _Allocation:
+def _highest(clearing: Clearing, _: Units, budget: WorkLimit) -> _Allocation:
     owner = clearing.solution.owner
     solution = solve_highest(clearing.market, clearing.draw(owner[owner != NONE]), budget)
     # Where the real winners support the highest prices too, a tie should not seem to move them.
@@ -54,7 +54,7 @@ def _highest(clearing: Clearing, _: Units, budget: Budget) -> _Allocation:
     return _Allocation(solution.prices, bids, solution.utilities)
 
 
-def _vcg(clearing: Clearing, units: Units, budget: Budget) -> _Allocation:
+def _vcg(clearing: Clearing, units: Units, budget: WorkLimit) -> _Allocation:
     """With plain values and one set of click rates, the lowest equilibrium is VCG (Theorem 7)."""
     (worth, best), floors = _single_bids(clearing, units), clearing.market.edges.floors
     rows = np.arange(len(worth))
@@ -89,7 +89,7 @@ def _ranked(clearing: Clearing, units: Units, *, second_price: bool) -> _Allocat
     return _Allocation(scores, _bids(best, owner))
 
 
-MECHANISMS: dict[Mechanism, Callable[[Clearing, Units, Budget], _Allocation]] = {
+MECHANISMS: dict[Mechanism, Callable[[Clearing, Units, WorkLimit], _Allocation]] = {
     "lowest": _lowest,
     "highest": _highest,
     "vcg": _vcg,

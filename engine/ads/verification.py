@@ -14,7 +14,7 @@ from engine.kernel.edges import NONE, Array
 from engine.kernel.jit import compiled
 from engine.kernel.lowest import TOLERANCE
 from engine.rational import ZERO, rational
-from engine.solver import Budget, solve_exactly
+from engine.solver import WorkLimit, solve_exactly
 
 Wrong: TypeAlias = Literal[
     "under_floor",
@@ -87,7 +87,7 @@ class Verifier:
         finding = self._finding(flaw, buyer, slot)
         return Verdict(finding, self._mispriced(self._clearing.solution.prices))
 
-    def exactly(self, budget: Budget) -> Verdict:
+    def exactly(self, budget: WorkLimit) -> Verdict:
         market, owner = self._clearing.market, self._owner
         sold = owner != NONE
         exact = solve_exactly(market, budget, self._clearing.draw)

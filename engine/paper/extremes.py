@@ -6,7 +6,7 @@ from engine.kernel.edges import NONE
 from engine.paper.inductive import inductive_equilibrium
 from engine.paper.market import Market, require_market
 from engine.paper.outcome import Equilibrium, matching_of, numbers
-from engine.solver import Budget, Solution, solve, solve_exactly, solve_highest
+from engine.solver import Solution, WorkLimit, solve, solve_exactly, solve_highest
 
 
 def lowest_equilibrium(market: Market, *, exact: bool = False) -> Equilibrium:
@@ -22,8 +22,8 @@ def lowest_equilibrium(market: Market, *, exact: bool = False) -> Equilibrium:
     if market._linear is None:
         return inductive_equilibrium(market, exact=exact)
     if exact:
-        return _equilibrium(solve_exactly(market._linear, Budget()), exact=True)
-    return _equilibrium(solve(market._linear, Budget()).in_floats(), exact=False)
+        return _equilibrium(solve_exactly(market._linear, WorkLimit()), exact=True)
+    return _equilibrium(solve(market._linear, WorkLimit()).in_floats(), exact=False)
 
 
 def highest_equilibrium(market: Market, *, exact: bool = False) -> Equilibrium:
@@ -35,7 +35,7 @@ def highest_equilibrium(market: Market, *, exact: bool = False) -> Equilibrium:
     require_market(market)
     if market._linear is None:
         return inductive_equilibrium(market, highest=True, exact=exact)
-    budget = Budget()
+    budget = WorkLimit()
     owner = (solve_exactly if exact else solve)(market._linear, budget).owner
     winners = np.sort(owner[owner != NONE])
     return _equilibrium(solve_highest(market._linear, winners, budget, exact=exact), exact=exact)

@@ -26,7 +26,7 @@ _lowest_in_floats = compiled(lowest_in_floats, slow=True)
 _hopeful_buyers = compiled(hopeful_buyers)
 
 
-class Budget:
+class WorkLimit:
     """The work that solving may still do, in compiled steps of a few nanoseconds.
 
     Pivoting has no known polynomial bound. Counting steps, not seconds, makes a refusal repeatable.
@@ -54,7 +54,7 @@ class LinearMarket:
     # Where buyers' rows are put together from others: those, and which of them some buyers need.
     made_from: tuple[Edges, Callable[[Array], Array]] | None = None
 
-    def exact_edges(self, buyers: Array, budget: Budget) -> Edges:
+    def exact_edges(self, buyers: Array, budget: WorkLimit) -> Edges:
         budget.spend(_steps_to_build(self.edges, buyers))
         if self.made_from:
             parts, parts_of = self.made_from
@@ -94,7 +94,7 @@ class Solution(NamedTuple):
         )
 
 
-def solve(market: LinearMarket, budget: Budget, lottery: Lottery | None = None) -> Solution:
+def solve(market: LinearMarket, budget: WorkLimit, lottery: Lottery | None = None) -> Solution:
     """The lowest equilibrium. Without a lottery, ties go to the lowest-numbered buyer."""
     edges = market.edges
     if len(edges.floors):
@@ -112,7 +112,9 @@ def solve(market: LinearMarket, budget: Budget, lottery: Lottery | None = None) 
     return solve_exactly(market, budget, lottery)
 
 
-def solve_exactly(market: LinearMarket, budget: Budget, lottery: Lottery | None = None) -> Solution:
+def solve_exactly(
+    market: LinearMarket, budget: WorkLimit, lottery: Lottery | None = None
+) -> Solution:
     """The lowest equilibrium in rationals, from the same source uncompiled."""
     buyers, goods = market.edges.break_even.shape
     all_utilities, all_tight = np.full(buyers, ZERO), np.zeros((buyers, goods), bool)

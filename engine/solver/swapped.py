@@ -7,13 +7,13 @@ from engine.kernel.jit import compiled
 from engine.kernel.lowest import NOISE
 from engine.kernel.transpose import transpose
 from engine.rational import ZERO
-from engine.solver.lowest import Budget, LinearMarket, Solution, solve, solve_exactly
+from engine.solver.lowest import LinearMarket, Solution, WorkLimit, solve, solve_exactly
 
 _transpose = compiled(transpose)
 
 
 def solve_highest(
-    market: LinearMarket, buyers: Array, budget: Budget, *, exact: bool = False
+    market: LinearMarket, buyers: Array, budget: WorkLimit, *, exact: bool = False
 ) -> Solution:
     """The highest equilibrium among `buyers` alone; floats unless `exact`.
 

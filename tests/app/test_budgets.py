@@ -6,10 +6,10 @@ from random import Random
 
 import pytest
 
-from app.billing.ledger import Report, record_events
-from app.campaigns.budgets import queries
-from app.campaigns.budgets.days import day_of, span_of
-from app.campaigns.budgets.progress import lock_and_ask_billed, progress_of
+from app.billing.ledger import ReceivedEvent, record_events
+from app.budgets import store
+from app.budgets.balances import day_of, span_of
+from app.budgets.progress import lock_and_ask_billed, progress_of
 from app.core import clock
 from tests.conftest import DATABASES, open_database
 from tests.support.budgets import campaign, nanos, open_books
@@ -194,15 +194,15 @@ def test_a_worker_hears_of_a_charge_that_commits_after_a_later_one(postgresql):
     with open_books(postgresql) as books:
         slow, quick = (books.save(campaign(daily=5)) for _ in range(2))
         first, second, now = books.win(slow, 1), books.win(quick, 1), clock.now()
-        marks = books.database.read(queries.marks)
+        marks = books.database.read(store.marks)
 
         def heard():
             nonlocal marks
-            marks, news = books.database.read(lambda c: queries.news_since(c, marks))
+            marks, news = books.database.read(lambda c: store.news_since(c, marks))
             return {(balance.campaign, balance.period) for balance in news.balances}
 
         def overtaken(connection):
-            record_events(connection, [Report(first, "s1", "click", now, now, clock.DAY)])
+            record_events(connection, [ReceivedEvent(first, "s1", "click", now, now, clock.DAY)])
             books.click(second)
             return heard()
 

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from sqlalchemy.exc import DBAPIError
 
-from app.campaigns.budgets.balances import TOTAL, Balance
-from app.campaigns.budgets.queries import save_balances
+from app.budgets.balances import TOTAL, Balance
+from app.budgets.store import save_balances
 from app.core.settings import Settings
 from app.storage.database import Database
 from tests.support.catalog import faults_of, new_ad, new_campaign, new_id, put

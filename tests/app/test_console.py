@@ -26,14 +26,14 @@ from tests.support.servers import Server, wait_until
 
 @pytest.fixture
 def page(browser):
-    with open_tab(browser, WIDTHS["desktop"]) as tab:
-        yield tab
+    with open_tab(browser, WIDTHS["desktop"]) as tracker:
+        yield tracker
 
 
 @pytest.fixture(params=WIDTHS)
 def each_width(request, browser):
-    with open_tab(browser, WIDTHS[request.param]) as tab:
-        yield tab
+    with open_tab(browser, WIDTHS[request.param]) as tracker:
+        yield tracker
 
 
 @pytest.fixture

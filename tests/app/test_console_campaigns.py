@@ -22,8 +22,8 @@ from tests.support.console import (
 
 @pytest.fixture(params=WIDTHS)
 def page(request, browser):
-    with open_tab(browser, WIDTHS[request.param]) as tab:
-        yield tab
+    with open_tab(browser, WIDTHS[request.param]) as tracker:
+        yield tracker
 
 
 def stored(server, path, *names):

@@ -2,7 +2,7 @@
 
 import re
 
-from app.campaigns.budgets.days import day_of
+from app.budgets.balances import day_of
 from app.core import clock
 from app.core.settings import Settings
 from app.service import demo

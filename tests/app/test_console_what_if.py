@@ -10,8 +10,8 @@ from tests.support.console import WIDTHS, check_page, fill, hostile, open_tab, p
 
 @pytest.fixture(params=WIDTHS)
 def page(request, browser):
-    with open_tab(browser, WIDTHS[request.param]) as tab:
-        yield tab
+    with open_tab(browser, WIDTHS[request.param]) as tracker:
+        yield tracker
 
 
 def clear_all(server, auctions):

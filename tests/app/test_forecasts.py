@@ -9,23 +9,24 @@ from secrets import token_hex
 import pytest
 from msgspec.structs import replace
 
-from app.auctions import storing
+from app.auctions import store as storing
 from app.auctions.admission import Stock
 from app.auctions.clearing import clear_new
 from app.auctions.request import read_request
 from app.auctions.stored_ads import prepare
+from app.budgets.tracker import CampaignState
 from app.campaigns import store
-from app.campaigns.budgets.tab import Standing
-from app.campaigns.contents import AdContent, CampaignContent, version_of
+from app.campaigns.models import AdContent, CampaignContent, version_of
 from app.core.clock import HOUR, Period, from_text
 from app.core.settings import Settings
-from app.forecasts import choices, sampling, search
+from app.forecasts import landscape, sampling
+from app.forecasts import sampling as search
 from app.forecasts.floors import floor_curve
 from app.forecasts.landscape import landscape_of
-from app.forecasts.sentences import verdict
+from app.forecasts.notes import verdict
 from app.storage.database import Database
 from app.storage.schema import migrate
-from engine.ads import Budget
+from engine.ads import WorkLimit
 from tests.support.servers import Server, clearslot, sql, wait_until
 
 START = from_text("2026-01-01")
@@ -52,7 +53,7 @@ def cleared(auction, number=0, ads=None, standings=None):
         named = [ads[name] for name in request.candidates]
         prepared = [prepare(version_of(ad, START).content) for ad in named]
         stock = Stock(prepared, [standings[ad.campaign] for ad in named], 10**9)
-    return clear_new(request, "USD", Budget(), START + number * HOUR, stock)
+    return clear_new(request, "USD", WorkLimit(), START + number * HOUR, stock)
 
 
 def cpc(name, value, **more):
@@ -118,7 +119,7 @@ def page(random, ads, *, tied):
     lefts |= {ad.campaign: 15_000_000 for ad in ads.values() if ad.pricing == "cpm"}
     paces = 1_000_000, 1_000_000, 500_000, 731_400
     standings = {
-        name: Standing(
+        name: CampaignState(
             name, 1, name, "USD", None, random.choice(paces), random.choice((None, None, left))
         )
         for name, left in lefts.items()
@@ -242,7 +243,7 @@ def test_huge_and_damaged_auctions_are_left_out_and_counted(sqlite):
 
 
 def test_large_auctions_make_the_sample_smaller(sqlite, monkeypatch):
-    monkeypatch.setattr("app.forecasts.allowance._STEPS", 20_000_000)
+    monkeypatch.setattr("app.forecasts.sampling._STEPS", 20_000_000)
     large = {"slots": [{"id": n} for n in range(4)], "bids": [cpc(n, 1 + n) for n in range(500)]}
     with holding(sqlite, [cleared(large, number) for number in range(30)]) as database:
         curve = floor_curve(database, ALWAYS)
@@ -321,9 +322,9 @@ def test_a_landscape_follows_an_ad_through_its_versions(server):
 
 def test_the_search_is_bounded_and_takes_menus_where_there_is_no_tie(sqlite, monkeypatch):
     monkeypatch.setattr(search, "MOST_SEARCHED", 10)
-    monkeypatch.delattr(choices.Choices, "_solved")
+    monkeypatch.delattr(landscape.Choices, "_solved")
     ads = {name: AdContent(name, 1, "c", "acme", "cpc", value=1.0) for name in ("old", "new")}
-    standings = {"c": Standing("c", 1, "acme", "USD", None, 1_000_000, None)}
+    standings = {"c": CampaignState("c", 1, "acme", "USD", None, 1_000_000, None)}
     auctions = [
         cleared(against("old" if n < 5 else "new", 0.77), n, ads, standings) for n in range(15)
     ]

@@ -20,7 +20,7 @@ from app.archives import writing
 from app.core import clock
 from app.core.clock import DAY, HOUR, MINUTE, SECOND
 from app.core.settings import Settings
-from app.log import sealing, tree
+from app.sealed_log import sealing, tree
 from app.storage.database import Database
 from app.storage.schema import migrate
 from tests.support.auctions import example

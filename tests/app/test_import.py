@@ -8,10 +8,10 @@ from random import Random
 import pytest
 
 from app.campaigns.editing import Edit, apply
-from app.campaigns.sheets.importing import Options, import_sheet
+from app.campaigns.spreadsheets.importing import Options, import_sheet
 from app.core.errors import InvalidError
 from app.core.settings import Settings
-from app.core.sheets import guard, unguard
+from app.core.text import guard, unguard
 from app.storage.database import Database
 from app.storage.schema import migrate
 from app.web.worker import SMALL_BYTES

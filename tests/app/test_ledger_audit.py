@@ -13,13 +13,13 @@ import pytest
 from sqlalchemy import delete, insert, select, update
 
 from app.archives import reading
-from app.archives.tables import auctions_and_wins
+from app.archives.layout import auctions_and_wins
 from app.auctions.tables import auctions
 from app.billing.tables import ledger
 from app.campaigns.tables import versions
 from app.core import clock
-from app.log import sealing, tree
-from app.log.leaves import Pruned, prune_leaf
+from app.sealed_log import sealing, tree
+from app.sealed_log.leaves import Pruned, prune_leaf
 from tests.conftest import DATABASES, open_database
 from tests.support.auctions import example
 from tests.support.clearing import cleared

@@ -7,10 +7,10 @@ from random import Random
 import pytest
 from msgspec.structs import replace
 
-from app.campaigns.budgets.balances import TOTAL, Balance
-from app.campaigns.budgets.outlook import look
-from app.campaigns.budgets.standings import Standings
-from app.campaigns.budgets.tab import Tab
+from app.budgets.balances import TOTAL, Balance
+from app.budgets.cache import CampaignTrackers
+from app.budgets.status import budget_status
+from app.budgets.tracker import CampaignTracker
 from app.core import clock
 from app.core.clock import DAY, HOUR, MINUTE, SECOND
 from app.core.settings import Settings
@@ -29,21 +29,21 @@ NOON = START + 12 * HOUR
 
 def account(content):
     """What two workers and the database know of a campaign."""
-    return Account(Bidder(1), content, [Tab(content), Tab(content)])
+    return Account(Bidder(1), content, [CampaignTracker(content), CampaignTracker(content)])
 
 
-def standing(tab, now):
-    return tab.standing if now < tab.until else tab.stand(now)
+def state(tracker, now):
+    return tracker.state if now < tracker.valid_until else tracker.refresh(now)
 
 
 def sell(acme, start, end, step, price=1):
     """Impressions at a floor that a pace of 0.3 reaches, billed at once. Returns their times."""
     sold = []
     for number, now in enumerate(range(start, end, step)):
-        tab = acme.tabs[number % 2]
-        stood = standing(tab, now)
+        tracker = acme.trackers[number % 2]
+        stood = state(tracker, now)
         if not stood.exclusion and stood.pace >= 300_000 and stood.left >= nanos(price):
-            tab.count_win(nanos(price), now)
+            tracker.count_win(nanos(price), now)
             acme.charge(nanos(price), now, now)
             sold.append(now)
         acme.exchange_news(now)
@@ -52,8 +52,8 @@ def sell(acme, start, end, step, price=1):
 
 def change(acme, **changes):
     acme.campaign = replace(acme.campaign, version=acme.campaign.version + 1, **changes)
-    for tab in acme.tabs:
-        tab.see_campaign(acme.campaign)
+    for tracker in acme.trackers:
+        tracker.update_campaign(acme.campaign)
 
 
 def furthest_from_even(times, start, end):
@@ -61,44 +61,49 @@ def furthest_from_even(times, start, end):
 
 
 def test_a_standing_changes_at_the_very_moment_of_a_start_an_end_and_midnight():
-    tab = Tab(campaign(daily=5, starts_at=NOON, ends_at=NOON + DAY, time_zone="Asia/Tokyo"))
-    tab.see_balance(Balance("", "2026-03-02", 1, nanos(5)))
+    tracker = CampaignTracker(
+        campaign(daily=5, starts_at=NOON, ends_at=NOON + DAY, time_zone="Asia/Tokyo")
+    )
+    tracker.update_balance(Balance("", "2026-03-02", 1, nanos(5)))
     midnight = START + 15 * HOUR
     moments = (at for edge in (NOON, midnight, NOON + DAY) for at in (edge - 1, edge))
-    assert [standing(tab, at).exclusion for at in moments] == [
+    assert [state(tracker, at).exclusion for at in moments] == [
         *("not_running", "out_of_budget", "out_of_budget", None, None, "not_running")
     ]
-    tab.see_campaign(replace(tab.campaign, version=2, status="paused"))
-    assert standing(tab, NOON + DAY).exclusion == "paused"
+    tracker.update_campaign(replace(tracker.campaign, version=2, status="paused"))
+    assert state(tracker, NOON + DAY).exclusion == "paused"
 
 
 def test_what_is_left_is_the_least_of_both_budgets_and_old_news_is_ignored():
-    tab = Tab(campaign(daily=5, total=20))
-    assert (tab.stand(NOON).left, Tab(campaign()).stand(NOON).left) == (nanos(5), None)
+    tracker = CampaignTracker(campaign(daily=5, total=20))
+    assert (tracker.refresh(NOON).left, CampaignTracker(campaign()).refresh(NOON).left) == (
+        nanos(5),
+        None,
+    )
     for entries, spent in ((9, 17), (8, 1)):
-        tab.see_balance(Balance("", TOTAL, entries, nanos(spent)))
-    assert standing(tab, NOON).left == nanos(3)
-    assert Tab(campaign(daily=0)).stand(NOON).exclusion == "out_of_budget"
+        tracker.update_balance(Balance("", TOTAL, entries, nanos(spent)))
+    assert state(tracker, NOON).left == nanos(3)
+    assert CampaignTracker(campaign(daily=0)).refresh(NOON).exclusion == "out_of_budget"
 
 
 def test_pending_wins_fill_a_budget_until_their_clicks_fail_to_come():
     acme = account(campaign(daily=3, pacing="asap"))
-    for tab, wins in zip(acme.tabs, (20, 10), strict=True):
+    for tracker, wins in zip(acme.trackers, (20, 10), strict=True):
         for _ in range(wins):
-            assert standing(tab, NOON).exclusion is None
-            tab.count_win(nanos(0.1), NOON)
+            assert state(tracker, NOON).exclusion is None
+            tracker.count_win(nanos(0.1), NOON)
         acme.exchange_news(NOON)
     acme.charge(nanos(1), NOON, NOON + MINUTE)
     acme.exchange_news(NOON + MINUTE)
-    for tab in acme.tabs:
-        early, late = (standing(tab, NOON + minutes * MINUTE) for minutes in (10, 20))
+    for tracker in acme.trackers:
+        early, late = (state(tracker, NOON + minutes * MINUTE) for minutes in (10, 20))
         assert (early.exclusion, late.exclusion, late.left) == ("out_of_budget", None, nanos(2))
 
 
 def test_last_nights_wins_do_not_hold_up_a_new_day():
-    tab = Tab(campaign(daily=3, pacing="asap"))
-    tab.count_win(nanos(3), START - 1)
-    assert [standing(tab, at).exclusion for at in (START - 1, START)] == ["out_of_budget", None]
+    tracker = CampaignTracker(campaign(daily=3, pacing="asap"))
+    tracker.count_win(nanos(3), START - 1)
+    assert [state(tracker, at).exclusion for at in (START - 1, START)] == ["out_of_budget", None]
 
 
 def test_a_win_that_is_billed_before_it_is_shared_is_not_counted_twice():
@@ -147,15 +152,22 @@ def test_a_pace_is_always_one_that_a_record_can_hold():
         ends_at = random.choice([None, NOON + 1, NOON + MINUTE, NOON + 3000 * 365 * DAY])
         acme, now = account(campaign(**budgets, ends_at=ends_at)), NOON
         for _ in range(20):
-            tab, cost = random.choice(acme.tabs), 10 ** random.randint(0, 18)
-            pace = standing(tab, now).pace
+            tracker, cost = random.choice(acme.trackers), 10 ** random.randint(0, 18)
+            pace = state(tracker, now).pace
             assert 1 <= pace <= 10**6
             assert len(str(pace).rstrip("0")) <= 4
-            tab.count_win(cost, now)
+            tracker.count_win(cost, now)
             acme.charge(cost * random.randint(0, 1), now, now + random.randint(-DAY, DAY))
             now += random.choice([-1, 1, 1, 1]) * 10 ** random.randint(0, 11)
             acme.exchange_news(now)
-        assert len(look(acme.campaign, acme.balances, acme.plan, tab.wins, now).plan.cohorts) < 20
+        assert (
+            len(
+                budget_status(
+                    acme.campaign, acme.balances, acme.plan, tracker.wins, now
+                ).plan.cohorts
+            )
+            < 20
+        )
 
 
 def test_the_simulation_sells_a_slot_as_the_engine_does():
@@ -224,7 +236,7 @@ def test_workers_share_wins_and_charges_and_write_nothing_while_idle(database):
             closing(Worker(settings, books.database)) as one,
             closing(Worker(settings, books.database)) as other,
         ):
-            first, second = one.part(Standings), other.part(Standings)
+            first, second = one.component(CampaignTrackers), other.component(CampaignTrackers)
             assert first.find(ids, now) is None
             loaded = await first.load(ids, now)
             assert loaded == first.find(ids, now) == await second.load(ids, now)
@@ -235,7 +247,7 @@ def test_workers_share_wins_and_charges_and_write_nothing_while_idle(database):
             plans = sql(database, "SELECT * FROM pacing_plans")
             assert [plan.campaign for plan in plans] == [acme.id]
             with closing(Worker(settings, books.database)) as restarted:
-                (again,) = await restarted.part(Standings).load([acme.id], clock.now())
+                (again,) = await restarted.component(CampaignTrackers).load([acme.id], clock.now())
                 assert again.pace == pytest.approx(paced.pace, rel=0.01)
 
             books.click(books.win(acme, 100))

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import pytest
 from msgspec import UNSET, Meta, Raw, Struct, UnsetType
 
-from app.core import reading
+from app.core import decoding
 from app.core.errors import InvalidError, MalformedError
 from tests.support.auctions import auction, cpc
 
@@ -41,7 +41,7 @@ class Body(Struct, forbid_unknown_fields=True):
 def test_each_kind_of_field_is_mended(sent, meant):
     body = json.dumps(sent | {"few": ["1", 2]}).encode("utf-16")
     meant.few = [1, 2]
-    assert reading.read(body, Body)[0] == meant
+    assert decoding.read(body, Body)[0] == meant
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_each_kind_of_field_is_mended(sent, meant):
 )
 def test_each_kind_of_field_is_refused_in_words(sent, message):
     with pytest.raises(InvalidError, match=f"^{message}"):
-        reading.read(json.dumps(sent).encode(), Body)
+        decoding.read(json.dumps(sent).encode(), Body)
 
 
 def awkward_json(random, found, depth=0):
@@ -104,9 +104,9 @@ def test_a_body_is_refused_exactly_when_it_repeats_a_key(counted):
         distinct = sum(len(set(keys)) for keys in objects)
         try:
             if counted:
-                reading.refuse_repeated_keys(body, max(0, distinct - random.randrange(2)))
+                decoding.refuse_repeated_keys(body, max(0, distinct - random.randrange(2)))
             else:
-                reading.read(body, dict)
+                decoding.read(body, dict)
         except MalformedError:
             refused += 1
             assert distinct < sum(map(len, objects)), body

@@ -6,7 +6,7 @@ from functools import partial
 
 import pytest
 
-from app.auctions.queries import page
+from app.auctions.store import page
 from app.core.clock import Period
 from app.core.settings import Settings
 from app.storage.database import Database

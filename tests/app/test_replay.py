@@ -9,7 +9,7 @@ import pytest
 from msgspec.structs import replace
 
 from app.audit import export
-from app.audit.replay import replay
+from app.explain.replay import replay
 from app.service.synthetic import synthetic_auction
 from tests.support.auctions import auction, cpc, cpm, example
 from tests.support.clearing import cleared, fill

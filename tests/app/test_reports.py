@@ -11,8 +11,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from app.billing import report
-from app.billing.selection import Selection
+from app.billing import reports as report
+from app.billing.reports import Selection
 from app.core import clock
 from app.core.errors import InvalidError
 from tests.conftest import DATABASES, open_database

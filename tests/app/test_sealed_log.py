@@ -13,8 +13,8 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from app.core.settings import Settings
-from app.log import sealing, tree
-from app.log.queue import enqueue
+from app.sealed_log import sealing, tree
+from app.sealed_log.sealing import enqueue
 from app.storage.database import Database
 from app.storage.schema import migrate
 from clearslot.proofs import (

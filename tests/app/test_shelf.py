@@ -6,10 +6,10 @@ from contextlib import closing
 
 import pytest
 
-from app.campaigns import queries, store
-from app.campaigns.contents import AdContent, read_ad
+from app.campaigns import store
+from app.campaigns.cache import VersionCache
 from app.campaigns.editing import Edit, Editor
-from app.campaigns.shelf import Shelf
+from app.campaigns.models import AdContent, read_ad
 from app.core.settings import Settings
 from app.storage.database import Database
 from app.storage.schema import migrate
@@ -41,17 +41,17 @@ def number(version):
 def test_it_follows_changes_without_being_asked_to_load(in_worker):
     async def test(worker):
         write(worker, ["a"])
-        shelf = Shelf(worker, "ad", number, 10)
+        shelf = VersionCache(worker, "ad", number, 10)
         assert shelf.find(["a"]) is None
         assert await shelf.load(["a", "b", "a", "\0", "x" * 999]) == [1, None, 1, None, None]
         assert shelf.find(["b", "a"]) == [None, 1]
         write(worker, ["b"])
         while shelf.find(["a", "b"]) != [1, 1]:
             await asyncio.sleep(0.01)
-        await worker.part(Editor).apply(Edit("ad", "a", {"status": "paused"}, merge=True))
+        await worker.component(Editor).apply(Edit("ad", "a", {"status": "paused"}, merge=True))
         assert shelf.find(["a"]) == [2]
         pairs = [("a", 1), ("a", 2), ("a", 3), ("\0", 1), ("b", 2**70)]
-        assert (await worker.read(lambda c: queries.exact(c, "ad", pairs))).keys() == {*pairs[:2]}
+        assert (await worker.read(lambda c: store.exact(c, "ad", pairs))).keys() == {*pairs[:2]}
 
     in_worker(test)
 
@@ -60,7 +60,7 @@ def test_memory_is_bounded_and_unknown_ids_push_out_no_ads(in_worker):
     async def test(worker):
         write(worker, ids := [f"a{n}" for n in range(30)])
         write(worker, ["large"], value={f"slot-{n}": 1.0 for n in range(200)})
-        shelf = Shelf(worker, "ad", number, 10)
+        shelf = VersionCache(worker, "ad", number, 10)
 
         def held(names):
             return sum(shelf.find([name]) is not None for name in names)
@@ -84,7 +84,7 @@ def test_a_load_that_a_change_overtakes_leaves_nothing_stale(in_worker):
             return number(version)
 
         write(worker, ["a"])
-        shelf = Shelf(worker, "ad", slowly, 10)
+        shelf = VersionCache(worker, "ad", slowly, 10)
         early = asyncio.create_task(shelf.load(["a"]))
         await asyncio.to_thread(read.wait, 60)
         write(worker, ["a"], version=2)
@@ -99,7 +99,7 @@ def test_a_load_that_a_change_overtakes_leaves_nothing_stale(in_worker):
 def test_a_huge_change_spares_the_ads_that_it_does_not_touch(in_worker):
     async def test(worker):
         write(worker, ["kept", *(ids := [f"z{n}" for n in range(1000)])])
-        shelf = Shelf(worker, "ad", number, 5000)
+        shelf = VersionCache(worker, "ad", number, 5000)
         await shelf.load(["kept", *ids])
         write(worker, [f"new{n}" for n in range(19_500)])
         write(worker, ids, version=2)

@@ -10,10 +10,10 @@ from app.auctions.clearing import clear_new
 from app.auctions.resolved import resolved_auction
 from app.auctions.roster import stored_roster
 from app.auctions.stored_ads import prepare
-from app.audit.replay import replay
-from app.campaigns.budgets.standings import Standing
-from app.campaigns.contents import AdContent, version_of
-from engine.ads import Budget
+from app.budgets.cache import CampaignState
+from app.campaigns.models import AdContent, version_of
+from app.explain.replay import replay
+from engine.ads import WorkLimit
 from tests.support.auctions import auction, cpc, cpm, sales, unique
 from tests.support.by_hand import exact_sales
 from tests.support.catalog import faults_of, new_ad, new_campaign, put
@@ -131,7 +131,7 @@ def test_paces_and_budget_caps_clear_as_the_resolved_auction_does_by_hand():
             for name, ad in ads.items()
         ]
         standing = {
-            ad["campaign"]: Standing(
+            ad["campaign"]: CampaignState(
                 *(ad["campaign"], 1, ad["advertiser"], "USD", None),
                 random.choice((10**6, 500_000, 731_900, 1)),
                 random.choice((None, 10**12, 600_000_000, 20_000_000)),
@@ -141,7 +141,7 @@ def test_paces_and_budget_caps_clear_as_the_resolved_auction_does_by_hand():
         stock = Stock(
             list(map(prepare, contents)), [standing[ad["campaign"]] for ad in ads.values()], 10**6
         )
-        result = clear_new(parsed(stored), "USD", Budget(), stock=stock)
+        result = clear_new(parsed(stored), "USD", WorkLimit(), stock=stock)
         result.record.contents = tuple(contents)
         assert replay(result.record, exact=True).differences == []
         resolved = resolved_auction(stored_roster(result.record), "USD", stored["seed"])

@@ -6,9 +6,9 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from app.audit.analysis import Analysis
 from app.audit.export import from_line
-from app.audit.replay import replay
+from app.explain.explanation import Analysis
+from app.explain.replay import replay
 from app.service.synthetic import marketplace_page
 from tests.support.auctions import SCENARIOS, auction, cpc, cpm, sales, unique
 from tests.support.by_hand import MICRO, exact_sales, floor_of

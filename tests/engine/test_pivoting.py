@@ -16,7 +16,7 @@ from engine import (
     inductive_equilibrium,
     lowest_equilibrium,
 )
-from engine.solver import Budget, solve, solve_exactly
+from engine.solver import WorkLimit, solve, solve_exactly
 from tests.support.by_hand import reduced_rows
 from tests.support.markets import (
     assert_equilibrium,
@@ -52,7 +52,7 @@ def test_floats_equal_exact_on_larger_markets_and_seldom_need_it():
     for random in seeded(100, salt=1):
         rows, floors = random_rows(random, random.randint(5, 25), random.randint(5, 12))
         market = Market.from_points(rows, floors)
-        fallbacks += solve(market._linear, Budget()).exact
+        fallbacks += solve(market._linear, WorkLimit()).exact
         for solver in (highest_equilibrium, lowest_equilibrium):
             fast, exact = solver(market), solver(market, exact=True)
             assert_equilibrium(rows, floors, exact)
@@ -67,7 +67,7 @@ def test_the_rotation_step_runs_and_is_right(solver):
     rotated = 0
     for random in seeded(200, salt=2):
         market = random_market(random, 4, 4)
-        solution = solver(market._linear, Budget())
+        solution = solver(market._linear, WorkLimit())
         if solution.rotations:
             rotated += 1
             assert list(solution.in_floats().prices) == pytest.approx(
@@ -101,7 +101,7 @@ def test_what_floats_cannot_tell_apart_is_solved_exactly():
     hair = Fraction(1, 10**30)
     cliff = [(0, 5), (1, 4), (1 + hair, 0)]
     market = Market.from_points([[cliff, [(0, 2), (2, 0)]], [cliff, [(0, 1), (1, 0)]]])
-    assert solve(market._linear, Budget()).exact
+    assert solve(market._linear, WorkLimit()).exact
     assert lowest_equilibrium(market).matching == (1, 0)
     assert lowest_equilibrium(market).utilities == (2.0, 2.0)
 
@@ -110,7 +110,7 @@ def test_what_floats_cannot_tell_apart_is_solved_exactly():
 def test_work_past_the_budget_is_refused(solver):
     market = random_market(next(seeded(1)), 20, 10)
     with pytest.raises(TooLargeError, match="budget"):
-        solver(market._linear, Budget(100))
+        solver(market._linear, WorkLimit(100))
 
 
 def test_the_compiled_kernel_stays_within_its_arrays():

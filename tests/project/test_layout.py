@@ -6,8 +6,11 @@ from graphlib import TopologicalSorter
 from tests.support.servers import ROOT
 
 LAYERS = """
-app.__main__ app.cli app.service app.console app.forecasts app.archives app.audit app.billing
-app.auctions app.campaigns app.log app.access app.web app.storage app.core app.client
+app.__main__ app.cli app.service app.console app.forecasts app.archives app.audit app.explain
+app.billing app.auctions
+app.campaigns.routes app.campaigns.ad_routes app.campaigns.parameters app.campaigns.spreadsheets
+app.campaigns.editing app.budgets app.campaigns
+app.sealed_log app.access app.web app.storage app.core app.client
 clearslot engine.ads engine.paper engine.solver engine.kernel engine.errors engine.rational
 """.split()  # noqa: SIM905
 FILES = {
@@ -31,8 +34,7 @@ IMPORTS = {module: set(imports_of(module)) for module in FILES}
 
 
 def depth(module):
-    (place,) = (n for n, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}."))
-    return place
+    return next(n for n, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}."))
 
 
 def test_no_import_points_up():

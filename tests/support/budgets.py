@@ -6,10 +6,10 @@ from decimal import Decimal
 import msgspec
 from msgspec.structs import replace
 
-from app.auctions import storing
-from app.billing.ledger import Report, record_events
+from app.auctions import store as storing
+from app.billing.ledger import ReceivedEvent, record_events
 from app.campaigns import store
-from app.campaigns.contents import CampaignContent
+from app.campaigns.models import CampaignContent
 from app.core import clock
 from app.core.settings import Settings
 from app.storage.database import Database
@@ -58,7 +58,7 @@ class Books:
         """Each event is an auction, a type, and perhaps when it occurred."""
         now = clock.now()
         reports = [
-            Report(made, "s1", kind, when[0] if when else now, now, 36500 * clock.DAY)
+            ReceivedEvent(made, "s1", kind, when[0] if when else now, now, 36500 * clock.DAY)
             for made, kind, *when in events
         ]
         return self.database.write(lambda connection: record_events(connection, reports), 120)

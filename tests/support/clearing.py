@@ -2,15 +2,15 @@
 
 import json
 
-from app.auctions import storing
+from app.auctions import store
 from app.auctions.clearing import clear_new
 from app.auctions.request import read_request
 from app.auctions.roster import inline_roster
-from app.audit.analysis import Analysis
 from app.core.settings import Settings
+from app.explain.explanation import Analysis
 from app.storage.database import Database
 from app.storage.schema import migrate
-from engine.solver import Budget
+from engine.solver import WorkLimit
 
 
 def parsed(auction):
@@ -18,13 +18,13 @@ def parsed(auction):
 
 
 def cleared(auction, created_at=None):
-    return clear_new(parsed(auction), "USD", Budget(), created_at)
+    return clear_new(parsed(auction), "USD", WorkLimit(), created_at)
 
 
 def fill(url, results):
     with Database(Settings(database_url=url)) as database:
         migrate(database)
-        database.write(lambda connection: storing.store(connection, results), 120)
+        database.write(lambda connection: store.store(connection, results), 120)
 
 
 def analysed(auction):

@@ -36,11 +36,13 @@ def open_tab(browser, width):
 
     with browser.new_context(viewport={"width": width, "height": 800}) as context:
         context.route(re.compile(r"^(?!http://127\.0\.0\.1:)"), refuse)
-        tab = context.new_page()
-        tab.on("pageerror", lambda error: problems.append(error))
-        tab.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
-        tab.on("console", lambda m: "Content Security Policy" in m.text and problems.append(m.text))
-        yield tab
+        tracker = context.new_page()
+        tracker.on("pageerror", lambda error: problems.append(error))
+        tracker.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
+        tracker.on(
+            "console", lambda m: "Content Security Policy" in m.text and problems.append(m.text)
+        )
+        yield tracker
     assert problems == []
 
 

@@ -14,16 +14,16 @@ from unittest.mock import patch
 import psycopg
 from sqlalchemy import make_url, select, text
 
-from app.auctions import storing
+from app.auctions import store
 from app.auctions.tables import auctions
-from app.billing.ledger import Report, record_events
+from app.billing.ledger import ReceivedEvent, record_events
 from app.billing.tables import ledger
 from app.campaigns.tables import versions
 from app.cli import main
 from app.core import clock
 from app.core.settings import Settings
-from app.log import leaves, sealing
-from app.log.tables import blocks
+from app.sealed_log import leaves, sealing
+from app.sealed_log.tables import blocks
 from app.storage.database import Database
 from app.storage.schema import migrate
 from tests.support.auctions import example
@@ -86,10 +86,10 @@ def happen(database, moment, new=(), events=(), occurred_at=None):
     """Store auctions by id, bill (auction, type) events on their top slots, and seal, all then."""
     results = [cleared(example(id=name), moment) for name in new]
     times = occurred_at or moment, moment, WINDOW
-    reports = [Report(name, "top", kind, *times) for name, kind in events]
+    reports = [ReceivedEvent(name, "top", kind, *times) for name, kind in events]
     with at(moment):
         if results:
-            database.write(partial(storing.store, new=results), 60)
+            database.write(partial(store.store, new=results), 60)
         database.write(partial(record_events, reports=reports), 60)
         sealing.seal_all(database)
     return [result.record for result in results]

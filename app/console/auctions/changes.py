@@ -9,7 +9,7 @@ from msgspec import structs
 from app.console import notation
 from app.console.forms import optional, read_each
 from app.core.errors import InvalidError
-from app.core.wording import quote, suggest
+from app.core.text import quote, suggest
 from clearslot.wire.auctions import Bid, Slot
 
 Boxes = dict[str, str]

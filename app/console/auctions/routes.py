@@ -6,11 +6,8 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query, Request, Response
 from sqlalchemy import Connection
 
-from app.auctions import queries
+from app.auctions import store
 from app.auctions.record import Record, revenue
-from app.audit.analysis import Analysis
-from app.audit.lane import audit_lane
-from app.audit.replay import replay
 from app.billing.ledger import entries_of
 from app.console.auctions.changes import BID_LABELS, SLOT_LABELS
 from app.console.auctions.search import Searched
@@ -22,7 +19,10 @@ from app.console.pages import AUCTIONS, render
 from app.console.viewers import AUDITOR
 from app.core.clock import Period
 from app.core.errors import DamagedRecordError
-from app.log import tree
+from app.explain.explanation import Analysis
+from app.explain.replay import replay
+from app.explain.routes import replay_executor
+from app.sealed_log import tree
 from app.web.parameters import AuctionId
 from app.web.worker import worker_of
 
@@ -36,7 +36,7 @@ async def auctions_page(
     request: Request, search: Searched, currency: str | None = None, cursor: str | None = None
 ) -> Response:
     worker = worker_of(request)
-    query = partial(queries.page, **search._asdict(), limit=_AUCTIONS_ON_A_PAGE, cursor=cursor)
+    query = partial(store.page, **search._asdict(), limit=_AUCTIONS_ON_A_PAGE, cursor=cursor)
     found = await worker.report(query)
     totals = partial(trends, search=search, currency=currency)
     return render(
@@ -58,7 +58,7 @@ async def auction_page(
     arithmetic: Annotated[Literal["float", "exact"] | None, Query(alias="replay")] = None,
 ) -> Response:
     worker = worker_of(request)
-    record = await worker.read(partial(queries.fetch, auction_id=auction_id))
+    record = await worker.read(partial(store.fetch, auction_id=auction_id))
     context = {"record": record, **await worker.read(partial(_afterwards, record=record))}
 
     def show() -> Response:
@@ -71,12 +71,12 @@ async def auction_page(
         view = auction_view(analysis, find, page)
         return render(request, "auctions/auction.html", 200, **context, **view)
 
-    return await worker.part(audit_lane).run(show)
+    return await worker.component(replay_executor).run(show)
 
 
 @router.get("/{id}/request")
 async def request_file(request: Request, auction_id: AuctionId) -> Response:
-    record = await worker_of(request).read(partial(queries.fetch, auction_id=auction_id))
+    record = await worker_of(request).read(partial(store.fetch, auction_id=auction_id))
     saved = f'attachment; filename="{auction_id}.json"'
     headers = {"Content-Disposition": saved, "Cache-Control": "no-store"}
     return Response(record.request, headers=headers, media_type="application/json")
@@ -86,7 +86,7 @@ async def request_file(request: Request, auction_id: AuctionId) -> Response:
 async def change_page(request: Request, auction_id: AuctionId, row: int | None = None) -> Response:
     worker, sent = worker_of(request), request.method == "POST"
     form = await read_form(request) if sent else {}
-    record = await worker.read(partial(queries.fetch, auction_id=auction_id))
+    record = await worker.read(partial(store.fetch, auction_id=auction_id))
 
     def show() -> Response:
         trial = Trial(record, worker.settings, row, form)
@@ -103,7 +103,7 @@ async def change_page(request: Request, auction_id: AuctionId, row: int | None =
             **result._asdict(),
         )
 
-    return await worker.part(audit_lane).run(show)
+    return await worker.component(replay_executor).run(show)
 
 
 def _afterwards(connection: Connection, record: Record) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from fastapi import Depends, Query
 
 from app.core.clock import Period
 from app.core.errors import InvalidError
-from app.core.names import is_id
+from app.core.text import is_id
 from app.web.parameters import InPeriod, advertiser_filter
 
 

@@ -6,9 +6,9 @@ from typing import TypeVar
 from zlib import crc32
 
 from app.auctions.resolved import unpaced_bid
-from app.audit.analysis import Analysis
 from app.console.charts import Line, Marker, Plot, plot
 from app.console.figures import short
+from app.explain.explanation import Analysis
 from engine.ads import curve_points, highest_bids
 
 Key = TypeVar("Key")

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import BigInteger, ColumnElement, Connection, Select, func, literal, select, tuple_
 
-from app.auctions.queries import searched
+from app.auctions.store import searched
 from app.auctions.tables import auctions
-from app.billing.report import amount_limbs, join_limbs
+from app.billing.reports import amount_limbs, join_limbs
 from app.billing.tables import ledger
 from app.console.auctions.search import Search
 from app.console.charts import BarChart, bar_chart

@@ -11,7 +11,6 @@ from app.auctions.record import Record
 from app.auctions.request import read_request
 from app.auctions.resolved import resolved_bid
 from app.auctions.roster import inline_roster
-from app.audit.analysis import Analysis
 from app.console.auctions import changes
 from app.console.auctions.changes import BID_LABELS, SLOT_LABELS, Boxes
 from app.console.auctions.slot_charts import slot_charts
@@ -20,6 +19,7 @@ from app.console.forms import field_of
 from app.console.offer_charts import offer_chart
 from app.core.errors import ClearslotError
 from app.core.settings import Settings
+from app.explain.explanation import Analysis
 from clearslot.wire.auctions import Bid, SlotResult
 from clearslot.wire.audits import SlotReason
 from engine.ads import ENGINE_VERSION, FULL_PACE, bids_by_nearness

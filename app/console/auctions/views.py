@@ -7,10 +7,10 @@ from msgspec import structs
 from app.auctions.resolution import NO_CAP, bid_pointer
 from app.auctions.resolved import unpaced_bid
 from app.auctions.roster import Roster
-from app.auctions.stored_ads import StoredAd
-from app.audit.analysis import Analysis
+from app.auctions.stored_ads import CachedAd
 from app.console.auctions.changes import by_slot_id
 from app.console.auctions.slot_charts import is_weighted, slot_charts
+from app.explain.explanation import Analysis
 from clearslot.wire.auctions import Bid
 from engine.ads import FULL_PACE, MICROS, bids_by_nearness
 
@@ -78,7 +78,7 @@ def _sent(roster: Roster, row: int) -> Sent:
         row,
         by_slot_id(unpaced_bid(roster, row), roster.request.slots),
         None if entrant.campaign is None else str(entrant.campaign),
-        entrant.version if isinstance(entrant, StoredAd) else None,
+        entrant.version if isinstance(entrant, CachedAd) else None,
         lineup.paces[row] / FULL_PACE if lineup.paces else 1,
         None if cap == NO_CAP else cap / MICROS,
     )

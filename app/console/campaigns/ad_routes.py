@@ -5,8 +5,9 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from sqlalchemy import Connection
 
-from app.campaigns import listing, queries
-from app.campaigns.contents import read_ad
+from app.budgets.progress import with_progress
+from app.campaigns import store
+from app.campaigns.models import read_ad
 from app.campaigns.parameters import Id
 from app.console.campaigns import saving
 from app.console.campaigns.boxes import boxes_of
@@ -23,13 +24,13 @@ router = APIRouter(prefix="/console/ads")
 @router.get("/{id}", dependencies=[EITHER])
 async def ad_page(request: Request, name: Id, before: str | None = None) -> Response:
     def read(connection: Connection) -> dict[str, Any]:
-        version = queries.fetch(connection, "ad", name)
+        version = store.fetch(connection, "ad", name)
         ad, boxes = read_ad(version.content), boxes_of(version)
-        campaign = queries.fetch(connection, "campaign", ad.campaign)
+        campaign = store.fetch(connection, "campaign", ad.campaign)
         return {
             "ad": ad,
             "chart": offer_chart(boxes["offer"], boxes["max_price"], ad.pricing),
-            "campaign": listing.with_progress(connection, [campaign])[0],
+            "campaign": with_progress(connection, [campaign])[0],
             "history": history_of(connection, "ad", name, before),
         }
 

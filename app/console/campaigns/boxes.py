@@ -6,8 +6,15 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from app.campaigns.contents import Kind, Version, read_ad, read_campaign
-from app.campaigns.documents import Fields, ad_fields, campaign_fields
+from app.campaigns.models import (
+    Fields,
+    Kind,
+    Version,
+    ad_fields,
+    campaign_fields,
+    read_ad,
+    read_campaign,
+)
 from app.console import notation
 from app.console.forms import optional, read_each
 from app.core import clock

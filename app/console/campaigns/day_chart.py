@@ -8,12 +8,11 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import BigInteger, Connection, literal, literal_column, select
 
-from app.billing.report import amount_limbs, join_limbs
+from app.billing.reports import amount_limbs, join_limbs
 from app.billing.tables import ledger
-from app.campaigns.budgets.balances import TOTAL, Balance
-from app.campaigns.budgets.days import day_of, span_of
-from app.campaigns.budgets.queries import read_balances
-from app.campaigns.contents import CampaignContent
+from app.budgets.balances import TOTAL, Balance, day_of, span_of
+from app.budgets.store import read_balances
+from app.campaigns.models import CampaignContent
 from app.console.charts import Line, Marker, Plot, Point, plot
 from app.core.clock import HOUR, SECOND, Period
 from app.core.money import NANOS, from_nanos

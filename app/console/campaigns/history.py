@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.campaigns import listing, queries
-from app.campaigns.contents import Kind, Version
+from app.campaigns import store
+from app.campaigns.models import Kind, Version
 from app.console.campaigns.boxes import LABELS, boxes_of, differences
 
 _VERSIONS_ON_A_PAGE = 10
@@ -23,12 +23,12 @@ class History(NamedTuple):
 
 
 def history_of(connection: Connection, kind: Kind, name: str, cursor: str | None) -> History:
-    page = listing.history(connection, kind, name, _VERSIONS_ON_A_PAGE, cursor)
+    page = store.history(connection, kind, name, _VERSIONS_ON_A_PAGE, cursor)
     return History(revisions(connection, kind, page.versions), page.next_cursor)
 
 
 def revisions(connection: Connection, kind: Kind, versions: Sequence[Version]) -> list[Revision]:
-    earlier = queries.exact(connection, kind, [(v.id, v.version - 1) for v in versions])
+    earlier = store.exact(connection, kind, [(v.id, v.version - 1) for v in versions])
 
     def revision(version: Version) -> Revision:
         before = earlier.get((version.id, version.version - 1))

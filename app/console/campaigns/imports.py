@@ -7,10 +7,10 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 
 from app.campaigns.ad_routes import list_ads
-from app.campaigns.sheets.dates import Order
-from app.campaigns.sheets.importer import Importer
-from app.campaigns.sheets.importing import Options
-from app.campaigns.sheets.numbers import Mark
+from app.campaigns.spreadsheets.dates import Order
+from app.campaigns.spreadsheets.importer import Importer
+from app.campaigns.spreadsheets.importing import Options
+from app.campaigns.spreadsheets.numbers import Mark
 from app.console.campaigns.routes import Filtered
 from app.console.forms import read_upload
 from app.console.pages import render
@@ -51,7 +51,7 @@ async def import_page(request: Request) -> Response:
             dates=_ORDERS.get(boxes["dates"]),
             key_id=request.scope.get("key_id"),
         )
-        context["result"] = await worker.part(Importer).run(data, options)
+        context["result"] = await worker.component(Importer).run(data, options)
         data = data if options.dry_run else b""
     except ClearslotError as error:
         request.scope["refusal"], status = error.reason, error.status

@@ -5,16 +5,14 @@ from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
 
-from app.auctions.clearing import within_budget
+from app.auctions.clearing import within_work_limit
 from app.auctions.record import Record
 from app.auctions.resolution import read_resolution
-from app.auctions.stored_ads import StoredAd
-from app.audit.lane import audit_lane
+from app.auctions.stored_ads import CachedAd
 from app.core.clock import Period
-from app.core.errors import DamagedRecordError, OverBudgetError
-from app.forecasts.allowance import Allowance
-from app.forecasts.reading import intact_roster
-from app.forecasts.search import Search
+from app.core.errors import DamagedRecordError, WorkLimitError
+from app.explain.routes import replay_executor
+from app.forecasts.sampling import ForecastLimit, Search, intact_roster
 from app.storage.database import Database
 from app.web.worker import Worker
 from engine.ads import Reasons
@@ -39,7 +37,7 @@ class Results(NamedTuple):
 async def recent_results(worker: Worker, ads: Collection[str]) -> Results:
     if not ads:
         return Results({}, 0, 0, 0)
-    return await worker.part(audit_lane).run(partial(_results, worker.database, ads))
+    return await worker.component(replay_executor).run(partial(_results, worker.database, ads))
 
 
 def _results(database: Database, ads: Collection[str]) -> Results:
@@ -48,7 +46,7 @@ def _results(database: Database, ads: Collection[str]) -> Results:
     for record in search:
         try:
             outcomes = _outcomes(record, search.allowance)
-        except (DamagedRecordError, OverBudgetError):
+        except (DamagedRecordError, WorkLimitError):
             unread += 1
         else:
             counted += 1
@@ -61,16 +59,16 @@ def _results(database: Database, ads: Collection[str]) -> Results:
     return Results(by_ad, counted, unread, search.searched)
 
 
-def _outcomes(record: Record, allowance: Allowance) -> dict[str, str]:
+def _outcomes(record: Record, allowance: ForecastLimit) -> dict[str, str]:
     """By the id of each candidate."""
     roster = intact_roster(record)
-    with within_budget():
+    with within_work_limit():
         fates = Reasons(allowance.solve(roster, record.seed), allowance.budget).fates()
     excluded = read_resolution(record).excluded
     return {ad: reason for reason, names in excluded.items() for ad in names} | {
         entrant.ad: fate
         for entrant, fate in zip(roster.entrants, fates, strict=True)
-        if isinstance(entrant, StoredAd)
+        if isinstance(entrant, CachedAd)
     }
 
 

@@ -6,11 +6,12 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, Request, Response
 from sqlalchemy import Connection
 
-from app.campaigns import listing, queries
-from app.campaigns.contents import read_ad, read_campaign
-from app.campaigns.listing import Filter
+from app.budgets.progress import with_progress
+from app.campaigns import store
+from app.campaigns.models import read_ad, read_campaign
 from app.campaigns.parameters import Id
-from app.campaigns.revising import id_fault
+from app.campaigns.store import Filter
+from app.campaigns.validation import id_fault
 from app.console.campaigns import saving
 from app.console.campaigns.boxes import blank, boxes_of
 from app.console.campaigns.day_chart import day_chart
@@ -44,8 +45,8 @@ Filtered = Annotated[Filter, Depends(_filter)]
 @router.get("/campaigns", dependencies=[EITHER])
 async def campaigns_page(request: Request, only: Filtered, cursor: str | None = None) -> Response:
     def read(connection: Connection) -> dict[str, Any]:
-        page = listing.page(connection, "campaign", only, _CAMPAIGNS_ON_A_PAGE, cursor)
-        campaigns = listing.with_progress(connection, page.versions)
+        page = store.page(connection, "campaign", only, _CAMPAIGNS_ON_A_PAGE, cursor)
+        campaigns = with_progress(connection, page.versions)
         return {"campaigns": campaigns, "next_cursor": page.next_cursor}
 
     context = await worker_of(request).read(read)
@@ -59,11 +60,11 @@ async def campaign_page(
     """`after` pages through its ads, and `before` through its history."""
 
     def read(connection: Connection) -> dict[str, Any]:
-        version = queries.fetch(connection, "campaign", name)
-        ads = listing.page(connection, "ad", Filter(campaign=name), _ADS_ON_A_PAGE, after)
+        version = store.fetch(connection, "campaign", name)
+        ads = store.page(connection, "ad", Filter(campaign=name), _ADS_ON_A_PAGE, after)
         latest = revisions(connection, "ad", ads.versions)
         return {
-            "campaign": listing.with_progress(connection, [version])[0],
+            "campaign": with_progress(connection, [version])[0],
             "boxes": boxes_of(version),
             "today": day_chart(connection, read_campaign(version.content), clock.now()),
             "ads": [(read_ad(revision.version.content), revision) for revision in latest],
@@ -96,5 +97,5 @@ async def set_campaign_status(request: Request, name: Id) -> Response:
 
 @router.api_route("/campaigns/{id}/new-ad", methods=["GET", "POST"], dependencies=[MANAGER])
 async def new_ad(request: Request, name: Id) -> Response:
-    await worker_of(request).read(partial(queries.fetch, kind="campaign", name=name))
+    await worker_of(request).read(partial(store.fetch, kind="campaign", name=name))
     return await saving.create(request, "ad", blank("ad", campaign=name, pricing="cpc"))

@@ -7,10 +7,10 @@ from urllib.parse import quote
 
 from fastapi import Request, Response
 
-from app.campaigns import queries
-from app.campaigns.answering import LARGEST_BODY
-from app.campaigns.contents import Kind
+from app.campaigns import store
 from app.campaigns.editing import Edit, Editor
+from app.campaigns.models import Kind
+from app.campaigns.parameters import LARGEST_BODY
 from app.console.campaigns.boxes import LABELS, Boxes, boxes_of, differences, fields_of
 from app.console.forms import faults_by_field, read_form
 from app.console.offer_charts import offer_chart
@@ -37,15 +37,15 @@ async def create(request: Request, kind: Kind, blank: Boxes) -> Response:
 
 async def edit(request: Request, kind: Kind, name: str) -> Response:
     worker = worker_of(request)
-    fetch = partial(queries.fetch, kind=kind, name=name)
+    fetch = partial(store.fetch, kind=kind, name=name)
     if request.method != "POST":
         current = await worker.read(fetch)
         return _form(request, kind, boxes_of(current), name=name, version=current.version)
     form = await read_form(request, LARGEST_BODY)
     version = _version_in(form)
-    found = await worker.read(partial(queries.exact, kind=kind, pairs=[(name, version)]))
+    found = await worker.read(partial(store.exact, kind=kind, pairs=[(name, version)]))
     if not found:
-        raise queries.not_found(kind, name)
+        raise store.not_found(kind, name)
     shown = boxes_of(found[name, version])
     typed = _typed(shown, form)
     if "preview" in form:
@@ -68,7 +68,7 @@ async def set_status(request: Request, kind: Kind, name: str) -> Response:
     fields, key_id = {"status": form.get("status", "")}, request.scope.get("key_id")
     try:
         change = Edit(kind, name, fields, True, [_version_in(form)], key_id)
-        await worker_of(request).part(Editor).apply(change)
+        await worker_of(request).component(Editor).apply(change)
     except StaleVersionError as error:
         return render(request, "campaigns/stale.html", error.status, kind=kind, name=name)
     return redirect(_page_of(kind, name))
@@ -76,7 +76,7 @@ async def set_status(request: Request, kind: Kind, name: str) -> Response:
 
 async def _save(request: Request, kind: Kind, name: str, typed: Boxes, over: int) -> Response:
     change = Edit(kind, name, fields_of(kind, typed), False, [over], request.scope.get("key_id"))
-    await worker_of(request).part(Editor).apply(change)
+    await worker_of(request).component(Editor).apply(change)
     return redirect(_page_of(kind, name))
 
 

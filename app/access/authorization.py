@@ -1,0 +1,135 @@
+"""Decides who may call a route: key holders or, until there is a first key, this machine."""
+
+import asyncio
+import math
+from collections.abc import Collection, Mapping
+from functools import lru_cache, partial
+from ipaddress import ip_address
+from time import monotonic
+
+from fastapi import Depends, Request, Response
+from fastapi.security import HTTPBearer
+
+from app.access.keys import LEASE_SECONDS, Key, all_keys, hash_of
+from app.access.roles import Role
+from app.core.errors import ForbiddenError, UnauthorizedError
+from app.web.parameters import refuse_stray_query
+from app.web.worker import Handler, Worker, worker_of
+
+
+class Authorizer:
+    def __init__(self, worker: Worker) -> None:
+        executor = worker.new_executor("keys", threads=2, capacity=worker.settings.max_in_flight)
+        self._load = partial(worker.read, all_keys, executor)
+        self._allow_open = worker.settings.allow_open
+        self._keys: dict[str, Key] = {}
+        self._read_at = -math.inf
+        self._refreshing: asyncio.Task[None] | None = None
+
+    async def keys(self) -> Mapping[str, Key]:
+        """Every key ever made, by hash, as of no more than a lease before this call."""
+        asked_at = monotonic()
+        while True:
+            age = asked_at - self._read_at
+            if age > LEASE_SECONDS / 2 and self._refreshing is None:  # early, so that none waits
+                self._refreshing = asyncio.create_task(self._refresh())
+                self._refreshing.add_done_callback(
+                    lambda task: task.cancelled() or task.exception()
+                )
+            if age <= LEASE_SECONDS or self._refreshing is None:
+                return self._keys
+            await asyncio.shield(self._refreshing)
+
+    async def _refresh(self) -> None:
+        started = monotonic()
+        try:
+            self._keys = {key.key_hash: key for key in await self._load()}
+            self._read_at = started
+        finally:
+            self._refreshing = None
+
+    async def admit(self, request: Request, roles: Collection[Role]) -> None:
+        """Let in a request whose bearer key has any of `roles`."""
+        keys = await self.keys()
+        if not keys:
+            self._admit_without_keys(request)
+            return
+        scheme, _, secret = request.headers.get("authorization", "").partition(" ")
+        if scheme.lower() != "bearer":
+            raise UnauthorizedError("Send an API key, as `Authorization: Bearer KEY`.")
+        admit_key(request, keys.get(hash_of(secret.strip())), roles)
+
+    def _admit_without_keys(self, request: Request) -> None:
+        refuse_other_sites(request)
+        client = request.scope.get("client")
+        # The Host header too, or another site could point its own name at this machine.
+        host = request.headers.get("host", "localhost")
+        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+        if not (self._allow_open or (client and is_loopback(client[0]) and is_loopback(name))):
+            raise ForbiddenError(
+                "Until it has an API key, the service answers only on localhost. "
+                "Make one with `clearslot keys create`."
+            )
+
+
+def admit_key(request: Request, key: Key | None, roles: Collection[Role]) -> Key:
+    if key is None or key.revoked_at is not None:
+        raise UnauthorizedError("This API key is unknown or revoked.")
+    request.scope["key_id"] = key.id
+    if key.roles.isdisjoint(roles):
+        raise ForbiddenError(f"This API key does not have the {' or '.join(roles)} role.")
+    return key
+
+
+def refuse_other_sites(request: Request) -> None:
+    """Refuse what another site's page makes a browser send, other than following a link."""
+    headers = request.headers
+    if site := headers.get("sec-fetch-site"):
+        follows_link = request.method == "GET" and headers.get("sec-fetch-dest") == "document"
+        foreign = site not in ("same-origin", "none") and not follows_link
+    else:
+        origin = headers.get("origin")
+        foreign = origin is not None and origin.partition("://")[2] != headers.get("host")
+    if foreign:
+        raise ForbiddenError("Pages of other sites may not call this service.")
+
+
+@lru_cache(maxsize=256)
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host.removeprefix("::ffff:")).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+class _AnyRole(HTTPBearer):
+    """An `HTTPBearer`, so that the docs page offers its Authorize button."""
+
+    def __init__(self, *roles: Role) -> None:
+        super().__init__(
+            scheme_name="APIKey",
+            description="From `clearslot keys create`. None is needed until the first is made.",
+        )
+        self._roles = roles
+
+    async def __call__(self, request: Request) -> None:  # type: ignore[override]
+        await worker_of(request).component(Authorizer).admit(request, self._roles)
+
+
+def express(handler: Handler, role: Role) -> Handler:
+    """A route's handler with the checks that its dependencies would make, for the gate to call."""
+
+    async def checked(request: Request) -> Response:
+        await worker_of(request).component(Authorizer).admit(request, [role])
+        await refuse_stray_query(request)
+        return await handler(request)
+
+    return checked
+
+
+SERVE = Depends(_AnyRole(Role.SERVE))
+AUDIT = Depends(_AnyRole(Role.AUDIT))
+SERVE_OR_AUDIT = Depends(_AnyRole(Role.SERVE, Role.AUDIT))
+MANAGE = Depends(_AnyRole(Role.MANAGE))
+MANAGE_OR_AUDIT = Depends(_AnyRole(Role.MANAGE, Role.AUDIT))
+ANY_ROLE = Depends(_AnyRole(*Role))

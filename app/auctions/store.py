@@ -1,0 +1,275 @@
+"""Writes auctions to the database with their indexes, and reads and deletes them."""
+
+import base64
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import chain
+from typing import Any, TypeVar
+
+from sqlalchemy import (
+    Column,
+    Connection,
+    Row,
+    Select,
+    Table,
+    bindparam,
+    delete,
+    func,
+    select,
+    tuple_,
+)
+
+from app.auctions.clearing import Cleared
+from app.auctions.record import Record, StoredSlot, read_outcome
+from app.auctions.request import stored_labels
+from app.auctions.resolution import needed_versions
+from app.auctions.tables import (
+    auctions,
+    label_number,
+    labelled,
+    pack_all,
+    plain_size,
+    size_columns,
+    wins,
+)
+from app.campaigns import store as catalog
+from app.core import clock
+from app.core.clock import Period
+from app.core.errors import DamagedRecordError, InvalidError, NotFoundError
+from app.core.text import is_id
+from app.sealed_log.leaves import auction_leaf
+from app.sealed_log.sealing import enqueue
+from app.storage.database import LONG_SECONDS, Database, DatabaseError, insert_new
+from clearslot.wire.auctions import AuctionPage
+
+Query = TypeVar("Query", bound=Select[*tuple[Any, ...]])
+
+_STREAM_ROWS = 500
+_STREAM_BYTES = 4 * 2**20
+_ANSWER_COLUMNS = [column for column in auctions.columns if column.name != "request"]
+
+
+def fetch(connection: Connection, auction_id: str) -> Record:
+    query = select(auctions).where(auctions.c.id == auction_id)
+    row = connection.execute(query).first() if is_id(auction_id) else None
+    if row is None:
+        raise NotFoundError("No stored auction has this id.")
+    return with_contents(connection, [record_of(row)])[0]
+
+
+def with_contents(connection: Connection, records: list[Record]) -> list[Record]:
+    """Give each record the versions of its ads. One that is missing is for replay to report."""
+    needed = [needed_versions(record) for record in records]
+    found = catalog.exact(connection, "ad", set(chain.from_iterable(needed)))
+    for record, pairs in zip(records, needed, strict=True):
+        record.contents = tuple([found[pair].content for pair in pairs if pair in found])
+    return records
+
+
+def page(
+    connection: Connection,
+    *,
+    period: Period,
+    winner: str | None,
+    limit: int,
+    cursor: str | None,
+    id_prefix: str = "",
+    label: tuple[str, str] | None = None,
+) -> AuctionPage:
+    query, time, key = searched(select(*_ANSWER_COLUMNS), winner=winner, label=label)
+    if id_prefix:
+        past_prefix = id_prefix + "~"  # which follows all of an id's characters
+        query = query.where(key >= id_prefix, key < past_prefix)
+    end = period.end
+    if cursor:
+        moment, auction_id = _read_cursor(cursor)
+        end = min(end, moment + 1)  # one bound, so that the index starts at the cursor
+        query = query.where(tuple_(time, key) < (moment, auction_id))
+    query = query.where(time >= period.start, time < end).order_by(time.desc(), key.desc())
+    rows = connection.execute(query.limit(limit + 1)).all()
+
+    result = AuctionPage([], _write_cursor(rows[limit - 1]) if len(rows) > limit else None, [])
+    for row in rows[:limit]:
+        try:
+            result.items.append(record_of(row).answer())
+        except DamagedRecordError:
+            result.damaged.append(row.id)
+    return result
+
+
+def searched(
+    query: Query, *, winner: str | None = None, label: tuple[str, str] | None = None
+) -> tuple[Query, Column[int], Column[str]]:
+    """A query on auctions, narrowed, with the columns of time and id that an index serves."""
+    time, key = auctions.c.created_at, auctions.c.id
+    for index, wanted in ((wins, winner), (labelled, label and label_number(*label))):
+        if wanted is not None:
+            found_by, time, key = index.columns
+            query = query.where(
+                found_by == wanted, auctions.c.id == key, auctions.c.created_at == time
+            )
+    return query, time, key
+
+
+def count(database: Database, period: Period) -> int:
+    query = _within(select(func.count()).select_from(auctions), period)
+    return database.read(lambda connection: connection.execute(query).scalar_one(), LONG_SECONDS)
+
+
+def stream(database: Database, period: Period) -> Iterator[Record]:
+    """Oldest first, in short transactions and bounded memory."""
+    time, key = auctions.c.created_at, auctions.c.id
+
+    def chunk(
+        connection: Connection, after: Row[Any] | None
+    ) -> tuple[Sequence[Row[Any]], list[Record]]:
+        sizes: Select[Any, Any, Any] = select(key, *size_columns(auctions.c.request)).order_by(
+            time, key
+        )
+        if after is None:
+            sizes = _within(sizes, period)
+        else:
+            sizes = _within(sizes, period._replace(start=Period().start))
+            sizes = sizes.where(tuple_(time, key) > (after.created_at, after.id))
+        ids: list[str] = []
+        total = 0
+        for auction_id, *size in connection.execute(sizes.limit(_STREAM_ROWS)).all():
+            if total < _STREAM_BYTES:
+                ids.append(auction_id)
+                total += plain_size(*size)
+        rows = connection.execute(select(auctions).where(key.in_(ids)).order_by(time, key)).all()
+        return rows, with_contents(connection, list(map(record_of, rows)))
+
+    last = None
+    while True:
+        rows, records = database.read(partial(chunk, after=last), LONG_SECONDS)
+        if not rows:
+            return
+        yield from records
+        last = rows[-1]
+
+
+def _within(query: Query, period: Period) -> Query:
+    """An open end gets no condition, so that a record with a mangled time is still audited."""
+    always = Period()
+    if period.start != always.start:
+        query = query.where(auctions.c.created_at >= period.start)
+    return query if period.end == always.end else query.where(auctions.c.created_at < period.end)
+
+
+def record_of(row: Row[Any]) -> Record:
+    """Without its `contents`, and without its request if that was not selected."""
+    created_at = f"not a time: {row.created_at}"
+    with suppress(TypeError, ValueError, OverflowError):
+        created_at = clock.to_text(row.created_at)
+    return Record(
+        row.format,
+        row.engine,
+        row.id,
+        created_at,
+        row.currency,
+        row.seed,
+        row.outcome,
+        getattr(row, "request", b""),
+        row.digest,
+        row.resolution,
+    )
+
+
+def _write_cursor(row: Row[Any]) -> str:
+    return base64.urlsafe_b64encode(f"{row.created_at} {row.id}".encode()).decode().rstrip("=")
+
+
+def _read_cursor(cursor: str) -> tuple[int, str]:
+    with suppress(ValueError):
+        moment, auction_id = base64.urlsafe_b64decode(cursor + "==").decode().split(" ")
+        if is_id(auction_id) and abs(int(moment)) < Period().end:
+            return int(moment), auction_id
+    raise InvalidError.at("/cursor", "This is not a cursor. Pass a page's next_cursor unchanged.")
+
+
+_IndexRows = dict[Table, list[tuple[Any, int, str]]]
+
+
+def store(connection: Connection, new: Sequence[Cleared]) -> list[Record | None]:
+    """For each auction, None if it is now stored, or else the record that already has its id."""
+    first: dict[str, Cleared] = {}
+    for cleared in new:
+        first.setdefault(cleared.record.id, cleared)
+    refused = len(first) - insert_new(connection, auctions, _rows(list(first.values())))
+    taken = _taken(connection, first, refused) if refused else {}
+    indexes: _IndexRows = {wins: [], labelled: []}
+    leaves = []
+    for auction_id, cleared in first.items():
+        if auction_id not in taken:
+            _index(indexes, auction_id, cleared.created_at, cleared.slots, cleared.labels)
+            leaves.append(auction_leaf(auction_id, cleared.record.digest))
+    for table, rows in indexes.items():
+        insert_new(connection, table, rows)
+    enqueue(connection, leaves)
+
+    def earlier(cleared: Cleared) -> Record | None:
+        twin = first[cleared.record.id]
+        return taken.get(cleared.record.id, None if twin is cleared else twin.record)
+
+    return [earlier(cleared) for cleared in new]
+
+
+def remove(connection: Connection, ids: Sequence[str]) -> None:
+    """Delete auctions. A damaged one may leave index rows behind, which match no auction."""
+    named = auctions.c.id.in_(ids)
+    columns = auctions.c.id, auctions.c.created_at, auctions.c.outcome, auctions.c.request
+    indexes: _IndexRows = {wins: [], labelled: []}
+    for auction_id, created_at, outcome, request in connection.execute(
+        select(*columns).where(named)
+    ):
+        with suppress(DamagedRecordError):
+            slots = read_outcome(auction_id, outcome)
+            _index(indexes, auction_id, created_at, slots, stored_labels(request))
+    for table, rows in indexes.items():
+        if rows:
+            keys = (column == bindparam(column.name) for column in table.columns)
+            values = [dict(zip(table.columns.keys(), row, strict=True)) for row in rows]
+            connection.execute(delete(table).where(*keys), values)
+    connection.execute(delete(auctions).where(named))
+
+
+def _taken(connection: Connection, new: Mapping[str, Cleared], count: int) -> dict[str, Record]:
+    """In one query, so that a prune cannot come between finding a record and reading it."""
+    ours = [cleared.record.digest for cleared in new.values()]
+    query = select(auctions).where(auctions.c.id.in_(new), auctions.c.digest.not_in(ours))
+    taken = {row.id: record_of(row) for row in connection.execute(query)}
+    if len(taken) < count:
+        raise DatabaseError("An auction with this id was being pruned.")
+    return taken
+
+
+def _rows(new: Sequence[Cleared]) -> list[tuple[Any, ...]]:
+    records = [cleared.record for cleared in new]
+    packed = iter(
+        pack_all([part for r in records for part in (r.outcome, r.request, r.resolution)])
+    )
+    return [
+        (
+            *(record.id, cleared.created_at, record.format, record.engine, record.currency),
+            *(record.seed, record.digest),
+            *(len(cleared.slots), cleared.answer.sold, cleared.answer.revenue_cpm),
+            *(next(packed), next(packed), next(packed) or None),
+        )
+        for cleared, record in zip(new, records, strict=True)
+    ]
+
+
+def _index(
+    indexes: _IndexRows,
+    auction_id: str,
+    created_at: int,
+    slots: Iterable[StoredSlot],
+    labels: Mapping[str, str],
+) -> None:
+    indexes[wins] += [(s.winner.advertiser, created_at, auction_id) for s in slots if s.winner]
+    if labels:
+        indexes[labelled] += [
+            (label_number(*pair), created_at, auction_id) for pair in labels.items()
+        ]

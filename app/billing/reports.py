@@ -1,0 +1,269 @@
+"""Reads the ledger: the spend report, and the entries a page at a time."""
+
+import base64
+import csv
+import io
+import re
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from datetime import date, datetime, timedelta
+from typing import Annotated, Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+import msgspec
+from fastapi import Depends, Query
+from sqlalchemy import (
+    BigInteger,
+    ColumnElement,
+    Connection,
+    Row,
+    case,
+    func,
+    literal,
+    literal_column,
+    select,
+    tuple_,
+)
+
+from app.billing.tables import ledger
+from app.campaigns.validation import read_zone
+from app.core import clock
+from app.core.clock import DAY, SECOND, Period
+from app.core.errors import InvalidError
+from app.core.money import NANOS, from_nanos
+from app.core.text import ID_RULE, has_control, is_formula, is_id, quote, suggest
+from app.web.parameters import advertiser_filter
+from clearslot.wire.billing import LedgerEntry, LedgerPage, SpendRow
+
+_TIME = "An ISO 8601 date or time, in `time_zone` unless it says otherwise."
+_ZONE = "An IANA name such as `Europe/Paris`, for `day`, `from` and `to`. Default: UTC."
+
+
+class Selection(NamedTuple):
+    period: Period
+    zone: ZoneInfo
+    advertiser: str | None
+    campaign: str | None
+
+    def conditions(self) -> list[ColumnElement[bool]]:
+        start, end = self.period
+        names = (ledger.c.advertiser, self.advertiser), (ledger.c.campaign, self.campaign)
+        return [
+            ledger.c.occurred_at >= start,
+            ledger.c.occurred_at < end,
+            *(column == name for column, name in names if name),
+        ]
+
+
+async def _selection(
+    start: Annotated[str | None, Query(alias="from", description=f"{_TIME} Included.")] = None,
+    end: Annotated[str | None, Query(alias="to", description=f"{_TIME} Excluded.")] = None,
+    time_zone: Annotated[str | None, Query(description=_ZONE)] = None,
+    advertiser: Annotated[str | None, Query(description="Only this advertiser.")] = None,
+    campaign: Annotated[str | None, Query(description="Only this campaign.")] = None,
+) -> Selection:
+    if campaign and not is_id(campaign):
+        raise InvalidError.at("/campaign", ID_RULE)
+    zone = _read_zone(time_zone) if time_zone else ZoneInfo("UTC")
+    period = Period.read(start, end, zone)
+    return Selection(period, zone, advertiser_filter(advertiser, "/advertiser"), campaign)
+
+
+Selected = Annotated[Selection, Depends(_selection)]
+
+
+def _read_zone(text: str) -> ZoneInfo:
+    try:
+        # In a query string, the + of Etc/GMT+5 arrives as a space.
+        return ZoneInfo(read_zone(re.sub(r"(?i)(?<=gmt) (?=\d)", "+", text)))
+    except InvalidError as error:
+        raise InvalidError.at("/time_zone", str(error)) from None
+
+
+_LATEST = 400 * 366 * DAY  # no entry can be dated so late, unless it is damaged
+_DAY_SECONDS = DAY // SECOND
+
+
+def day_number(connection: Connection, zone: ZoneInfo) -> ColumnElement[Any]:
+    """Days since 1970. SQLite knows no zones, so the changes of the clocks are written out."""
+    time = ledger.c.occurred_at
+    ends = (
+        select(end(time)).where(time >= 0, time < _LATEST).scalar_subquery()
+        for end in (func.min, func.max)
+    )
+    first, last = (int(moment or 0) // SECOND for moment in connection.execute(select(*ends)).one())
+    # Newest first, since most reports are about recent days.
+    changes = [
+        (time >= _number(second * SECOND), _number(_offset(second, zone)))
+        for second in _changes(first - _DAY_SECONDS, last + _DAY_SECONDS, zone)
+    ][::-1]
+    earliest = _number(_offset(first - _DAY_SECONDS, zone))
+    return (time + (case(*changes, else_=earliest) if changes else earliest)) // _number(DAY)
+
+
+def day_text(number: int) -> str:
+    return (date(1970, 1, 1) + timedelta(days=number)).isoformat()
+
+
+def _changes(first: int, last: int, zone: ZoneInfo) -> Iterator[int]:
+    """The seconds at which the clocks change. No zone has done so twice in a day."""
+    for start in range(first, last, _DAY_SECONDS):
+        if _offset(start, zone) != _offset(start + _DAY_SECONDS, zone):
+            yield _next_change(start, zone)
+
+
+def _next_change(start: int, zone: ZoneInfo) -> int:
+    before, seconds = _offset(start, zone), range(start, start + _DAY_SECONDS)
+    return start + bisect_left(seconds, True, key=lambda second: _offset(second, zone) != before)
+
+
+def _offset(second: int, zone: ZoneInfo) -> int:
+    offset = datetime.fromtimestamp(second, zone).utcoffset() or timedelta()
+    return offset // timedelta(microseconds=1)
+
+
+def _number(value: int) -> ColumnElement[int]:
+    """Not a parameter, which PostgreSQL could not match between SELECT and GROUP BY."""
+    return literal_column(f"({value})", BigInteger)
+
+
+GROUPS = ("day", "budget_day", "campaign", "ad", "slot")
+MOST_ROWS = 100_000  # of a grouped report
+
+_LIMB = 10**6
+_TOTALS = ("impressions", "clicks", "spend", "predicted_clicks", "voids")
+
+
+def read_groups(text: str | None) -> list[str]:
+    names = [name.strip().lower() for name in (text or "").split(",") if name.strip()]
+    for name in names:
+        if name not in (*GROUPS, "advertiser", "currency"):  # the last two always apply
+            advice = suggest(name, GROUPS)
+            raise InvalidError.at("/group_by", f"Cannot group by {quote(name)}. {advice}")
+    return [name for name in dict.fromkeys(names) if name in GROUPS]
+
+
+def spend(connection: Connection, selection: Selection, groups: Sequence[str]) -> list[SpendRow]:
+    keys = [
+        day_number(connection, selection.zone) if name == "day" else ledger.c[name]
+        for name in ("advertiser", "currency", *groups)
+    ]
+    query = (
+        select(
+            *keys,
+            *(func.count().filter(ledger.c.type == t) for t in ("impression", "click", "void")),
+            func.sum(ledger.c.predicted_nanoclicks),
+            *amount_limbs(),
+            *amount_limbs(ledger.c.waived_nanos),
+        )
+        .where(*selection.conditions())
+        .group_by(*keys)
+        .order_by(*(key.nulls_first() for key in keys))
+    )
+    rows = connection.execute(query.limit(MOST_ROWS + 1) if groups else query).all()
+    if groups and len(rows) > MOST_ROWS:
+        raise InvalidError.at(
+            "/group_by",
+            f"The report has over {MOST_ROWS:,} rows. Group by less, or select less with from, to, "
+            "advertiser or campaign.",
+        )
+    return [_spend_row(row, groups) for row in rows]
+
+
+def amount_limbs(amount: ColumnElement[Any] = ledger.c.amount_nanos) -> list[ColumnElement[Any]]:
+    """The sum of amounts in three parts, since ten of the largest would overflow 64 bits.
+
+    Both databases divide towards zero, so the parts of a credit add up too.
+    """
+    limb = literal(_LIMB, BigInteger)
+    parts = amount % limb, amount // limb % limb, amount // literal(_LIMB**2, BigInteger)
+    return [func.sum(part) for part in parts]
+
+
+def join_limbs(limbs: Sequence[Any]) -> int:
+    return sum(int(limb or 0) * int(_LIMB**place) for place, limb in enumerate(limbs))
+
+
+def to_csv(rows: Sequence[SpendRow], groups: Sequence[str]) -> bytes:
+    """Without groups the columns are the first release's, which programs read by position."""
+    names, totals = ("advertiser", "currency", *groups), (*_TOTALS, "waived") if groups else _TOTALS
+    out = io.StringIO()
+    out.write(",".join((*names, *totals)) + "\r\n")
+    writer = csv.writer(out, quoting=csv.QUOTE_ALL)  # or a ; in a name could start a new cell
+    for row in rows:
+        texts = [_guarded(getattr(row, name) or "") for name in names]
+        writer.writerow(texts + [getattr(row, name) for name in totals])
+    text = out.getvalue()
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark
+
+
+def _spend_row(row: Sequence[Any], groups: Sequence[str]) -> SpendRow:
+    advertiser, currency, *rest = row
+    values = dict(zip(groups, rest, strict=False))
+    if "day" in values:
+        values["day"] = day_text(values["day"])
+    shown, clicks, voids, predicted, *limbs = rest[len(groups) :]
+    spent, waived = from_nanos(join_limbs(limbs[:3])), from_nanos(join_limbs(limbs[3:]))
+    return SpendRow(
+        advertiser, currency, shown, clicks, spent, int(predicted) / NANOS, voids, waived, **values
+    )
+
+
+def _guarded(name: str) -> str:
+    """A name that a spreadsheet would run as a formula gets an apostrophe in front."""
+    return "'" + name if is_formula(name) else name
+
+
+_ORDER = (ledger.c.occurred_at, *ledger.primary_key)
+
+_Place = tuple[int, int, str, str, str]
+
+
+def ledger_page(
+    connection: Connection, selection: Selection, limit: int, cursor: str | None
+) -> LedgerPage:
+    query = select(ledger).order_by(*_ORDER).limit(limit + 1)
+    if cursor:
+        after = _read_cursor(cursor)
+        query = query.where(tuple_(*_ORDER) > after)
+        start, end = selection.period  # one bound, so that the index starts at the cursor
+        selection = selection._replace(period=Period(max(start, after[0]), end))
+    rows = connection.execute(query.where(*selection.conditions())).all()
+    following = _write_cursor(rows[limit - 1]) if len(rows) > limit else None
+    return LedgerPage([_entry(row) for row in rows[:limit]], following)
+
+
+def _entry(row: Row[Any]) -> LedgerEntry:
+    return LedgerEntry(
+        auction=row.auction_id,
+        auction_created_at=clock.to_text(row.auction_created_at),
+        slot=row.slot,
+        type=row.type,
+        advertiser=row.advertiser,
+        pricing=row.pricing,
+        currency=row.currency,
+        amount=from_nanos(row.amount_nanos),
+        waived=from_nanos(row.waived_nanos or 0),
+        predicted_clicks=row.predicted_nanoclicks / NANOS,
+        occurred_at=clock.to_text(row.occurred_at),
+        recorded_at=clock.to_text(row.recorded_at),
+        ad=row.ad,
+        campaign=row.campaign,
+        campaign_version=row.campaign_version,
+        budget_day=row.budget_day,
+        sequence=row.sequence,
+    )
+
+
+def _write_cursor(row: Row[Any]) -> str:
+    place = msgspec.json.encode([getattr(row, column.name) for column in _ORDER])
+    return base64.urlsafe_b64encode(place).decode().rstrip("=")
+
+
+def _read_cursor(cursor: str) -> _Place:
+    with suppress(ValueError, msgspec.DecodeError):
+        place = msgspec.json.decode(base64.urlsafe_b64decode(cursor + "=="), type=_Place)
+        if max(map(abs, place[:2])) < Period().end and not has_control("".join(place[2:])):
+            return place
+    raise InvalidError.at("/cursor", "This is not a cursor. Pass a page's next_cursor unchanged.")

@@ -1,0 +1,180 @@
+"""A worker's bounded cache of current versions, made ready for use, which follows changes."""
+
+import asyncio
+import logging
+from collections import OrderedDict
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from sqlalchemy import Connection
+
+from app.campaigns import store
+from app.campaigns.models import Kind, Version
+from app.core.text import is_id
+from app.web.worker import BoundedExecutor, Worker
+
+T = TypeVar("T")
+
+log = logging.getLogger("clearslot")
+
+_PAUSE_SECONDS = 0.2
+_BYTES_PER_PLACE = 512  # a larger content takes several places of the capacity
+_MOST_UNKNOWN = 50_000
+_LONGEST_UNKNOWN = 200
+_LOADED_AT_ONCE = 2000
+_REVISIONS_AT_ONCE = 20_000
+_MOST_RENEWED = 500  # places; past this, changed items are dropped, and loaded when next asked for
+
+
+class _Places:
+    """Ids that share a capacity. The oldest leaves first, so a hit needs no bookkeeping."""
+
+    def __init__(self, capacity: int) -> None:
+        self._room = capacity
+        self.sizes: OrderedDict[str, int] = OrderedDict()
+
+    def add(self, name: str, size: int) -> Iterable[str]:
+        """Yields the ids that have to leave."""
+        self.sizes[name] = size
+        self._room -= size
+        while self._room < 0:
+            oldest, freed = self.sizes.popitem(last=False)
+            self._room += freed
+            yield oldest
+
+    def remove(self, name: str) -> None:
+        self._room += self.sizes.pop(name, 0)
+
+
+class VersionCache(Generic[T]):
+    """Only the event loop changes it. `prepare` runs in a thread."""
+
+    def __init__(
+        self, worker: Worker, kind: Kind, prepare: Callable[[Version], T], capacity: int
+    ) -> None:
+        self._worker, self._kind, self._prepare = worker, kind, prepare
+        self._items: dict[str, T | None] = {}
+        self._known, self._unknown = _Places(capacity), _Places(_MOST_UNKNOWN)
+        self._revision: int | None = None  # no item is older than this
+        self._following, self._loading = asyncio.Lock(), asyncio.Lock()
+        self._next_load: tuple[set[str], asyncio.Task[dict[str, T | None]]] | None = None
+        self._being_read: set[str] = set()  # by a load; an id that changes meanwhile is taken out
+        self._executor: BoundedExecutor = worker.new_executor(
+            f"{kind}-shelf", threads=2, capacity=16
+        )
+        worker.component(VersionCaches).add(self)
+        worker.repeat(self.catch_up, pause=_PAUSE_SECONDS)
+
+    def find(self, ids: Iterable[str]) -> list[T | None] | None:
+        """An item for each id, with None for an unknown one. Or None, if `load` is needed."""
+        items = self._items
+        try:
+            return [items[name] for name in ids]
+        except KeyError:
+            return None
+
+    async def load(self, ids: Sequence[str]) -> list[T | None]:
+        """Like `find`, but asks the database for what it lacks. Callers share their queries."""
+        items = self._items
+        at_hand = {name: items[name] for name in ids if name in items}
+        missing = {name for name in ids if name not in items and len(name) <= _LONGEST_UNKNOWN}
+        if not missing:
+            return [at_hand.get(name) for name in ids]
+        if self._next_load is None:
+            wanted: set[str] = set()
+            self._next_load = wanted, asyncio.create_task(self._load(wanted))
+            self._next_load[1].add_done_callback(lambda task: task.cancelled() or task.exception())
+        wanted, task = self._next_load
+        wanted.update(missing)
+        loaded = await asyncio.shield(task)
+        return [loaded[name] if name in missing else at_hand.get(name) for name in ids]
+
+    async def catch_up(self) -> None:
+        """Take in every change that was committed before this call."""
+        async with self._following:
+            while True:
+                last, through, changed = await self._worker.read(self._changes, self._executor)
+                if self._revision is not None and last < self._revision:  # a restored backup
+                    changed = {*self._items, *self._being_read}
+                self._being_read -= changed
+                await self._renew(changed & self._items.keys())
+                self._revision = through
+                if through == last:
+                    return
+
+    def _changes(self, connection: Connection) -> tuple[int, int, set[str]]:
+        last = store.last_revision(connection)
+        if self._revision is None or last <= self._revision:
+            return last, last, set()
+        through = min(last, self._revision + _REVISIONS_AT_ONCE)
+        return last, through, store.changed(connection, self._kind, self._revision, through)
+
+    async def _renew(self, stale: set[str]) -> None:
+        few = sum(self._known.sizes.get(name, 1) for name in stale) <= _MOST_RENEWED
+        if stale and few:
+            for name, (item, size) in (await self._read(stale)).items():
+                self._put(name, item, size)
+            return
+        for name in stale:
+            self._remove(name)
+
+    async def _load(self, wanted: set[str]) -> dict[str, T | None]:
+        async with self._loading:
+            self._next_load = None
+            if self._revision is None:
+                await self.catch_up()
+            loaded = {name: self._items[name] for name in wanted if name in self._items}
+            missing = list(wanted - loaded.keys())
+            for start in range(0, len(missing), _LOADED_AT_ONCE):
+                chunk = missing[start : start + _LOADED_AT_ONCE]
+                self._being_read = set(chunk)
+                for name, (item, size) in (await self._read(chunk)).items():
+                    loaded[name] = item
+                    if name in self._being_read and name not in self._items:
+                        self._put(name, item, size)
+            return loaded
+
+    async def _read(self, ids: Collection[str]) -> dict[str, tuple[T | None, int]]:
+        """Each id's item, and how many places it takes: none, if it is unknown."""
+        unknown: dict[str, tuple[T | None, int]] = dict.fromkeys(ids, (None, 0))
+        if not any(map(is_id, ids)):
+            return unknown
+        query = partial(store.current, kind=self._kind, ids=ids)
+        found = await self._worker.read(query, self._executor)
+        if not found:
+            return unknown
+        return unknown | await self._executor.run(lambda: {n: self._ready(found[n]) for n in found})
+
+    def _ready(self, version: Version) -> tuple[T | None, int]:
+        try:
+            return self._prepare(version), 1 + len(version.content) // _BYTES_PER_PLACE
+        except Exception:  # one damaged row must not stop every auction that names it
+            log.exception("damaged version", extra={"fields": {self._kind: version.id}})
+            return None, 0
+
+    def _put(self, name: str, item: T | None, size: int) -> None:
+        self._known.remove(name)
+        self._unknown.remove(name)
+        self._items[name] = item
+        for oldest in self._known.add(name, size) if size else self._unknown.add(name, 1):
+            del self._items[oldest]
+
+    def _remove(self, name: str) -> None:
+        self._known.remove(name)
+        self._unknown.remove(name)
+        del self._items[name]
+
+
+class VersionCaches:
+    """All of a worker's shelves, so that a write can hold on this worker before it is answered."""
+
+    def __init__(self, worker: Worker) -> None:
+        self._shelves: list[VersionCache[Any]] = []
+
+    def add(self, shelf: VersionCache[Any]) -> None:
+        self._shelves.append(shelf)
+
+    async def catch_up(self) -> None:
+        for shelf in self._shelves:
+            await shelf.catch_up()

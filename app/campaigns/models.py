@@ -1,0 +1,124 @@
+"""Versions of campaigns and ads: as they are stored and hashed, and in their API form."""
+
+import sys
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
+
+import msgspec
+from msgspec import Struct
+
+from app.core import clock
+from app.core.money import from_nanos
+from clearslot.wire.campaigns import AdPatch, StoredAd, StoredCampaign
+
+Kind: TypeAlias = Literal["campaign", "ad"]
+Points: TypeAlias = list[tuple[float, float]]  # sorted by price
+
+
+class Version(NamedTuple):
+    kind: Kind
+    id: str
+    version: int
+    created_at: int
+    key_id: str | None  # None without a key: from the command line, or before the first key
+    content: bytes
+
+
+class CampaignContent(Struct, frozen=True, gc=False):
+    kind: ClassVar[Kind] = "campaign"
+
+    id: str
+    version: int
+    advertiser: str
+    currency: str
+    status: Literal["active", "paused"] = "active"
+    starts_at: int | None = None
+    ends_at: int | None = None
+    daily_nanos: int | None = None
+    total_nanos: int | None = None
+    time_zone: str = "UTC"
+    pacing: Literal["even", "asap"] = "even"
+
+
+class AdContent(Struct, frozen=True, omit_defaults=True, gc=False):
+    """It has exactly one of `value`, `utility` and `slot_utilities`. Maps are by slot id."""
+
+    kind: ClassVar[Kind] = "ad"
+
+    id: str
+    version: int
+    campaign: str
+    advertiser: str
+    pricing: Literal["cpc", "cpm"]
+    status: Literal["active", "paused"] = "active"
+    value: float | dict[str, float] | None = None
+    utility: Points | None = None
+    slot_utilities: dict[str, Points] | None = None
+    max_price: float | None = None
+    believed_ctr: float | dict[str, float] | None = None
+    min_price: float | None = None
+    group: str | None = None
+
+
+Content: TypeAlias = CampaignContent | AdContent
+
+read_campaign = msgspec.json.Decoder(CampaignContent).decode
+read_ad = msgspec.json.Decoder(AdContent).decode
+# An ad's defaults are left out of what is stored, so they can never change.
+_encode = msgspec.json.Encoder(order="deterministic").encode
+
+
+def version_of(content: Content, created_at: int, key_id: str | None = None) -> Version:
+    if isinstance(content, AdContent):  # msgspec knows a default by identity, not by equality
+        content = msgspec.structs.replace(content, status=sys.intern(content.status))
+    return Version(content.kind, content.id, content.version, created_at, key_id, _encode(content))
+
+
+Fields = dict[str, Any]
+
+
+def campaign_fields(campaign: CampaignContent) -> Fields:
+    starts, ends = campaign.starts_at, campaign.ends_at
+    daily, total = campaign.daily_nanos, campaign.total_nanos
+    return {
+        "advertiser": campaign.advertiser,
+        "currency": campaign.currency,
+        "status": campaign.status,
+        "starts_at": None if starts is None else clock.to_text(starts),
+        "ends_at": None if ends is None else clock.to_text(ends),
+        "daily_budget": None if daily is None else from_nanos(daily),
+        "total_budget": None if total is None else from_nanos(total),
+        "time_zone": campaign.time_zone,
+        "pacing": campaign.pacing,
+    }
+
+
+def ad_fields(ad: AdContent) -> Fields:
+    return {name: getattr(ad, name) for name in AdPatch.__struct_fields__}
+
+
+def stored_campaign(version: Version) -> StoredCampaign:
+    return StoredCampaign(**_stamp(version), **campaign_fields(read_campaign(version.content)))
+
+
+def stored_ad(version: Version) -> StoredAd:
+    ad = read_ad(version.content)
+    return StoredAd(**_stamp(version), **ad_fields(ad), advertiser=ad.advertiser)
+
+
+def merged(fields: Fields, patch: Fields) -> Fields:
+    """RFC 7396, as deep as fields go. A null stays in, so that a misspelt name is still refused."""
+    return fields | {
+        name: fields[name] | value
+        if isinstance(value, dict) and isinstance(fields.get(name), dict)
+        else value
+        for name, value in patch.items()
+    }
+
+
+def _stamp(version: Version) -> Fields:
+    return {
+        "id": version.id,
+        "version": version.version,
+        "created_at": clock.to_text(version.created_at),
+        "key_id": version.key_id,
+    }

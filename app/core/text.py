@@ -1,0 +1,65 @@
+"""Text that users send: the rules for ids and names, and quoting it in messages and cells."""
+
+import json
+import re
+import unicodedata
+from collections.abc import Collection
+from difflib import get_close_matches
+from typing import Any
+
+from clearslot.wire.fields import CURRENCY_PATTERN, ID_PATTERN
+
+is_id = re.compile(ID_PATTERN).fullmatch
+is_currency = re.compile(CURRENCY_PATTERN).fullmatch
+has_control = re.compile("[\x00-\x1f\x7f-\x9f]").search
+
+ID_RULE = "An id is up to 128 letters, digits and ._:- and starts with a letter or digit."
+CURRENCY_RULE = 'Expected a three-letter ISO 4217 code, such as "USD".'
+
+
+SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+def quote(value: Any) -> str:
+    """A short, printable form of a user's value, for a message."""
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "an object"
+    text = SURROGATE.sub("\ufffd", json.dumps(value, ensure_ascii=False))
+    return text if len(text) <= 60 else text[:59] + "…"
+
+
+def child(pointer: str, key: str) -> str:
+    """Extend a JSON Pointer (RFC 6901) by a user's key."""
+    return f"{pointer}/" + SURROGATE.sub("\ufffd", key[:200]).replace("~", "~0").replace("/", "~1")
+
+
+def suggest(unknown: str, known: Collection[str]) -> str:
+    nearest = get_close_matches(unknown[:40].lower(), known, n=1, cutoff=0.5)
+    return f'Did you mean "{nearest[0]}"?' if nearest else f"Use {', '.join(known)}."
+
+
+_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # and their full-width forms
+
+
+def is_formula(text: str) -> bool:
+    return text.lstrip().startswith(_FORMULA_STARTS)
+
+
+def guard(text: str) -> str:
+    """The cell that `unguard` reads as this very text, and that no spreadsheet runs."""
+    return f"'{text}" if _needs_guard(text) else text
+
+
+def unguard(cell: str) -> str:
+    """A guarded text as it stands, and any other tidied. The apostrophe of 'Tis is no guard."""
+    return cell[1:] if cell.startswith("'") and _needs_guard(cell) else _tidy(cell)
+
+
+def _needs_guard(text: str) -> bool:
+    bare = text.lstrip("'")
+    return is_formula(bare) or _tidy(bare) != bare
+
+
+def _tidy(text: str) -> str:
+    """Without the differences that the person who typed it cannot see."""
+    return unicodedata.normalize("NFC", text.replace("\xa0", " ").strip())

@@ -1,0 +1,1 @@
+"""Answers "why this price?": replay, explanation and comparison of one auction."""

@@ -1,0 +1,203 @@
+"""Replay: is a record intact, and is its outcome the lowest equilibrium of its request?"""
+
+from collections.abc import Iterator
+
+from app.auctions.clearing import outcome, solve, within_work_limit
+from app.auctions.record import KNOWN_FORMATS, Record, StoredSlot, StoredWinner, damaged, shown
+from app.auctions.roster import Roster, stored_roster
+from app.core.errors import DamagedRecordError
+from clearslot.wire.audits import Difference, Replay, Value
+from engine.ads import ENGINE_VERSION, FIRST_VERSION, Claim, Verdict, Verifier, WorkLimit, Wrong
+
+# Above the most that serving can be given, so that no setting makes a stored auction unreplayable.
+REPLAY_STEPS = 3 * 10**10
+
+_WRONGS: dict[Wrong, tuple[str, str]] = {
+    "under_floor": ("price_cpm", "The price is under the floor."),
+    "unsold_above_floor": ("price_cpm", "The slot is unsold, but not at its floor."),
+    "no_bid": ("winner", "{bid} did not bid on this slot."),
+    "two_slots": ("winner", "{bid} has two slots."),
+    "past_break_even": ("price_cpm", "The price is more than {bid} would pay."),
+    "wrong_utility": ("utility", "The stored utility of {bid} does not go with this price."),
+    "envy": ("winner", "{bid} would rather have this slot at this price."),
+    "fillable": ("winner", "The slot is unsold, though an equally good outcome fills it."),
+    "not_lowest": ("price_cpm", "No bid or floor holds the price this high."),
+    "worse_ad": ("ad", "{bid} would rather have this slot for another of its ads."),
+}
+
+
+def replay(record: Record, *, exact: bool = False) -> Replay:
+    checks = ["digest", "readable"]
+    found = []
+    if (digest := record.computed_digest()) != record.digest:
+        detail = "The record has changed since its digest was made."
+        found.append(Difference("digest", None, "digest", record.digest, digest, detail))
+    identical = False
+    try:
+        roster, stored = _read(record)
+    except DamagedRecordError as error:
+        found.append(Difference("readable", None, "record", None, None, str(error)))
+    else:
+        case = _Case(record, roster, stored)
+        identical = case.is_identical()
+        checks += ["request", "equilibrium", "prices", "charges"]
+        found += [*case.against_request(), *case.equilibrium(), *case.prices(), *case.charges()]
+        if record.engine in (FIRST_VERSION, ENGINE_VERSION):
+            checks.append("same_engine")
+            found += case.against_today()
+        if exact:
+            checks.append("exact")
+            found += case.exactly("exact")
+    failed = {difference.check for difference in found}
+    results = {name: name not in failed for name in checks}
+    return Replay(
+        str(record.id),
+        "mismatch" if found else "confirmed",
+        identical,
+        results,
+        found,
+        str(record.digest),
+    )
+
+
+def unreadable(name: str, detail: str) -> Replay:
+    """The verdict on something that is not even a record."""
+    difference = Difference("readable", None, "record", None, None, detail)
+    return Replay(name, "mismatch", False, {"readable": False}, [difference], "")
+
+
+def _read(record: Record) -> tuple[Roster, list[StoredSlot]]:
+    if record.format not in KNOWN_FORMATS:
+        raise damaged(record.id, f"its format, {record.format!r}, is unknown to this Clearslot")
+    roster, stored = stored_roster(record), record.slots()
+    if [slot.id for slot in stored] != [slot.name for slot in roster.request.slots]:
+        raise damaged(record.id, "its outcome and its request have different slots")
+    return roster, stored
+
+
+class _Case:
+    """A stored outcome beside today's. Each method is one check, and yields what it finds."""
+
+    def __init__(self, record: Record, roster: Roster, stored: list[StoredSlot]) -> None:
+        self.record, self.roster, self.stored = record, roster, stored
+        self.budget = WorkLimit(REPLAY_STEPS)
+        self.clearing = solve(roster, self.budget, record.seed, record.engine)
+        sales = self.clearing.sales()
+        self.today = outcome(roster, sales)
+        claims = []
+        for slot, today, sale in zip(stored, self.today, sales, strict=True):
+            won, score = slot.winner, slot.price_cpm if slot.score is None else slot.score
+            if won and today.winner:  # no solving can tell which budgets the auction ran under
+                today.winner.campaign_version = won.campaign_version
+            row = sale.bid if won == today.winner else self._row_of(won)
+            claims.append(Claim(row, score, slot.price_cpm, won.utility if won else 0))
+        self.rows = [claim.bid for claim in claims]
+        self.verifier = Verifier(self.clearing, claims)
+        self.due = self.verifier.due
+        self.in_floats = self.verifier.in_floats()
+
+    def is_identical(self) -> bool:
+        return self.stored == self.today or shown(self.stored) == shown(self.today)
+
+    def against_request(self) -> Iterator[Difference]:
+        """What the record repeats from the request must agree with it."""
+        record, request = self.record, self.roster.request
+        pairs: list[tuple[str | None, str, Value, Value]] = [
+            (None, "id", record.id, request.id or record.id),
+            (None, "currency", record.currency, request.currency(str(record.currency))),
+        ]
+        if request.auction.seed is not None:
+            pairs.append((None, "seed", record.seed, request.auction.seed))
+        for stored, today, row, due in zip(
+            self.stored, self.today, self.rows, self.due, strict=True
+        ):
+            if (won := stored.winner) is None or won == today.winner:
+                continue
+            if row is None:
+                pairs.append((stored.id, "winner", _winner(stored), _winner(today)))
+                continue
+            bid = self.roster.entrants[row]
+            pairs += [
+                (stored.id, "pricing", won.pricing, bid.pricing),
+                (stored.id, "ctr", won.ctr, due.ctr),
+                (stored.id, "ad", won.ad, bid.ad),
+                (
+                    stored.id,
+                    "campaign",
+                    won.campaign,
+                    None if bid.campaign is None else str(bid.campaign),
+                ),
+            ]
+        for place, field, kept, sent in pairs:
+            if kept != sent:
+                yield Difference("request", place, field, kept, sent, "The request says otherwise.")
+
+    def equilibrium(self) -> Iterator[Difference]:
+        if self.in_floats.finding and self.clearing.fell_back:
+            yield from self.exactly("equilibrium")  # floats cannot judge what they could not solve
+        else:
+            yield from self._describe("equilibrium", self.in_floats)
+
+    def prices(self) -> Iterator[Difference]:
+        yield from self._mispriced("prices", self.in_floats)
+
+    def charges(self) -> Iterator[Difference]:
+        """Each stored charge must follow from its stored price."""
+        for stored, due in zip(self.stored, self.due, strict=True):
+            if stored.winner and due.bid is not None:
+                kept, detail = (
+                    stored.winner.price_micros,
+                    "The charge does not follow from the slot's price.",
+                )
+                if kept != due.price_micros:
+                    yield Difference(
+                        "charges", stored.id, "price_micros", kept, due.price_micros, detail
+                    )
+
+    def against_today(self) -> Iterator[Difference]:
+        detail = "The engine version that made this record gives another answer."
+        for stored, today in zip(self.stored, self.today, strict=True):
+            same_winner = _winner(stored) == _winner(today)
+            for field in (
+                () if stored == today else ("ad" if same_winner else "winner", "price_micros")
+            ):
+                if (kept := _field(stored, field)) != (due := _field(today, field)):
+                    yield Difference("same_engine", stored.id, field, kept, due, detail)
+
+    def exactly(self, check: str) -> Iterator[Difference]:
+        with within_work_limit():
+            verdict = self.verifier.exactly(self.budget)
+        yield from self._mispriced(check, verdict)
+        yield from self._describe(check, verdict)
+
+    def _row_of(self, winner: StoredWinner | None) -> int | None:
+        """Its advertiser's bid with that ad, or else the first, which the checks then fault."""
+        entrants = self.roster.entrants
+        rows = [row for row, bid in enumerate(entrants) if winner and bid.name == winner.advertiser]
+        return min(
+            rows, key=lambda row: winner is None or entrants[row].ad != winner.ad, default=None
+        )
+
+    def _mispriced(self, check: str, verdict: Verdict) -> Iterator[Difference]:
+        detail = "This is not the lowest equilibrium's price."
+        for slot, right in verdict.mispriced.items():
+            stored = self.stored[slot]
+            yield Difference(check, stored.id, "price_cpm", stored.price_cpm, right, detail)
+
+    def _describe(self, check: str, verdict: Verdict) -> Iterator[Difference]:
+        if finding := verdict.finding:
+            field, detail = _WRONGS[finding.wrong]
+            stored, today = self.stored[finding.slot], self.today[finding.slot]
+            bid = "" if finding.bid is None else self.roster.entrants[finding.bid].name
+            kept, due = _field(stored, field), _field(today, field)
+            yield Difference(check, stored.id, field, kept, due, detail.format(bid=bid))
+
+
+def _winner(slot: StoredSlot) -> str | None:
+    return slot.winner.advertiser if slot.winner else None
+
+
+def _field(slot: StoredSlot, field: str) -> Value:
+    if field == "winner":
+        return _winner(slot)
+    return slot.price_cpm if field == "price_cpm" else getattr(slot.winner, field, None)

@@ -1,0 +1,109 @@
+"""Routes that replay, explain, compare and simulate auctions."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+
+from app.access.authorization import AUDIT, SERVE_OR_AUDIT
+from app.auctions import examples, store
+from app.auctions.clearing import new_roster
+from app.auctions.record import Record
+from app.auctions.request import read_request
+from app.auctions.stock import Stockroom
+from app.explain.explanation import Analysis
+from app.explain.replay import replay
+from app.web.bodies import json_response, read_body
+from app.web.openapi import documented
+from app.web.parameters import KNOWN_QUERY, AuctionId
+from app.web.worker import BoundedExecutor, Feature, Worker, worker_of
+from clearslot.wire.auctions import Auction
+from clearslot.wire.audits import Comparison, Explanation, Replay, Simulation
+
+
+def replay_executor(worker: Worker) -> BoundedExecutor:
+    return worker.new_executor("audits", threads=2, capacity=32)
+
+
+router = APIRouter(prefix="/v1", tags=["Audits"])
+
+
+@router.get(
+    "/auctions/{id}/replay",
+    summary="Replay a stored auction",
+    dependencies=[AUDIT, KNOWN_QUERY],
+    **documented({200: (Replay, "The verdict.")}, errors=[404]),
+)
+async def replay_auction(
+    request: Request,
+    auction_id: AuctionId,
+    exact: Annotated[bool, Query(description="Also solve it with exact arithmetic.")] = False,
+) -> Response:
+    """Check the digest, solve the request again, and run the independent checker on the stored
+    outcome. Needs the `audit` role.
+    """
+    return await _examine(request, auction_id, partial(replay, exact=exact))
+
+
+@router.get(
+    "/auctions/{id}/explanation",
+    summary="Explain a stored auction",
+    dependencies=[AUDIT, KNOWN_QUERY],
+    **documented({200: (Explanation, "The reasons.")}, errors=[404, 409]),
+)
+async def explain_auction(request: Request, auction_id: AuctionId) -> Response:
+    """Who or what set each price, and why each bid won or lost. Needs the `audit` role."""
+    budget = worker_of(request).settings.solver_budget
+    return await _examine(
+        request, auction_id, lambda record: Analysis.of_record(record, budget).explanation()
+    )
+
+
+@router.get(
+    "/auctions/{id}/comparison",
+    summary="Compare with other mechanisms",
+    dependencies=[AUDIT, KNOWN_QUERY],
+    **documented({200: (Comparison, "Each mechanism's outcome.")}, errors=[404, 409]),
+)
+async def compare_auction(request: Request, auction_id: AuctionId) -> Response:
+    """The same bids under the highest equilibrium, VCG, GSP and first price.
+    Needs the `audit` role.
+    """
+    budget = worker_of(request).settings.solver_budget
+    return await _examine(
+        request, auction_id, lambda record: Analysis.of_record(record, budget).comparison()
+    )
+
+
+@router.post(
+    "/simulations",
+    summary="Try an auction without storing it",
+    dependencies=[SERVE_OR_AUDIT, KNOWN_QUERY],
+    **documented(
+        {200: (Simulation, "The outcome, explained and compared.")},
+        body=Auction,
+        examples=examples.AUCTIONS,
+    ),
+)
+async def simulate(request: Request) -> Response:
+    """Nothing is stored and nothing can be billed. Needs either role."""
+    worker, body = worker_of(request), await read_body(request)
+    settings = worker.settings
+    auction = await worker.by_size(len(body), partial(read_request, body, settings))
+    stock = await worker.component(Stockroom).stock_for(auction)
+
+    def answer() -> Response:
+        analysis = Analysis(new_roster(auction, stock, settings.currency), settings.solver_budget)
+        return json_response(analysis.simulation(settings.currency))
+
+    return await worker.component(replay_executor).run(answer)
+
+
+async def _examine(request: Request, auction_id: str, view: Callable[[Record], Any]) -> Response:
+    worker = worker_of(request)
+    record = await worker.read(partial(store.fetch, auction_id=auction_id))
+    return await worker.component(replay_executor).run(lambda: json_response(view(record)))
+
+
+feature = Feature(router, [replay_executor])

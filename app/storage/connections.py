@@ -1,0 +1,120 @@
+"""Open connections to a database, and the pool that shares them among threads."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections import deque
+from queue import Empty, SimpleQueue
+from typing import Any, Literal, Protocol
+
+from sqlalchemy import Connection, Engine
+
+Purpose = Literal["read", "write", "snapshot"]
+
+
+class UnusableError(Exception):
+    """The database cannot be used, for a reason that no driver reports."""
+
+
+class PooledConnection(ABC):
+    """One open connection, which one thread at a time uses for many transactions.
+
+    Transactions begin and end on the driver itself. SQLAlchemy's checkout, begin and reset would
+    cost a small commit more than its statements do.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._handle = engine.raw_connection()
+        self._driver: Any = self._handle.driver_connection
+        self._connection = Connection(engine, self._handle)
+
+    @property
+    def connection(self) -> Connection:
+        if self._connection.get_execution_options():  # they were meant for one transaction
+            self._connection = Connection(self._engine, self._handle)
+        return self._connection
+
+    @abstractmethod
+    def begin(self, purpose: Purpose, seconds: float) -> None: ...
+
+    @abstractmethod
+    def commit(self) -> None: ...
+
+    @abstractmethod
+    def rollback(self) -> None: ...
+
+    def is_spoiled_by(self, error: BaseException) -> bool:
+        """Whether the next transaction would fail here too, and might not on a new connection."""
+        return not self._handle.is_valid
+
+    def close(self) -> None:
+        """This waits for nothing, and abandons any transaction."""
+        if self._handle.is_valid:
+            self._handle.invalidate()
+
+
+class Backend(Protocol):
+    driver_error: type[Exception]
+
+    def connect(self) -> PooledConnection: ...
+
+    def without_secrets(self, text: str) -> str: ...
+
+    def close(self) -> None:
+        """End whatever other threads still wait for, so that the process can exit."""
+
+
+Place = PooledConnection | None  # None is the right to open a connection
+
+
+class Pool:
+    def __init__(self, size: int) -> None:
+        self._free: deque[Place] = deque([None] * size)
+        self._waiting: deque[SimpleQueue[Place]] = deque()
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def take(self, seconds: float) -> Place:
+        with self._lock:
+            if self._free:
+                return self._free.pop()
+            turn: SimpleQueue[Place] = SimpleQueue()
+            self._waiting.append(turn)
+        try:
+            return turn.get(timeout=seconds)
+        except Empty:
+            self._leave_queue(turn)
+            raise UnusableError(f"no connection came free in {seconds:g} seconds") from None
+        except BaseException:
+            self._leave_queue(turn)
+            raise
+
+    def give_back(self, place: Place) -> None:
+        """Straight to the longest waiter, or a thread in a loop would take it again first."""
+        with self._lock:
+            if place and self._closed:
+                place.close()
+                place = None
+            if self._waiting:
+                self._waiting.popleft().put(place)
+            elif place:
+                self._free.append(place)  # on top, so that no more are opened than are needed
+            else:
+                self._free.appendleft(None)
+
+    def close_idle(self) -> None:
+        with self._lock:
+            for link in filter(None, self._free):
+                link.close()
+            self._free = deque([None] * len(self._free))
+
+    def close(self) -> None:
+        self._closed = True
+        self.close_idle()
+
+    def _leave_queue(self, turn: SimpleQueue[Place]) -> None:
+        with self._lock:
+            if turn.empty():
+                self._waiting.remove(turn)
+                return
+        self.give_back(turn.get())  # its turn came at the last moment

@@ -1,0 +1,141 @@
+"""Reads request bodies, plain or gzipped, and writes JSON answers."""
+
+import asyncio
+import zlib
+from collections.abc import Iterator
+from contextlib import nullcontext
+from typing import Any
+
+import msgspec
+from fastapi import Request, Response
+from starlette.datastructures import Headers
+from starlette.requests import ClientDisconnect
+
+from app.core.errors import (
+    BodyTooLargeError,
+    ClearslotError,
+    MalformedError,
+    OverloadedError,
+    SlowBodyError,
+    UnsupportedEncodingError,
+)
+from app.core.text import quote
+from app.web.worker import worker_of
+
+GZIP_MARK = b"\x1f\x8b"  # no JSON, CSV or form starts so
+
+_GZIP_FORMAT = 16 + zlib.MAX_WBITS
+_GZIP_STEP = 64 * 1024
+_MOST_MEMBERS = 4096  # gzip files joined end to end, each of which costs time even if it is empty
+
+
+def declares_gzip(headers: Headers) -> bool:
+    declared = ",".join(headers.getlist("content-encoding"))
+    if not declared:
+        return False
+    names = [name.strip() for name in declared.lower().split(",")]
+    codings = [name for name in names if name not in ("", "identity")]
+    if codings not in ([], ["gzip"], ["x-gzip"]):
+        raise UnsupportedEncodingError(
+            f"The Content-Encoding {quote(declared)} is not supported. "
+            "Compress the body once with gzip, or send it as it is without this header."
+        )
+    return bool(codings)
+
+
+def gunzip(packed: bytes) -> Iterator[bytes]:
+    """The decoded body in small pieces, so that the caller can stop at its limit."""
+    member, members = zlib.decompressobj(_GZIP_FORMAT), 1
+    try:
+        for start in range(0, len(packed), _GZIP_STEP):
+            rest = packed[start : start + _GZIP_STEP]
+            while rest:
+                if member.eof:
+                    member, members = zlib.decompressobj(_GZIP_FORMAT), members + 1
+                if members > _MOST_MEMBERS:
+                    raise MalformedError(
+                        f"The gzip body has over {_MOST_MEMBERS:,} parts. Compress it as one."
+                    )
+                yield member.decompress(rest, _GZIP_STEP)
+                rest = member.unused_data if member.eof else member.unconsumed_tail
+    except zlib.error:
+        raise MalformedError(
+            "The body is not valid gzip. Send a compressed body as binary (curl: --data-binary), "
+            "and a plain one without Content-Encoding."
+        ) from None
+    if not member.eof:
+        raise MalformedError(
+            "The gzip body is cut short. Close the compressor before sending, and send all of it."
+        )
+
+
+PROBLEM_TYPE = "application/problem+json"
+ARRIVED = "body_arrived"  # in a scope whose body is whole, and so needs no timer
+_BODY_SECONDS = 30
+
+_NO_TIMER = nullcontext()
+_encode = msgspec.json.Encoder().encode
+
+
+async def read_body(request: Request, limit: int | None = None) -> bytes:
+    """The decoded body, whatever its Content-Type says. The limit holds as sent and as decoded."""
+    limit = limit or worker_of(request).settings.max_body_bytes
+    packed = declares_gzip(request.headers)
+    body = await _receive(request, limit)
+    if body and (packed or body.startswith(GZIP_MARK)):
+        return await _decompress(request, body, limit)
+    return body
+
+
+async def _receive(request: Request, limit: int) -> bytes:
+    """A body that is too large is not read to its end."""
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise _too_large(limit)
+    chunks, size = [], 0
+    try:
+        async with _NO_TIMER if ARRIVED in request.scope else asyncio.timeout(_BODY_SECONDS):
+            async for chunk in request.stream():
+                size += len(chunk)
+                if size > limit:
+                    raise _too_large(limit)
+                _take_room(request, len(chunk))
+                chunks.append(chunk)
+    except TimeoutError:
+        raise SlowBodyError(f"The body did not arrive within {_BODY_SECONDS} seconds.") from None
+    except ClientDisconnect:
+        raise MalformedError("The connection closed before the body ended.") from None
+    return b"".join(chunks)
+
+
+async def _decompress(request: Request, body: bytes, limit: int) -> bytes:
+    pieces, size = [], 0
+    for piece in gunzip(body):
+        size += len(piece)
+        if size > limit:
+            raise _too_large(limit, " once it is decompressed")
+        _take_room(request, len(piece))
+        pieces.append(piece)
+        await asyncio.sleep(0)  # a few kilobytes can hold many megabytes, so others get a turn
+    return b"".join(pieces)
+
+
+def _take_room(request: Request, size: int) -> None:
+    worker, scope = worker_of(request), request.scope
+    if size > worker.body_room:
+        raise OverloadedError
+    worker.body_room -= size  # the gate gives it back after the answer
+    scope["body_bytes"] = scope.get("body_bytes", 0) + size
+
+
+def _too_large(limit: int, when: str = "") -> BodyTooLargeError:
+    return BodyTooLargeError(
+        f"The body is over the limit of {limit:,} bytes{when}. Send less at once."
+    )
+
+
+def json_response(content: Any, status: int = 200) -> Response:
+    return Response(_encode(content), status, media_type="application/json")
+
+
+def problem_response(error: ClearslotError) -> Response:
+    return Response(_encode(error.problem()), error.status, error.headers, PROBLEM_TYPE)

@@ -1,0 +1,106 @@
+"""What every request passes through: an id, load shedding, a log line and a metric."""
+
+import logging
+import re
+from collections.abc import Mapping
+from time import perf_counter
+
+from starlette.requests import Request
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from app.core import logs
+from app.core.entropy import random_64_bits
+from app.core.errors import ClearslotError, OverloadedError, UnexpectedError
+from app.web.bodies import problem_response
+from app.web.worker import Handler, Worker
+
+log = logging.getLogger("clearslot")
+
+_is_request_id = re.compile(rb"(?!.*csk_)[A-Za-z0-9._:-]{1,64}").fullmatch  # and not an API key
+_NEVER_SHED = frozenset(("/healthz", "/readyz", "/metrics"))
+_NO_SNIFFING = (b"x-content-type-options", b"nosniff")
+
+
+class RequestMiddleware:
+    """Wraps the application.
+
+    `express` has handlers by "METHOD /path" that are called directly, and so must check their own
+    roles. FastAPI's layers would cost a small auction more than reading and solving it does.
+    """
+
+    def __init__(self, app: ASGIApp, express: Mapping[str, Handler]) -> None:
+        self._app = app
+        self._express = express
+        self._in_flight = 0
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        if scope["method"] == "HEAD":  # a copy: Uvicorn leaves the body out by its own scope
+            scope = {**scope, "method": "GET"}
+        worker: Worker = scope["state"]["worker"]
+        started, status = perf_counter(), 0
+        request_id = dict(scope["headers"]).get(b"x-request-id", b"")
+        if not _is_request_id(request_id):
+            request_id = b"%016x" % random_64_bits()
+
+        async def send_with_id(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                message["headers"] = [
+                    *message["headers"],
+                    (b"x-request-id", request_id),
+                    _NO_SNIFFING,
+                ]
+            await send(message)
+
+        called = f"{scope['method']} {scope['path']}"
+        self._in_flight += 1
+        try:
+            full = self._in_flight > worker.settings.max_in_flight
+            if full and scope["path"] not in _NEVER_SHED:
+                raise OverloadedError
+            handler = self._express.get(called)
+            answer = await handler(Request(scope, receive)) if handler else self._app
+            await answer(scope, receive, send_with_id)
+        except Exception as error:
+            if not isinstance(error, ClearslotError):
+                log.exception(
+                    "unexpected error", extra={"fields": {"request_id": request_id.decode()}}
+                )
+                error = UnexpectedError()
+            scope["refusal"] = error.reason
+            if not status:
+                await problem_response(error)(scope, receive, send_with_id)
+        finally:
+            self._in_flight -= 1
+            worker.body_room += scope.get("body_bytes", 0)
+            route = called if called in self._express else _route_name(scope)
+            _account(scope, route, request_id.decode(), status, perf_counter() - started)
+
+
+def _route_name(scope: Scope) -> str:
+    """The route's pattern and never the URL, which holds whatever a caller put there."""
+    route = scope.get("route")
+    known = scope["method"] in (getattr(route, "methods", None) or ())
+    return f"{scope['method']} {route.path}" if route and known else "other"
+
+
+def _account(scope: Scope, route: str, request_id: str, status: int, seconds: float) -> None:
+    worker: Worker = scope["state"]["worker"]
+    worker.requests(route, status).observe(seconds)
+    if "refusal" in scope:
+        worker.refusals.labels(scope["refusal"]).inc()
+    if log.isEnabledFor(logging.INFO):
+        fields = {
+            "request_id": request_id,
+            "route": route,
+            "status": status,
+            "ms": int(seconds * 1e5) / 100,
+        }
+        for note in ("auction_id", "key_id", "refusal"):
+            if note in scope:
+                fields[note] = scope[note]
+        logs.write_soon("info", "request", fields)
