@@ -34,11 +34,11 @@ class CampaignState(Struct, frozen=True, gc=False):
 
 
 class CampaignTracker:
-    """`standing` holds while the time is before `until`. After that, call `stand`."""
+    """`state` holds while the time is before `valid_until`. After that, call `refresh`."""
 
     __slots__ = (
         *("__weakref__", "_covered", "_nanos", "_notice_at", "_share_at", "_since", "_wins_cover"),
-        *("balances", "campaign", "loaded", "plan", "standing", "until"),
+        *("balances", "campaign", "loaded", "plan", "state", "valid_until"),
     )
     state: CampaignState
 
