@@ -173,10 +173,10 @@ class AuctionService:
             return BatchResult(error.status, problem=error.problem())
 
 
-def expected_costs(cleared: Cleared) -> list[tuple[str, int]]:
-    """Each winning campaign, and the nanos that one showing of its ad is expected to cost."""
+def expected_costs(cleared: Cleared) -> list[tuple[str, int, float]]:
+    """Each winning campaign, its price in nanos, and the chance that it will be charged."""
     return [
-        (won.campaign, round(won.price_micros * NANOS_PER_MICRO[won.pricing] * chance))
+        (won.campaign, won.price_micros * NANOS_PER_MICRO[won.pricing], chance)
         for slot in cleared.slots
         if (won := slot.winner) and won.campaign
         for chance in [won.ctr or 0 if won.pricing == "cpc" else 1]

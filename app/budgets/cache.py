@@ -62,14 +62,14 @@ class CampaignTrackers:
                 tracker.loaded = True
         return self._standings(trackers, now)
 
-    def count_wins(self, wins: Iterable[tuple[str, int]], now: int) -> None:
-        """Take note of newly stored wins, each a campaign and its expected cost in nanos."""
+    def count_wins(self, wins: Iterable[tuple[str, int, float]], now: int) -> None:
+        """Count newly stored wins: each a campaign, a price in nanos and its chance of a charge."""
         unshared = self._unshared
         with self._changing:
-            for name, nanos in wins:
+            for name, price, chance in wins:
                 tracker = unshared.get(name) or self._trackers.get(name)
-                if tracker and nanos and tracker.has_budget:
-                    tracker.count_win(nanos, now)
+                if tracker and price and chance and tracker.has_budget:
+                    tracker.count_win(price, chance, now)
                     unshared[name] = tracker
 
     def see(self, news: BudgetUpdates) -> None:

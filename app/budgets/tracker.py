@@ -90,11 +90,12 @@ class CampaignTracker:
         self.valid_until = min(edges, default=_NEVER)
         return self.state
 
-    def count_win(self, nanos: int, now: int) -> None:
+    def count_win(self, price: int, chance: float, now: int) -> None:
+        """Count a win that will be charged `price` nanos with this chance: its CTR, or 1."""
         if not self._nanos:
             total = self.balances.get(TOTAL)
             self._since, self._wins_cover = now, max(self._covered, total.asked if total else 0)
-        self._nanos += nanos
+        self._nanos += round(price * chance)
         if self._nanos >= self._notice_at:
             self.valid_until = 0
 

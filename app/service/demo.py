@@ -98,9 +98,9 @@ class _Trade:
         standings = [self._trackers[ad.campaign].refresh(moment) if ad else None for ad in ads]
         stock = Stock(ads, standings, settings.max_cells) if request.names_stored else None
         cleared = clear_new(request, settings.currency, WorkLimit(), moment, stock)
-        for campaign, nanos in expected_costs(cleared):
+        for campaign, price, chance in expected_costs(cleared):
             if self._trackers[campaign].has_budget:
-                self._trackers[campaign].count_win(nanos, moment)
+                self._trackers[campaign].count_win(price, chance, moment)
         return cleared
 
     def _events(self, auction: Cleared) -> Iterator[ReceivedEvent]:

@@ -120,7 +120,7 @@ class Day:
             return
         whose, price = sale
         nanos = round(price * NANOS)
-        self.accounts[whose].trackers[number % WORKERS].count_win(round(nanos * rates[whose]), now)
+        self.accounts[whose].trackers[number % WORKERS].count_win(nanos, rates[whose], now)
         self._with_news.add(whose)
         if self.traffic.luck[number] < rates[whose] / self.market.promised:
             heapq.heappush(self._clicks, (now + self.traffic.delays[number], whose, nanos, now))

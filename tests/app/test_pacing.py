@@ -43,7 +43,7 @@ def sell(acme, start, end, step, price=1):
         tracker = acme.trackers[number % 2]
         stood = state(tracker, now)
         if not stood.exclusion and stood.pace >= 300_000 and stood.left >= nanos(price):
-            tracker.count_win(nanos(price), now)
+            tracker.count_win(nanos(price), 1, now)
             acme.charge(nanos(price), now, now)
             sold.append(now)
         acme.exchange_news(now)
@@ -91,7 +91,7 @@ def test_pending_wins_fill_a_budget_until_their_clicks_fail_to_come():
     for tracker, wins in zip(acme.trackers, (20, 10), strict=True):
         for _ in range(wins):
             assert state(tracker, NOON).exclusion is None
-            tracker.count_win(nanos(0.1), NOON)
+            tracker.count_win(nanos(0.1), 1, NOON)
         acme.exchange_news(NOON)
     acme.charge(nanos(1), NOON, NOON + MINUTE)
     acme.exchange_news(NOON + MINUTE)
@@ -102,7 +102,7 @@ def test_pending_wins_fill_a_budget_until_their_clicks_fail_to_come():
 
 def test_last_nights_wins_do_not_hold_up_a_new_day():
     tracker = CampaignTracker(campaign(daily=3, pacing="asap"))
-    tracker.count_win(nanos(3), START - 1)
+    tracker.count_win(nanos(3), 1, START - 1)
     assert [state(tracker, at).exclusion for at in (START - 1, START)] == ["out_of_budget", None]
 
 
@@ -156,7 +156,7 @@ def test_a_pace_is_always_one_that_a_record_can_hold():
             pace = state(tracker, now).pace
             assert 1 <= pace <= 10**6
             assert len(str(pace).rstrip("0")) <= 4
-            tracker.count_win(cost, now)
+            tracker.count_win(cost, 1, now)
             acme.charge(cost * random.randint(0, 1), now, now + random.randint(-DAY, DAY))
             now += random.choice([-1, 1, 1, 1]) * 10 ** random.randint(0, 11)
             acme.exchange_news(now)
@@ -242,7 +242,7 @@ def test_workers_share_wins_and_charges_and_write_nothing_while_idle(database):
             assert loaded == first.find(ids, now) == await second.load(ids, now)
             assert [each and each.left for each in loaded] == [nanos(100), None, None, nanos(100)]
 
-            first.count_wins([(acme.id, nanos(2)), (free.id, nanos(2)), ("unknown", 1)], now)
+            first.count_wins([(name, nanos(2), 1) for name in (acme.id, free.id, "unknown")], now)
             paced = await soon(second, acme.id, lambda found: found.pace < 10**6)
             plans = sql(database, "SELECT * FROM pacing_plans")
             assert [plan.campaign for plan in plans] == [acme.id]
