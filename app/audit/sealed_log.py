@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 from app.audit.models import Finding, Rows, as_text
 from app.core import clock
-from app.sealed_log.leaves import Leaf, auction_leaf, entry_leaf, name_of, read_prune, version_leaf
+from app.sealed_log.leaves import (
+    Leaf,
+    auction_leaf,
+    ledger_row_leaf,
+    name_of,
+    read_prune,
+    version_leaf,
+)
 
 UNSEALED = "It is neither in the log nor waiting for it: the service did not write it."
 
@@ -37,7 +44,7 @@ def leaves_of(rows: Rows) -> list[str]:
     """What the leaf of each row ought to be: auctions, then entries, then versions."""
     return [
         *(auction_leaf(record.id, record.digest) for record in rows.auctions),
-        *map(entry_leaf, rows.entries),
+        *map(ledger_row_leaf, rows.entries),
         *(version_leaf(*version) for version in rows.versions),
     ]
 

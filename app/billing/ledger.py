@@ -1,16 +1,17 @@
 """Turns events into ledger entries: at most one charge, and one credit, for each win."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import astuple
 from sqlalchemy import Connection, Row, select
 
 from app.auctions.stored_ads import NANOS_PER_MICRO
 from app.auctions.tables import auctions
 from app.billing.events import ReceivedEvent, WinEvent, find_wins
-from app.billing.tables import ledger
+from app.billing.tables import Entry, EntryKey, ledger
 from app.budgets.balances import Balance, day_of
 from app.budgets.charging import Accounts, Win
 from app.budgets.store import current_campaigns
@@ -24,8 +25,6 @@ from clearslot.wire.billing import EventResult
 CLOCK_SKEW = 5 * clock.MINUTE  # how far the ad server's clock may run behind ours
 DUPLICATE = EventResult("duplicate")
 
-Key: TypeAlias = tuple[int, str, str, str]  # the ledger's primary key
-_Row: TypeAlias = tuple[Any, ...]  # in the order of its columns
 
 _COLUMNS = tuple(map(str, ledger.columns.keys()))
 _KEY = _COLUMNS[:4]
@@ -41,7 +40,7 @@ class Money(Struct, gc=False):
     waived: int
 
 
-def earlier_entries(connection: Connection, claims: Sequence[WinEvent]) -> dict[Key, Money]:
+def earlier_entries(connection: Connection, claims: Sequence[WinEvent]) -> dict[EntryKey, Money]:
     """All that could bear on these claims."""
     times = {claim.created_at for claim in claims}
     types: set[str] = {claim.report.type for claim in claims}
@@ -57,7 +56,7 @@ def earlier_entries(connection: Connection, claims: Sequence[WinEvent]) -> dict[
     return {row[:4]: Money(row[4], row[5] or 0) for row in _decode(rows)}
 
 
-def refusal(claim: WinEvent, entries: dict[Key, Money]) -> EventResult | None:
+def refusal(claim: WinEvent, entries: dict[EntryKey, Money]) -> EventResult | None:
     """The result of a claim that makes no entry."""
     report = claim.report
     if key_of(claim, report.type) in entries:
@@ -72,7 +71,7 @@ def refusal(claim: WinEvent, entries: dict[Key, Money]) -> EventResult | None:
     return None
 
 
-def key_of(claim: WinEvent, event: str) -> Key:
+def key_of(claim: WinEvent, event: str) -> EntryKey:
     return claim.created_at, claim.report.auction, claim.report.slot, event
 
 
@@ -88,11 +87,11 @@ def row_of(
     budget_day: str | None = None,
     sequence: int | None = None,
     waived: int | None = None,
-) -> _Row:
+) -> Entry:
     report, winner = claim.report, claim.winner
     predicted = round((winner.ctr or 0) * NANOS) if report.type == "impression" else 0
     ad = winner.ad and winner.ad.replace("\0", "\ufffd")  # PostgreSQL's text has no NUL
-    return (
+    return Entry(
         claim.created_at, report.auction, report.slot, report.type,
         winner.advertiser, winner.pricing, claim.currency, amount, predicted,
         report.occurred_at, report.received_at,
@@ -100,25 +99,25 @@ def row_of(
     )  # fmt: skip
 
 
-def write_unless_taken(connection: Connection, rows: list[_Row]) -> set[Key]:
+def write_unless_taken(connection: Connection, rows: list[Entry]) -> set[EntryKey]:
     """Returns the keys that another replica took first, since `earlier_entries` looked."""
     if bulk.is_sqlite(connection):  # which has one writer at a time
         write(connection, rows)
         return set()
     ending = f"ON CONFLICT DO NOTHING RETURNING {', '.join(_KEY)}"
     # Sorted, so that replicas take their locks in one order.
-    written = set(bulk.insert(connection, ledger, sorted(rows), ending))
-    _seal(connection, [row for row in rows if row[:4] in written])
-    return {row[:4] for row in rows} - written
+    written = set(bulk.insert(connection, ledger, sorted(map(astuple, rows)), ending))
+    _seal(connection, [row for row in rows if row.key in written])
+    return {row.key for row in rows} - written
 
 
-def write(connection: Connection, rows: list[_Row]) -> None:
-    bulk.insert(connection, ledger, rows)
+def write(connection: Connection, rows: list[Entry]) -> None:
+    bulk.insert(connection, ledger, list(map(astuple, rows)))
     _seal(connection, rows)
 
 
-def _seal(connection: Connection, rows: list[_Row]) -> None:
-    enqueue(connection, [entry_leaf(dict(zip(_COLUMNS, row, strict=True))) for row in rows])
+def _seal(connection: Connection, rows: list[Entry]) -> None:
+    enqueue(connection, list(map(entry_leaf, rows)))
 
 
 __all__ = ["Billed", "ReceivedEvent", "bill_events", "entries_of", "record_events"]
@@ -166,7 +165,7 @@ def _bill_plain(connection: Connection, claims: list[WinEvent]) -> dict[int, Eve
         connection, {c.winner.campaign for c in claims if c.winner.campaign}
     )
     results, rows = {}, []
-    places: dict[Key, int] = {}
+    places: dict[EntryKey, int] = {}
     for claim in claims:
         event, campaign = claim.report.type, campaigns.get(claim.winner.campaign or "")
         if refused := refusal(claim, known):
@@ -180,7 +179,7 @@ def _bill_plain(connection: Connection, claims: list[WinEvent]) -> dict[int, Eve
                 amount = price_of(claim) if event == claim.paid_event else 0
             day = day_of(claim.created_at, campaign.time_zone) if campaign else None
             rows.append(row := row_of(claim, amount, campaign.version if campaign else None, day))
-            known[row[:4]], places[row[:4]] = Money(amount, 0), claim.place
+            known[row.key], places[row.key] = Money(amount, 0), claim.place
             results[claim.place] = _result(claim, amount, 0)
     for key in write_unless_taken(connection, rows):
         results[places[key]] = DUPLICATE
@@ -209,7 +208,7 @@ def _bill_within_budgets(connection: Connection, claims: list[WinEvent]) -> dict
             waived = price - amount
         version = accounts.campaigns[win.campaign].version
         rows.append(row := row_of(claim, amount, version, daily.period, total.entries, waived))
-        known[row[:4]] = Money(amount, waived)
+        known[row.key] = Money(amount, waived)
         results[claim.place] = Billed(_result(claim, amount, waived), (daily, total))
     write(connection, rows)
     accounts.save(connection)

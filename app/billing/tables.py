@@ -1,8 +1,14 @@
-"""The ledger's table."""
+"""The ledger's table, and the record of one of its rows."""
 
+from typing import Literal
+
+from msgspec import Struct
 from sqlalchemy import BigInteger, Column, Index, Table, Text, text
 
 from app.storage.tables import metadata
+from clearslot.wire.billing import EventType
+
+EntryKey = tuple[int, str, str, str]  # the ledger's primary key
 
 _IN_SEQUENCE = text("sequence IS NOT NULL")
 
@@ -40,3 +46,33 @@ ledger = Table(
         postgresql_where=_IN_SEQUENCE,
     ),
 )
+
+
+class Entry(Struct, gc=False, omit_defaults=True):
+    """A row of the ledger, with its fields in the order of the columns: `Entry(*row)` reads one.
+
+    Its leaf in the sealed log is a hash of its JSON, so a field can never be renamed, and a new
+    one must default to None.
+    """
+
+    auction_created_at: int
+    auction_id: str
+    slot: str
+    type: EventType
+    advertiser: str
+    pricing: Literal["cpc", "cpm"]
+    currency: str
+    amount_nanos: int  # negative for a void
+    predicted_nanoclicks: int  # an impression's click rate
+    occurred_at: int
+    recorded_at: int
+    ad: str | None = None
+    campaign: str | None = None
+    campaign_version: int | None = None  # the one in force when the entry was recorded
+    budget_day: str | None = None  # the auction's date in the campaign's time zone
+    sequence: int | None = None  # its place among the campaign's charges and voids
+    waived_nanos: int | None = None  # the part of the price that the budget had no room for
+
+    @property
+    def key(self) -> EntryKey:
+        return self.auction_created_at, self.auction_id, self.slot, self.type

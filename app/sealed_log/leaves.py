@@ -6,7 +6,7 @@ A leaf starts with its row's key, so that an audit can name a row that is gone.
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 from urllib.parse import quote, unquote
 
 import msgspec
@@ -38,8 +38,24 @@ def auction_leaf(auction_id: str, digest: str) -> str:
     return f"auction {auction_id} {digest}"
 
 
-def entry_leaf(row: Mapping[str, Any]) -> str:
-    """NULL columns are left out of the hash, so that a new column changes no old leaf."""
+class _EntryFields(Protocol):
+    """What a leaf spells out of `app.billing.tables.Entry`, which lies above this package."""
+
+    @property
+    def key(self) -> tuple[int, str, str, str]: ...
+
+    occurred_at: int
+
+
+def entry_leaf(entry: _EntryFields) -> str:
+    """The leaf of a ledger entry. Its hash leaves out NULLs, so a new column changes no leaf."""
+    created_at, auction_id, slot, event = entry.key
+    digest = sha256(_canonical(entry)).hexdigest()
+    return f"entry {auction_id} {created_at} {_as_word(slot)} {event} {entry.occurred_at} {digest}"
+
+
+def ledger_row_leaf(row: Mapping[str, Any]) -> str:
+    """The same text as `entry_leaf`, from a ledger row's columns by name."""
     content = _canonical({str(name): value for name, value in row.items() if value is not None})
     return f"{entry_name(row)} {row['occurred_at']} {sha256(content).hexdigest()}"
 

@@ -20,7 +20,7 @@ from sqlalchemy import (
 
 from app.core import clock
 from app.core.errors import ClearslotError
-from app.sealed_log.leaves import auction_leaf, entry_leaf, occurrences, subjects_of
+from app.sealed_log.leaves import auction_leaf, ledger_row_leaf, occurrences, subjects_of
 from app.sealed_log.merkle import Peaks, hash_leaf
 from app.sealed_log.tables import backlog, blocks, head, mentions, nodes, queue
 from app.sealed_log.tree import LOWEST_STORED, in_batches, node_id, read_head
@@ -70,7 +70,7 @@ def next_backlog_batch(connection: Connection, after: int = 0) -> BacklogBatch |
     for row in connection.execute(_ENTRIES, span).mappings():
         entry = dict(row)
         place = entry.pop("backlog_id")
-        leaves[place] = entry_leaf(entry)
+        leaves[place] = ledger_row_leaf(entry)
     # A row so damaged that its leaf is not one line stays out, and the audit names it.
     return BacklogBatch(ids[-1], [leaves[n] for n in sorted(leaves) if leaves[n].isprintable()])
 

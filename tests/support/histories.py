@@ -185,7 +185,7 @@ def rebuild_log(url):
     with engine_for(url).begin() as connection:
         texts = [
             *(leaves.auction_leaf(r.id, r.digest) for r in connection.execute(select(auctions))),
-            *map(leaves.entry_leaf, connection.execute(select(ledger)).mappings()),
+            *map(leaves.ledger_row_leaf, connection.execute(select(ledger)).mappings()),
             *(leaves.version_leaf(*row[1:]) for row in connection.execute(select(versions))),
         ]
         now = {leaves.name_of(leaf): leaf for leaf in texts}
