@@ -13,10 +13,10 @@ test: .venv/dev
 	$(BIN)/python -m app.service.warmup
 	$(BIN)/pytest -n 2
 
-# For the edit loop: all but the slow tests, stopping at the first failure.
+# For the edit loop: all but tests/system/, on SQLite, stopping at the first failure.
 quick: .venv/dev
 	$(BIN)/python -m app.service.warmup
-	$(BIN)/pytest -n 2 -q -x -m 'not slow'
+	$(BIN)/pytest -n 2 -q -x -m 'not slow' -k 'not postgresql'
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from itertools import cycle
 from time import perf_counter
 
-from tests.support.servers import Server
+from harness.servers import Server
 
 Call = tuple[str, bytes]  # a path and a body to post
 Caller = Generator[Call, bytes, None]  # is sent each answer's body

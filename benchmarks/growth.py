@@ -18,7 +18,7 @@ from app.storage.database import LONG_SECONDS, Database, insert_new
 from app.storage.schema import migrate
 from benchmarks.measure import compact, databases, scratch_folder, side_by_side, table
 from engine.solver import WorkLimit
-from tests.support.servers import Server, scratch_database
+from harness.servers import Server, scratch_database
 
 PER_DAY, SIZES = 10_000, (100_000, 1_000_000)
 

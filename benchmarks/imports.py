@@ -14,7 +14,7 @@ from time import perf_counter, sleep
 import numpy as np
 
 from benchmarks.measure import bodies, databases, scratch_folder, table
-from tests.support.servers import Server, scratch_database
+from harness.servers import Server, scratch_database
 
 _ADS_PER_CAMPAIGN = 50
 _QUIET_SECONDS = 3

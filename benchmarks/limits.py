@@ -9,7 +9,7 @@ from typing import Any
 
 from app.service.synthetic import synthetic_auction
 from benchmarks.measure import bodies, compact, memory_mib, scratch_folder, table
-from tests.support.servers import Server, scratch_database
+from harness.servers import Server, scratch_database
 
 
 def main() -> None:

@@ -21,7 +21,7 @@ from app.auctions.request import read_request
 from app.core.settings import Settings
 from app.service.synthetic import Variant, synthetic_auction
 from engine.ads import WorkLimit
-from tests.support.servers import ROOT, postgres_is_up
+from harness.servers import ROOT, postgres_is_up
 
 OUTPUT = ROOT / "build"
 _SETTINGS = Settings()

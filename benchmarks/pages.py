@@ -13,7 +13,7 @@ from benchmarks.measure import databases, scratch_folder, table
 from benchmarks.service import CONNECTIONS, SECONDS, serving, take_turns
 from clearslot.wire.auctions import Answer
 from clearslot.wire.billing import Event, Events
-from tests.support.servers import Server
+from harness.servers import Server
 
 _AUCTIONS_TO_BILL, _EVENTS_IN_A_CALL, _CLICK_RATE = 4000, 100, 0.02
 _read_answer = msgspec.json.Decoder(Answer).decode

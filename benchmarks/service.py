@@ -10,7 +10,7 @@ from benchmarks import baseline, marketplace
 from benchmarks.callers import steady
 from benchmarks.measure import bodies, databases, scratch_folder, table
 from benchmarks.wrk import Load, load
-from tests.support.servers import Server, scratch_database, wait_until
+from harness.servers import Server, scratch_database, wait_until
 
 ROUNDS, SECONDS, CONNECTIONS = 3, 2, 32
 _WORKLOADS = (("inline", 20, 4), ("inline", 100, 10), ("stored", 100, 10), ("stored", 1000, 10))

@@ -5,7 +5,7 @@ import subprocess
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from tests.support.servers import Server
+from harness.servers import Server
 
 _SCRIPT = """
 local requests, turn = {}, 0

@@ -1,48 +1,23 @@
 import os
 import shutil
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 import pytest
 
 from clearslot import Client
+from harness.servers import Server
 from tests.support.clients import Awaited
-from tests.support.servers import Server, postgres_is_up, scratch_database
+from tests.support.needs import DATABASES, open_database, require
 
-DATABASES = ["sqlite", "postgresql"]
-STARTS_OR_WAITS = {"Server", "clearslot", "command", "new_key", "subprocess", "wait_until"}
+SYSTEM = Path(__file__).with_name("system")
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(items):
     for item in items:
-        if is_slow(item):
+        if item.path.is_relative_to(SYSTEM):
             item.add_marker("slow")
-
-
-def is_slow(item):
-    """A quick test needs at most the shared SQLite server, starts no process and waits for nothing.
-    A server or a database of its own needs a folder, which gives it away. Mark any other test that
-    takes seconds with `pytest.mark.slow`.
-    """
-    used = set(item.fixturenames)
-    parameters = item.callspec.params if hasattr(item, "callspec") else {}
-    return (
-        not used.isdisjoint({"tmp_path", "browser"})
-        or ("tmp_path_factory" in used and "servers" not in used)
-        or parameters.get("server") == "postgresql"
-        or not STARTS_OR_WAITS.isdisjoint(item.function.__code__.co_names)
-    )
-
-
-def require(available, reason):
-    if not available:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-
-
-def open_database(kind, folder):
-    if kind == "postgresql":
-        require(postgres_is_up(), "no PostgreSQL answers; set CLEARSLOT_TEST_POSTGRES to its URL")
-    return scratch_database(kind, folder)
 
 
 @pytest.fixture(params=DATABASES)

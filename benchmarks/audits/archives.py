@@ -24,9 +24,9 @@ from app.storage.database import LONG_SECONDS, Database
 from benchmarks import marketplace
 from benchmarks.measure import memory_mib, scratch_folder, table
 from engine.ads import WorkLimit
-from tests.support.clusters import cluster
-from tests.support.histories import WINDOW, at, audit, opened, run
-from tests.support.servers import scratch_database
+from harness.clusters import cluster
+from harness.in_process import WINDOW, at, audit, opened, run
+from harness.servers import scratch_database
 
 SMALL = 3500  # auctions; the large archive has six times as many
 SITE = 5000  # auctions a second

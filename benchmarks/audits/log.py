@@ -20,8 +20,8 @@ from benchmarks.audits import unlogged
 from benchmarks.measure import databases, scratch_folder, side_by_side, table
 from benchmarks.service import CONNECTIONS, is_sealed
 from benchmarks.wrk import load
-from tests.support.histories import opened
-from tests.support.servers import Server, scratch_database, sql, wait_until
+from harness.in_process import opened
+from harness.servers import Server, scratch_database, sql, wait_until
 
 ROUNDS, SECONDS = 4, 2
 SIZES = 100_000, 1_000_000

@@ -2,8 +2,6 @@
 
 import inspect
 import math
-import subprocess
-import sys
 from decimal import Decimal
 from fractions import Fraction
 
@@ -32,16 +30,6 @@ def test_the_exports_are_these_and_each_is_documented():
         is_lowest join lowest_equilibrium meet rematch supporting_matching""".split()  # noqa: SIM905
     )
     assert all(getattr(engine, name).__doc__ for name in engine.__all__)
-
-
-def test_the_engine_loads_nothing_of_the_service():
-    script = """
-import importlib, pkgutil, sys, engine
-for module in pkgutil.walk_packages(engine.__path__, "engine."):
-    importlib.import_module(module.name)
-print(sorted({"app", "fastapi", "sqlalchemy", "msgspec", "pydantic"} & set(sys.modules)))
-"""
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 
 
 @pytest.mark.parametrize("exact", [False, True])

@@ -9,8 +9,8 @@ import pytest
 from scipy.optimize import linear_sum_assignment, linprog
 
 import engine
-from benchmarks.peers import textbook_vcg
 from engine import Market, NoEquilibriumError
+from harness.peers import textbook_vcg
 from tests.support.auctions import auction, cpc
 from tests.support.by_hand import reduced_rows
 from tests.support.clearing import cleared

@@ -3,7 +3,7 @@
 import ast
 from graphlib import TopologicalSorter
 
-from tests.support.servers import ROOT
+from harness.servers import ROOT
 
 LAYERS = """
 app.__main__ app.cli app.service app.console app.forecasts app.archives app.audit app.explain
@@ -57,3 +57,24 @@ def test_the_service_sees_one_face_of_the_engine_and_the_client_none():
         return {module for module in imported if module.startswith("engine")}
 
     assert (engine_modules("app"), engine_modules("clearslot")) == ({"engine.ads"}, set())
+
+
+def top_level_imports(folder):
+    nodes = (n for p in (ROOT / folder).rglob("*.py") for n in ast.walk(ast.parse(p.read_text())))
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            yield from (alias.name.partition(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            yield node.module.partition(".")[0]
+
+
+def test_tests_and_benchmarks_share_only_the_harness_and_the_product_imports_none_of_them():
+    used = {
+        folder: {"tests", "benchmarks", "harness"}.intersection(top_level_imports(folder))
+        - {folder}
+        for folder in ("tests", "benchmarks", "harness", "app", "engine", "client/clearslot")
+    }
+    assert {folder: names for folder, names in used.items() if names} == {
+        "tests": {"harness"},
+        "benchmarks": {"harness"},
+    }

@@ -26,3 +26,12 @@ def new_ad(server, campaign, **fields):
 def faults_of(response):
     assert response.status_code == 422, response.text
     return {fault["pointer"]: fault["detail"] for fault in response.json()["errors"]}
+
+
+TOP = [{"id": "top"}]
+
+
+def among(*ads, slots=TOP, ctr=0.05, **more):
+    ids = [ad if isinstance(ad, str) else ad["id"] for ad in ads]
+    rates = ctr if isinstance(ctr, list) else [ctr] * len(ids)
+    return {"slots": slots, "candidates": {"ads": ids, "ctr": rates}, **more}

@@ -1,15 +1,10 @@
 """An honest history for audits to pass, and the edits that they must catch."""
 
-import io
-import json
-import os
 import shutil
-import sys
-from contextlib import ExitStack, closing, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
-from unittest.mock import patch
 
 import psycopg
 from sqlalchemy import make_url, select, text
@@ -19,44 +14,13 @@ from app.auctions.tables import auctions
 from app.billing.ledger import ReceivedEvent, record_events
 from app.billing.tables import ledger
 from app.campaigns.tables import versions
-from app.cli import main
 from app.core import clock
-from app.core.settings import Settings
 from app.sealed_log import leaves, sealing
 from app.sealed_log.tables import blocks
-from app.storage.database import Database
-from app.storage.schema import migrate
+from harness.in_process import WINDOW, at, opened, run
+from harness.servers import POSTGRES, Server, engine_for
 from tests.support.auctions import example
 from tests.support.clearing import cleared
-from tests.support.servers import POSTGRES, Server, engine_for, environment
-
-WINDOW = 7 * clock.DAY
-
-
-def run(*arguments, **settings):
-    """The command line in this process, which saves loading the solver for each of many audits."""
-    out, err = io.StringIO(), io.StringIO()
-    with ExitStack() as stack:
-        stack.enter_context(patch.object(sys, "argv", ["clearslot", *map(str, arguments)]))
-        stack.enter_context(patch.dict(os.environ, environment(**settings), clear=True))
-        stack.enter_context(redirect_stdout(out))
-        stack.enter_context(redirect_stderr(err))
-        try:
-            main()
-        except SystemExit as stop:
-            status = stop.code
-    return SimpleNamespace(returncode=status, stdout=out.getvalue(), stderr=err.getvalue())
-
-
-def audit(*arguments, **settings):
-    """The JSON summary, with its exit `status` and the (row, check) pairs that it has `found`."""
-    done = run("audit", "--json", *arguments, **settings)
-    assert done.returncode in (0, 1), done.stderr
-    summary = json.loads(done.stdout)
-    found = {(finding["row"], finding["check"]) for finding in summary["findings"]}
-    found |= {(f"auction {replay['id']}", "mismatch") for replay in summary["mismatches"]}
-    assert done.returncode == bool(found)
-    return SimpleNamespace(**summary, status=done.returncode, found=found)
 
 
 def archive(folder, url, *arguments):
@@ -69,17 +33,6 @@ def archive(folder, url, *arguments):
 def totals(rows):
     fields = "advertiser", "currency", "impressions", "clicks", "voids", "spend", "waived"
     return [[row[field] for field in fields] for row in rows]
-
-
-@contextmanager
-def opened(url):
-    with Database(Settings(database_url=url)) as database:
-        migrate(database)
-        yield database
-
-
-def at(moment):
-    return patch.object(clock, "now", lambda: moment)
 
 
 def happen(database, moment, new=(), events=(), occurred_at=None):

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 
+from harness.servers import wait_until
 from tests.support.auctions import example, unique
-from tests.support.servers import wait_until
 
 
 class Load:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from sqlalchemy import make_url
 
-from tests.conftest import require
-from tests.support.servers import free_port, wait_until
+from harness.servers import free_port, wait_until
+from tests.support.needs import require
 
 
 class Bouncer(NamedTuple):

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 import psycopg
 from sqlalchemy import make_url
 
-from tests.support.servers import POSTGRES
+from harness.servers import POSTGRES
 
 
 def administer(statement, *parameters):

@@ -1,0 +1,1 @@
+"""A simulation of whole days of paced campaigns in synthetic markets."""

@@ -1,0 +1,53 @@
+"""The console over days of traffic, and over more charges than a page adds up."""
+
+import re
+
+from app.budgets.balances import day_of
+from app.core import clock
+from app.core.settings import Settings
+from app.service import demo
+from harness.servers import Server
+from tests.support.catalog import new_campaign
+
+
+def text_of(server, path):
+    response = server.get(f"/console/{path}")
+    assert response.status_code == 200
+    return " ".join(re.sub('<span class="short"[^>]*>[^<]*|<[^>]*>', "", response.text).split())
+
+
+def test_a_copy_of_an_auction_keeps_its_paces_and_budget_caps(tmp_path, sqlite):
+    demo.fill(Settings(database_url=sqlite), 600)
+    with Server(tmp_path, sqlite) as server:
+        pages = {n: text_of(server, f"auctions/demo-{n:04}") for n in range(300, 600, 13)}
+        for held in ("Pace 0.", "Capped by its budget"):
+            assert any(held in page for page in pages.values())
+        for number in pages:
+            tried = server.post(f"/console/auctions/demo-{number:04}/try")
+            assert tried.status_code == 200
+            assert not re.search("[▲▼]|new winner", tried.text)
+
+
+def test_pages_say_so_when_they_leave_out_the_earliest_of_many_charges(own_server):
+    server, count, now = own_server, 200_500, clock.now()
+    noon = f"Etc/GMT{now // clock.HOUR % 24 - 12:+d}"
+    name = new_campaign(server, daily_budget=1000, time_zone=noon)["id"]
+    day = day_of(now, noon)
+    server.sql(
+        f"""WITH RECURSIVE numbers(n) AS
+            (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < {count})
+        INSERT INTO ledger (auction_created_at, auction_id, slot, type, advertiser, pricing,
+            currency, amount_nanos, predicted_nanoclicks, occurred_at, recorded_at, campaign,
+            budget_day, sequence)
+        SELECT {now - count} + n, 'a', 's', 'click', 'acme', 'cpc', 'USD', 1000000, 0,
+            {now - count} + n, 0, '{name}', '{day}', n FROM numbers"""
+    )
+    for period in ("total", day):
+        totals = f"{count}, '{count}000000', '0', 0, 0"
+        server.sql(f"INSERT INTO balances VALUES ('{name}', '{period}', {totals})")
+
+    assert re.search("These figures start at.* 200.00 USD", text_of(server, "spend"))
+    whole = text_of(server, "spend?whole=1")
+    assert ("200.50 USD" in whole, "These figures start" in whole) == (True, False)
+    assert '"200.50"' in server.get("/console/spend.csv").text
+    assert re.search("200.50 spent.*one straight line", text_of(server, f"campaigns/{name}"))

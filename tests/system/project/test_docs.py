@@ -1,0 +1,75 @@
+"""The manual's examples run, its links lead somewhere, and it leaves nothing out."""
+
+import doctest
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import engine
+from app.core.settings import Settings
+from harness.servers import ROOT, Server, environment
+
+PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+BLOCK = re.compile(r"^```(console|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def page_name(path):
+    return path.name
+
+
+def run_commands(block, folder):
+    """Compares output apart from white space, with `...` standing for anything."""
+    path = os.pathsep.join((str(Path(sys.executable).parent), os.environ["PATH"]))
+    for example in re.split(r"^\$ ", block, flags=re.MULTILINE)[1:]:
+        command, _, expected = example.partition("\n")
+        output = subprocess.check_output(
+            command, shell=True, cwd=folder, env=environment() | {"PATH": path}, text=True
+        )
+        pattern = ".*".join(map(re.escape, "".join(expected.split()).split("...")))
+        assert re.fullmatch(pattern, "".join(output.split())), f"{command}\n{output}"
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(PAGES[page])], ids=page_name
+)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with Server(tmp_path) as server:
+        for kind, block in BLOCK.findall(PAGES[page].replace("http://127.0.0.1:8000", server.url)):
+            if kind == "console":
+                run_commands(block, tmp_path)
+            else:
+                session = doctest.DocTestParser().get_doctest(block, names, page.name, None, 0)
+                assert (
+                    doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+                    .run(session, clear_globs=False)
+                    .failed
+                    == 0
+                )
+                names = session.globs
+
+
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        path = (page.parent / target).resolve() if target else page
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", PAGES[path], re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_page_setting_and_export_is_in_the_manual():
+    for page in ROOT.glob("docs/*.md"):
+        assert f"(docs/{page.name})" in PAGES[ROOT / "README.md"]
+    for name in Settings.model_fields:
+        assert f"`CLEARSLOT_{name.upper()}`" in PAGES[ROOT / "docs/operations.md"]
+    for name in engine.__all__:
+        assert f"`{name}" in PAGES[ROOT / "docs/library.md"]

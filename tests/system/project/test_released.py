@@ -1,0 +1,81 @@
+"""What a release stored opens, whole, in every later one."""
+
+import base64
+import json
+from functools import partial
+
+import pytest
+
+from app.auctions.store import page
+from app.core.clock import Period
+from app.core.settings import Settings
+from app.storage.database import Database
+from app.storage.schema import migrate
+from harness.servers import ROOT, Server, clearslot, sql
+
+RELEASED = ROOT / "tests/released"
+# The samples of 1.1 have a prune, which was made under this short billing window.
+WINDOW = {"event_window_days": 1e-7}
+
+
+def as_stored(column, value):
+    if isinstance(value, dict):
+        return base64.b64decode(value["base64"])
+    return value.encode() if column in ("outcome", "request") else value
+
+
+def restore(release, url):
+    """Its rows go into the schema of that release, and today's program takes it from there."""
+    released = json.loads((RELEASED / f"{release}-database.json").read_text())
+    with Database(Settings(database_url=url)) as store:
+        migrate(store, released["revision"])
+    for table, rows in released["tables"].items():
+        if table == "log_head":  # which its migration starts
+            sql(url, "DELETE FROM log_head")
+        for row in rows:
+            names, values = ", ".join(row), ", ".join(f":{name}" for name in row)
+            stored = {column: as_stored(column, value) for column, value in row.items()}
+            sql(url, f"INSERT INTO {table} ({names}) VALUES ({values})", **stored)
+    return released
+
+
+@pytest.mark.parametrize("release", ["1.0", "1.1"])
+def test_a_released_database_opens_whole(tmp_path, database, release):
+    released = restore(release, database)
+    with Server(tmp_path, database) as server:
+        server.http.headers["Authorization"] = f"Bearer {released['test_key']}"
+        for path, answer in released["answers"].items():
+            for row in answer.get("rows", ()):
+                row.setdefault("waived", "0.00")  # which 1.0 did not have
+            assert server.get(path).json() == answer
+        kept = ["--checkpoint", RELEASED / "1.1.checkpoint"] if release == "1.1" else []
+        done = server.command("audit", "--exact", *kept, **WINDOW)
+        assert done.returncode == 0, done.stdout
+        for table, rows in released["tables"].items():
+            assert server.sql(f"SELECT count(*) FROM {table}") == [(len(rows),)]
+
+
+def test_the_first_releases_labels_can_be_searched(tmp_path, database):
+    rows = restore("1.0", database)["tables"]["auctions"]
+    labels = {row["id"]: json.loads(row["request"]).get("labels") for row in rows}
+    ((name, pairs),) = ((name, pairs) for name, pairs in labels.items() if pairs)
+    with Database(Settings(database_url=database)) as store:
+        migrate(store)
+        for key, text in pairs.items():
+            search = partial(page, period=Period(), winner=None, limit=9, cursor=None)
+            found = store.read(partial(search, label=(key, str(text))))
+            assert [answer.id for answer in found.items] == [name]
+
+
+@pytest.mark.parametrize(
+    ("option", "sample", "count"),
+    [
+        ("--file", "1.0-export.jsonl", 16),
+        ("--file", "1.0-caps.jsonl", 20),
+        ("--file", "1.1-export.jsonl", 11),
+        ("--archive", "1.1-archive", 11),
+    ],
+)
+def test_a_released_export_or_archive_is_confirmed(option, sample, count):
+    done = clearslot("audit", "--exact", option, RELEASED / sample, **WINDOW)
+    assert (done.returncode, done.stdout[:24]) == (0, f"{count} audited: {count} confirmed")

@@ -1,0 +1,114 @@
+"""A server on a PostgreSQL that is locked, read-only or silent, direct and behind PgBouncer."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import httpx
+import pytest
+from sqlalchemy import make_url
+
+from harness.servers import Server, wait_until
+from tests.support.auctions import example, unique
+from tests.support.pgbouncer import pgbouncer
+from tests.support.postgresql import (
+    end_sessions,
+    holding,
+    sessions,
+    set_default,
+    through,
+    waiting_for_locks,
+)
+from tests.support.proxy import Proxy
+
+
+@pytest.fixture(params=["direct", "pgbouncer"])
+def url(request, postgresql):
+    if request.param == "direct":
+        yield postgresql
+    else:
+        with pgbouncer(postgresql) as bouncer:
+            yield bouncer.url
+
+
+def store(server):
+    return server.post("/v1/auctions", json=example(id=unique()))
+
+
+def assert_refuses(server):
+    for answer in (store(server), server.get("/readyz")):
+        assert (answer.status_code, answer.headers.get("retry-after")) == (503, "1")
+        assert answer.elapsed.total_seconds() < 10
+    assert server.get("/healthz").status_code == 200
+
+
+def assert_resumes(server):
+    wait_until(lambda: server.get("/readyz").status_code == 200, 20)
+    wait_until(lambda: store(server).status_code == 201, 20)
+    wait_until(lambda: server.get("/v1/auctions").status_code == 200, 20)
+
+
+def test_a_locked_table_costs_ten_connections_at_most(tmp_path, postgresql, url):
+    with Server(tmp_path, url, database_timeout_seconds=1) as server:
+
+        def call(number):
+            calls = (lambda: store(server), lambda: server.get("/v1/auctions"))
+            return {calls[number % 2]().status_code for _ in range(4)}
+
+        with ThreadPoolExecutor(12) as pool, holding(postgresql, "LOCK TABLE auctions"):
+            callers = [pool.submit(call, number) for number in range(12)]
+            while not all(caller.done() for caller in callers):
+                assert len(sessions(postgresql)) - 1 <= 10
+                time.sleep(0.2)
+            assert [caller.result() for caller in callers] == [{503}] * 12
+            assert_refuses(server)
+        assert_resumes(server)
+
+
+def test_a_read_only_spell_is_not_ready_and_then_passes(tmp_path, postgresql, url):
+    with Server(tmp_path, url) as server:
+        set_default(postgresql, "default_transaction_read_only = on")
+        end_sessions(postgresql)
+        wait_until(lambda: server.get("/v1/auctions").status_code == 200)
+        for _ in range(3):
+            assert_refuses(server)
+        assert "read-only transaction" in server.log()
+        set_default(postgresql, "default_transaction_read_only = off")
+        assert_resumes(server)
+
+
+@pytest.mark.parametrize("then", ["recovery", "sigterm"])
+def test_silence_after_the_login_holds_up_neither_recovery_nor_exit(tmp_path, postgresql, then):
+    target = make_url(postgresql)
+    with (
+        Proxy(target.host, target.port or 5432) as proxy,
+        Server(tmp_path, through(proxy, postgresql), database_timeout_seconds=1) as server,
+    ):
+        proxy.silence_after_login()
+        assert_refuses(server)
+        with ThreadPoolExecutor(8) as pool:
+            assert set(pool.map(lambda _: store(server).status_code, range(8))) == {503}
+        assert proxy.logins_silenced
+        if then == "recovery":
+            proxy.restore()
+            assert_resumes(server)
+        else:
+            server.process.terminate()
+            assert server.process.wait(20) == 0
+
+
+def test_sigterm_gives_a_stuck_request_thirty_seconds(tmp_path, postgresql):
+    with (
+        ThreadPoolExecutor(1) as pool,
+        Server(tmp_path, postgresql) as server,
+        holding(postgresql, "LOCK TABLE ledger"),
+    ):
+        report = pool.submit(server.get, "/v1/reports/spend")
+        wait_until(lambda: sessions(postgresql, "wait_event_type = 'Lock' AND query ~* 'sum\\('"))
+        server.process.terminate()
+        asked = time.monotonic()
+        assert server.process.wait(60) == 0
+        assert time.monotonic() - asked >= 30
+        with suppress(httpx.TransportError):
+            assert report.result().is_server_error
+        wait_until(lambda: waiting_for_locks(postgresql) == 0)
