@@ -13,7 +13,7 @@ from app.auctions.tables import auctions
 from app.billing.events import ReceivedEvent, WinEvent, find_wins
 from app.billing.tables import Entry, EntryKey, ledger
 from app.budgets.balances import Balance, day_of
-from app.budgets.charging import Accounts, Win
+from app.budgets.charging import CampaignWin, LockedBalances
 from app.budgets.store import current_campaigns
 from app.core import clock
 from app.core.money import NANOS, from_nanos
@@ -189,9 +189,10 @@ def _bill_plain(connection: Connection, claims: list[WinEvent]) -> dict[int, Eve
 def _bill_within_budgets(connection: Connection, claims: list[WinEvent]) -> dict[int, Billed]:
     """With their campaigns locked, nobody else can write these entries, or spend meanwhile."""
     wins = [
-        Win(c.winner.campaign or "", c.winner.campaign_version or 0, c.created_at) for c in claims
+        CampaignWin(c.winner.campaign or "", c.winner.campaign_version or 0, c.created_at)
+        for c in claims
     ]
-    accounts = Accounts(connection, wins)
+    accounts = LockedBalances(connection, wins)
     known = earlier_entries(connection, claims)
     results, rows = {}, []
     for claim, win in zip(claims, wins, strict=True):

@@ -1,1 +1,6 @@
-"""What a campaign has spent and may spend, and its pace."""
+"""Budgets and pacing: what a campaign has spent, may still spend, and bids meanwhile.
+
+`charging` cuts each charge to its campaign's budgets, and is all that keeps spend within them.
+`status` and `pacing` slow a campaign down beforehand, so that few charges need cutting.
+`tracker` and `cache` keep the result in each worker's memory, for auctions to read.
+"""

@@ -1,4 +1,4 @@
-"""What a campaign has been charged, in total and on each of its days."""
+"""What a campaign has been charged, in total and on each day of its time zone."""
 
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
@@ -8,16 +8,47 @@ from msgspec import Struct, structs
 
 from app.core.clock import HOUR, SECOND, Period
 
+TOTAL = "total"  # the period of the balance that covers a campaign's whole life
+
+_DELAYS_AVERAGED = 32
+_LONGEST_DELAY = 2 * HOUR  # so that one click from last week says little about the rest
+
+_zone = lru_cache(maxsize=1024)(ZoneInfo)  # its own cache keeps only eight
+
+
+class Balance(Struct, frozen=True, gc=False):
+    """The sums of a campaign's ledger entries over one period, in nanos."""
+
+    campaign: str
+    period: str  # TOTAL, or a day as YYYY-MM-DD
+    entries: int = 0  # the number of charges and voids
+    spent: int = 0
+    gross: int = 0  # the charges' full prices, before cuts and voids
+    delay: int = 0  # a moving mean of the microseconds from an auction to its charge
+
+    def charged(self, amount: int, price: int, delay: int) -> "Balance":
+        """The balance after a charge whose `price` was cut to `amount`."""
+        entries = self.entries + 1
+        delay = min(max(delay, 0), _LONGEST_DELAY)
+        mean = self.delay + (delay - self.delay) // min(entries, _DELAYS_AVERAGED)
+        spent, gross = self.spent + amount, self.gross + price
+        return Balance(self.campaign, self.period, entries, spent, gross, mean)
+
+    def credited(self, amount: int) -> "Balance":
+        """The balance after a charge of `amount` is voided."""
+        return structs.replace(self, entries=self.entries + 1, spent=self.spent - amount)
+
 
 def day_of(moment: int, zone: str) -> str:
-    """As YYYY-MM-DD."""
+    """The date of a moment in a time zone, as YYYY-MM-DD."""
     return _day_of_second(moment // SECOND, zone)
 
 
 @lru_cache(maxsize=4096)
-def span_of(day: str, zone: str) -> Period:
+def day_period(day: str, zone: str) -> Period:
+    """The moments at which a day starts and ends in a time zone."""
     first = date.fromisoformat(day)
-    return Period(_start(first, zone), _start(first + timedelta(days=1), zone))
+    return Period(_day_start(first, zone), _day_start(first + timedelta(days=1), zone))
 
 
 @lru_cache(maxsize=4096)
@@ -25,36 +56,6 @@ def _day_of_second(second: int, zone: str) -> str:
     return datetime.fromtimestamp(second, _zone(zone)).date().isoformat()
 
 
-def _start(day: date, zone: str) -> int:
-    """Where the clocks skip midnight, this gives the moment at which they jump."""
+def _day_start(day: date, zone: str) -> int:
+    """Midnight, or the moment at which the clocks jump if they skip it."""
     return round(datetime.combine(day, time(), _zone(zone)).timestamp()) * SECOND
-
-
-_zone = lru_cache(maxsize=1024)(ZoneInfo)  # its own cache keeps only eight
-
-
-TOTAL = "total"
-
-_DELAYS_AVERAGED = 32
-_LONGEST_DELAY = 2 * HOUR  # so that one click from last week says little about the rest
-
-
-class Balance(Struct, frozen=True, gc=False):
-    """A row of the table of balances."""
-
-    campaign: str
-    period: str
-    entries: int = 0
-    spent: int = 0
-    asked: int = 0
-    delay: int = 0
-
-    def charged(self, amount: int, price: int, delay: int) -> "Balance":
-        entries = self.entries + 1
-        delay = min(max(delay, 0), _LONGEST_DELAY)
-        mean = self.delay + (delay - self.delay) // min(entries, _DELAYS_AVERAGED)
-        spent, asked = self.spent + amount, self.asked + price
-        return Balance(self.campaign, self.period, entries, spent, asked, mean)
-
-    def credited(self, amount: int) -> "Balance":
-        return structs.replace(self, entries=self.entries + 1, spent=self.spent - amount)

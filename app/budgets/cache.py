@@ -8,7 +8,7 @@ from itertools import islice
 from weakref import WeakValueDictionary
 
 from app.budgets import store
-from app.budgets.store import BudgetUpdates, Marks, Share
+from app.budgets.store import BudgetUpdates, UpdateCursor, WinsToShare
 from app.budgets.tracker import CampaignState, CampaignTracker
 from app.campaigns.cache import VersionCache
 from app.campaigns.models import Version, read_campaign
@@ -32,7 +32,7 @@ class CampaignTrackers:
         )
         self._unshared: dict[str, CampaignTracker] = {}
         self._changing = threading.Lock()  # large auctions ask from other threads
-        self._marks: Marks | None = None
+        self._marks: UpdateCursor | None = None
         self._marking = asyncio.Lock()
         self._executor = worker.new_executor(
             "standings", threads=2, capacity=worker.settings.max_in_flight
@@ -55,7 +55,9 @@ class CampaignTrackers:
             tracker.campaign.id: tracker for tracker in trackers if tracker and not tracker.loaded
         }:
             async with self._marking:  # before the read, so that no change falls between the two
-                self._marks = self._marks or await self._worker.read(store.marks, self._executor)
+                self._marks = self._marks or await self._worker.read(
+                    store.read_cursor, self._executor
+                )
             query = partial(store.read_state, ids=new, now=now)
             self.see(await self._worker.read(query, self._executor))
             for tracker in new.values():
@@ -108,7 +110,7 @@ class CampaignTrackers:
 
     async def _follow(self) -> None:
         if self._marks:
-            query = partial(store.news_since, earlier=self._marks)
+            query = partial(store.updates_since, earlier=self._marks)
             self._marks, news = await self._worker.read(query, self._executor)
             self.see(news)
 
@@ -119,11 +121,11 @@ class CampaignTrackers:
         )
         while trackers := list(islice(due, _SHARED_AT_ONCE)):
             now = clock.now()
-            shares = [Share(tracker.campaign, tracker.wins, now) for tracker in trackers]
-            plans = await self._worker.writer.write(store.share, shares)
+            shares = [WinsToShare(tracker.campaign, tracker.wins, now) for tracker in trackers]
+            plans = await self._worker.writer.write(store.share_wins, shares)
             with self._changing:
                 for tracker, share, plan in zip(trackers, shares, plans, strict=True):
-                    tracker.shared(share.wins, plan, now)
+                    tracker.mark_shared(share.wins, plan, now)
                     if not tracker.wins.nanos:
                         del self._unshared[tracker.campaign.id]
 

@@ -1,4 +1,4 @@
-"""Cuts a charge to what its campaign's budgets have left, while their balances are locked."""
+"""Cuts the charge for a click or an impression to what its campaign's budgets have left."""
 
 from collections.abc import Collection
 
@@ -11,14 +11,18 @@ from app.campaigns import store as catalog
 from app.campaigns.models import CampaignContent
 
 
-def what_fits(
+def cut_to_budget(
     price: int,
     ran_under: CampaignContent,
     current: CampaignContent,
     spent_that_day: int,
     spent_total: int,
 ) -> int:
-    """In nanos. The higher of each budget applies, so lowering one frees nobody from a win."""
+    """The part of `price` that the daily and the total budget can pay. The rest is waived.
+
+    Each limit is the higher of the budget that the auction ran under and the current one, so that
+    lowering a budget frees nobody from a click already won. Amounts are in nanos.
+    """
     amount = price
     for then, now, spent in (
         (ran_under.daily_nanos, current.daily_nanos, spent_that_day),
@@ -29,16 +33,23 @@ def what_fits(
     return max(amount, 0)
 
 
-class Win(Struct, gc=False):
+class CampaignWin(Struct, gc=False):
+    """A slot that a campaign won, and may be charged for."""
+
     campaign: str
-    version: int  # that its auction ran under
-    created_at: int
+    version: int  # of the campaign, as the auction ran under it
+    created_at: int  # the time of the auction, which decides the budget day
 
 
-class Accounts:
-    def __init__(self, connection: Connection, wins: Collection[Win]) -> None:
+class LockedBalances:
+    """The balances of some wins' campaigns, locked until the transaction ends.
+
+    Charges and credits change them in memory, and `save` writes them back.
+    """
+
+    def __init__(self, connection: Connection, wins: Collection[CampaignWin]) -> None:
         ids = {win.campaign for win in wins}
-        # First the lock, so that no earlier entry has seen a newer version than these.
+        # Lock before reading versions, so that no earlier ledger entry names a newer one.
         store.lock_balances(connection, ids)
         self.campaigns = store.current_campaigns(connection, ids)
         self._versions = {(c.id, c.version): c for c in self.campaigns.values()}
@@ -50,31 +61,32 @@ class Accounts:
         self._balances = {(balance.campaign, balance.period): balance for balance in found}
         self._changed: dict[tuple[str, str], Balance] = {}
 
-    def knows(self, win: Win) -> bool:
+    def knows(self, win: CampaignWin) -> bool:
+        """True if the campaign can be read, both as it is now and as it was for this win."""
         return win.campaign in self.campaigns and (win.campaign, win.version) in self._versions
 
-    def charge(self, win: Win, price: int, now: int) -> tuple[int, Balance, Balance]:
-        """Take what fits of a price. Returns that, and the day's and total balances after it."""
-        daily, total = self._of(win)
+    def charge(self, win: CampaignWin, price: int, now: int) -> tuple[int, Balance, Balance]:
+        """Charge a price, cut to budget. Returns the amount, and the daily and total balances."""
+        daily, total = self._balances_of(win)
         ran_under, current = self._versions[win.campaign, win.version], self.campaigns[win.campaign]
-        amount = what_fits(price, ran_under, current, daily.spent, total.spent)
+        amount = cut_to_budget(price, ran_under, current, daily.spent, total.spent)
         delay = now - win.created_at
         daily, total = daily.charged(amount, price, delay), total.charged(amount, price, delay)
         return amount, self._put(daily), self._put(total)
 
-    def credit(self, win: Win, amount: int) -> tuple[Balance, Balance]:
-        """Give a charge back. Returns the day's and total balances after it."""
-        daily, total = self._of(win)
+    def credit(self, win: CampaignWin, amount: int) -> tuple[Balance, Balance]:
+        """Give a voided charge back. Returns the daily and total balances after it."""
+        daily, total = self._balances_of(win)
         return self._put(daily.credited(amount)), self._put(total.credited(amount))
 
     def save(self, connection: Connection) -> None:
         if self._changed:
             store.save_balances(connection, self._changed.values())
 
-    def _day_of(self, win: Win) -> str:
+    def _day_of(self, win: CampaignWin) -> str:
         return day_of(win.created_at, self.campaigns[win.campaign].time_zone)
 
-    def _of(self, win: Win) -> tuple[Balance, Balance]:
+    def _balances_of(self, win: CampaignWin) -> tuple[Balance, Balance]:
         daily, total = (win.campaign, self._day_of(win)), (win.campaign, TOTAL)
         find = self._balances.get
         return find(daily) or Balance(*daily), find(total) or Balance(*total)

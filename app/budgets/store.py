@@ -1,4 +1,4 @@
-"""What budgets read from the database and write to it."""
+"""Reads and writes campaigns' balances and pacing plans."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -8,7 +8,7 @@ import msgspec
 from sqlalchemy import Connection
 
 from app.budgets.balances import TOTAL, Balance, day_of
-from app.budgets.status import Plan, Wins, budget_status
+from app.budgets.status import PacingPlan, UnsharedWins, budget_status
 from app.budgets.tables import balances, plans
 from app.campaigns.models import CampaignContent, read_campaign
 from app.campaigns.tables import latest, versions
@@ -18,27 +18,33 @@ from app.storage.changes import Mark
 
 _decode_balances = msgspec.json.Decoder(list[tuple[str, str, int, str, str, int]]).decode
 _decode_plans = msgspec.json.Decoder(list[tuple[str, str]]).decode
-_decode_plan = msgspec.json.Decoder(Plan).decode
+_decode_plan = msgspec.json.Decoder(PacingPlan).decode
 
 
 class BudgetUpdates(NamedTuple):
+    """Rows for workers' trackers to take in. The plans are by campaign."""
+
     balances: list[Balance]
-    plans: dict[str, Plan]
+    plans: dict[str, PacingPlan]
 
 
-class Marks(NamedTuple):
+class UpdateCursor(NamedTuple):
+    """How far a worker has followed the changes to each table."""
+
     balances: Mark
     plans: Mark
 
 
-class Share(NamedTuple):
+class WinsToShare(NamedTuple):
+    """One campaign's unshared wins, as a worker had counted them at `now`."""
+
     campaign: CampaignContent
-    wins: Wins
+    wins: UnsharedWins
     now: int
 
 
 def current_campaigns(connection: Connection, ids: Collection[str]) -> dict[str, CampaignContent]:
-    """Those that can be read. As one value, with a line for each."""
+    """The latest version of each of these campaigns, by id. Damaged ones are left out."""
     if not ids:
         return {}
     lines = (
@@ -55,7 +61,7 @@ def current_campaigns(connection: Connection, ids: Collection[str]) -> dict[str,
 
 
 def readable(contents: Iterable[bytes]) -> Iterator[CampaignContent]:
-    """One damaged row must not stop the billing of every other campaign."""
+    """Decode campaigns, skipping damaged ones so that they do not stop the others' billing."""
     for content in contents:
         try:
             yield read_campaign(content)
@@ -64,13 +70,14 @@ def readable(contents: Iterable[bytes]) -> Iterator[CampaignContent]:
 
 
 def lock_balances(connection: Connection, ids: Iterable[str]) -> None:
+    """Make other charges to these campaigns wait until this transaction ends."""
     changes.lock(connection, balances, [(name, TOTAL, 0, "0", "0", 0) for name in set(ids)])
 
 
 def read_balances(
     connection: Connection, ids: Collection[str], days: Collection[str] = ()
 ) -> list[Balance]:
-    """Those that exist, in total and on these days."""
+    """The campaigns' balances in total and on these days. A period with no entry has none."""
     wanted = f"{bulk.among(connection, 'campaign')} AND {bulk.among(connection, 'period')}"
     parameters = bulk.listed(list(ids)), bulk.listed([TOTAL, *days])
     columns = balances.columns.keys()[:-1]
@@ -78,47 +85,45 @@ def read_balances(
 
 
 def save_balances(connection: Connection, changed: Iterable[Balance]) -> None:
-    rows = [(b.campaign, b.period, b.entries, str(b.spent), str(b.asked), b.delay) for b in changed]
+    rows = [(b.campaign, b.period, b.entries, str(b.spent), str(b.gross), b.delay) for b in changed]
     changes.save(connection, balances, rows)
 
 
 def read_state(connection: Connection, ids: Collection[str], now: int) -> BudgetUpdates:
-    """All that standings need at about this time, in any zone."""
+    """The campaigns' plans, and their balances in total and for today in any time zone."""
     days = [day_of(now + shift, "UTC") for shift in (-DAY, 0, DAY)]
     source = f"{plans.name} WHERE {bulk.among(connection, 'campaign')}"
     found = bulk.read_json(connection, ("campaign", "plan"), source, bulk.listed(list(ids)))
     return BudgetUpdates(read_balances(connection, ids, days), _plans(found))
 
 
-def by_campaign(found: Iterable[Balance]) -> dict[str, dict[str, Balance]]:
-    result: dict[str, dict[str, Balance]] = {}
-    for balance in found:
-        result.setdefault(balance.campaign, {})[balance.period] = balance
-    return result
+def read_cursor(connection: Connection) -> UpdateCursor:
+    return UpdateCursor(changes.mark(connection, balances), changes.mark(connection, plans))
 
 
-def marks(connection: Connection) -> Marks:
-    return Marks(changes.mark(connection, balances), changes.mark(connection, plans))
-
-
-def news_since(connection: Connection, earlier: Marks) -> tuple[Marks, BudgetUpdates]:
-    later = marks(connection)
+def updates_since(
+    connection: Connection, earlier: UpdateCursor
+) -> tuple[UpdateCursor, BudgetUpdates]:
+    """The balances and plans that changed after a cursor, and the cursor to ask with next."""
+    later = read_cursor(connection)
     return later, BudgetUpdates(
         _balances(changes.between(connection, balances, earlier.balances, later.balances)),
         _plans(changes.between(connection, plans, earlier.plans, later.plans)),
     )
 
 
-def share(connection: Connection, shares: Sequence[Share]) -> list[Plan]:
-    """Put a worker's wins into their campaigns' plans. No charge waits for this."""
+def share_wins(connection: Connection, shares: Sequence[WinsToShare]) -> list[PacingPlan]:
+    """Add a worker's wins to their campaigns' plans, and return those. It locks no balance."""
     ids = {campaign.id for campaign, _, _ in shares}
     changes.lock(connection, plans, [(name, "{}") for name in ids])
     found, current = read_state(connection, ids, shares[0].now)
-    books = by_campaign(found)
+    by_period: dict[str, dict[str, Balance]] = {name: {} for name in ids}
+    for balance in found:
+        by_period[balance.campaign][balance.period] = balance
     for campaign, wins, now in shares:
-        earlier = current.get(campaign.id, Plan())
+        earlier = current.get(campaign.id, PacingPlan())
         current[campaign.id] = budget_status(
-            campaign, books.get(campaign.id, {}), earlier, wins, now
+            campaign, by_period[campaign.id], earlier, wins, now
         ).plan
     changes.save(connection, plans, [(name, bulk.listed(current[name])) for name in ids])
     return [current[campaign.id] for campaign, _, _ in shares]
@@ -126,12 +131,12 @@ def share(connection: Connection, shares: Sequence[Share]) -> list[Plan]:
 
 def _balances(rows: str) -> list[Balance]:
     return [
-        Balance(campaign, period, entries, int(spent), int(asked), delay)
-        for campaign, period, entries, spent, asked, delay in _decode_balances(rows)
+        Balance(campaign, period, entries, int(spent), int(gross), delay)
+        for campaign, period, entries, spent, gross, delay in _decode_balances(rows)
     ]
 
 
-def _plans(rows: str) -> dict[str, Plan]:
+def _plans(rows: str) -> dict[str, PacingPlan]:
     found = {}
     for campaign, plan in _decode_plans(rows):
         with suppress(msgspec.DecodeError):  # a damaged plan starts afresh

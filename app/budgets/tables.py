@@ -1,4 +1,4 @@
-"""The tables of budgets: running totals of the ledger, and how far pacing has got."""
+"""The tables of budgets: running totals of the ledger, and each campaign's pacing plan."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from sqlalchemy.types import TypeDecorator
 from app.storage.tables import metadata
 
 
-class Sum(TypeDecorator[int]):
+class IntegerText(TypeDecorator[int]):
     """A whole number kept as text, since ten of the largest charges would overflow 64 bits."""
 
     impl = Text
@@ -26,14 +26,14 @@ balances = Table(
     Column("campaign", Text, primary_key=True),
     Column("period", Text, primary_key=True),  # "total", or a budget day
     Column("entries", BigInteger, nullable=False),  # charges and voids
-    Column("spent_nanos", Sum, nullable=False),
-    Column("asked_nanos", Sum, nullable=False),  # the charges' prices, before cuts and voids
+    Column("spent_nanos", IntegerText, nullable=False),
+    Column("asked_nanos", IntegerText, nullable=False),  # Balance.gross
     Column("delay", BigInteger, nullable=False),  # a moving mean, from an auction to its charge
-    Column("stamp", BigInteger, nullable=False),  # see changes.py
+    Column("stamp", BigInteger, nullable=False),  # see storage/changes.py
     Index("balances_by_stamp", "stamp"),
 )
 
-# No charge reads this. Losing it would only make pacing start afresh.
+# Charging never reads this table. Losing it would only make pacing start afresh.
 plans = Table(
     "pacing_plans",
     metadata,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.budgets.progress import lock_and_ask_billed
+from app.budgets.progress import lock_and_find_billed
 from app.campaigns import store
 from app.campaigns.cache import VersionCaches
 from app.campaigns.models import (
@@ -121,7 +121,7 @@ def _next_campaign(
     if (
         before
         and before.time_zone != after.time_zone
-        and lock_and_ask_billed(connection, [edit.id])
+        and lock_and_find_billed(connection, [edit.id])
     ):
         raise InvalidError.of([zone_fault(before)])
     return after

@@ -19,7 +19,7 @@ from app.auctions.request import read_request
 from app.auctions.service import expected_costs
 from app.auctions.stored_ads import CachedAd, prepare
 from app.billing.ledger import ReceivedEvent, bill_events
-from app.budgets.store import Share, share
+from app.budgets.store import WinsToShare, share_wins
 from app.budgets.tracker import CampaignTracker
 from app.campaigns import store
 from app.campaigns.models import AdContent, Content
@@ -119,8 +119,9 @@ class _Trade:
 
     def _share_wins(self, connection: Connection, now: int) -> None:
         if trackers := [tracker for tracker in self._trackers.values() if tracker.wins.nanos]:
-            plans = share(
-                connection, [Share(tracker.campaign, tracker.wins, now) for tracker in trackers]
+            plans = share_wins(
+                connection,
+                [WinsToShare(tracker.campaign, tracker.wins, now) for tracker in trackers],
             )
             for tracker, plan in zip(trackers, plans, strict=True):
-                tracker.shared(tracker.wins, plan, now)
+                tracker.mark_shared(tracker.wins, plan, now)

@@ -9,9 +9,9 @@ import heapq
 from dataclasses import dataclass, field
 
 from app.budgets.balances import TOTAL, Balance, day_of
-from app.budgets.charging import what_fits
+from app.budgets.charging import cut_to_budget
 from app.budgets.pacing import FULL_PACE
-from app.budgets.status import Plan, budget_status
+from app.budgets.status import PacingPlan, budget_status
 from app.budgets.tracker import CampaignTracker
 from app.campaigns.models import CampaignContent
 from app.core.clock import DAY, MINUTE, SECOND
@@ -34,7 +34,7 @@ class Account:
     campaign: CampaignContent
     trackers: list[CampaignTracker]
     balances: dict[str, Balance] = field(default_factory=dict)
-    plan: Plan = field(default_factory=Plan)
+    plan: PacingPlan = field(default_factory=PacingPlan)
     clicks: int = 0
     waived: float = 0.0
     furthest: float = 0.0  # from the even line, as a share of the budget
@@ -50,7 +50,7 @@ class Account:
     def charge(self, price: int, won_at: int, now: int) -> None:
         name, day = self.campaign.id, day_of(won_at, "UTC")
         daily, total = (self.balances.get(p, Balance(name, p)) for p in (day, TOTAL))
-        amount = what_fits(price, self.campaign, self.campaign, daily.spent, total.spent)
+        amount = cut_to_budget(price, self.campaign, self.campaign, daily.spent, total.spent)
         for balance in (daily, total):
             self.balances[balance.period] = balance.charged(amount, price, now - won_at)
         self.clicks += 1
@@ -61,7 +61,7 @@ class Account:
         for tracker in self.trackers:
             if (wins := tracker.wins).nanos and tracker.should_share(now):
                 self.plan = budget_status(self.campaign, self.balances, self.plan, wins, now).plan
-                tracker.shared(wins, self.plan, now)
+                tracker.mark_shared(wins, self.plan, now)
         for tracker in self.trackers:
             tracker.update_plan(self.plan)
             for balance in self.balances.values():

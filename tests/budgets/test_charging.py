@@ -8,8 +8,8 @@ import pytest
 
 from app.billing.ledger import ReceivedEvent, record_events
 from app.budgets import store
-from app.budgets.balances import day_of, span_of
-from app.budgets.progress import lock_and_ask_billed, progress_of
+from app.budgets.balances import day_of, day_period
+from app.budgets.progress import lock_and_find_billed, progress_of
 from app.core import clock
 from harness.servers import sql, wait_until
 from tests.support.budgets import campaign, nanos, open_books
@@ -110,7 +110,7 @@ def test_a_charge_counts_against_its_auctions_day(books, url, zone, day, first, 
     books.report((opening, "void", end + clock.DAY))
     days = [row.budget_day for row in entries(url, acme, "budget_day")]
     assert days[0] < days[1] == days[2] == days[4] == day < days[3]
-    assert span_of(day, zone) == (start, end)
+    assert day_period(day, zone) == (start, end)
     assert [progress(books, acme, at).spent_today for at in (start - 1, start, end - 1, end)] == [
         nanos(spent) for spent in (1, 0.5, 0.5, 1)
     ]
@@ -164,7 +164,7 @@ def test_only_a_charge_fixes_the_time_zone(books):
     made = books.win(acme, 1)
 
     def billed():
-        return books.database.write(lambda c: lock_and_ask_billed(c, [acme.id, "other"]))
+        return books.database.write(lambda c: lock_and_find_billed(c, [acme.id, "other"]))
 
     books.report((made, "impression"))
     assert billed() == set()
@@ -179,7 +179,7 @@ def test_a_charge_waits_for_a_change_of_zone_and_an_unpaid_event_does_not(postgr
         waiting = "SELECT 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = "
 
         def change_zone(connection):
-            assert not lock_and_ask_billed(connection, [acme.id])
+            assert not lock_and_find_billed(connection, [acme.id])
             assert books.report((made, "impression"))[0].status == "recorded"
             click = pool.submit(books.click, made)
             wait_until(lambda: sql(postgresql, f"{waiting} current_database()"))

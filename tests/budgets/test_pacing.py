@@ -164,7 +164,7 @@ def test_a_pace_is_always_one_that_a_record_can_hold():
             len(
                 budget_status(
                     acme.campaign, acme.balances, acme.plan, tracker.wins, now
-                ).plan.cohorts
+                ).plan.pending
             )
             < 20
         )

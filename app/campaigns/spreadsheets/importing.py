@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from app.budgets.progress import lock_and_ask_billed
+from app.budgets.progress import lock_and_find_billed
 from app.campaigns import store
 from app.campaigns.models import Content
 from app.campaigns.spreadsheets.cells import Cells
@@ -131,7 +131,7 @@ class _Import:
             for name, before in plan.old_campaigns.items()
             if before.time_zone != plan.campaigns[name].time_zone
         ]
-        for name in lock_and_ask_billed(connection, moved) if moved else ():
+        for name in lock_and_find_billed(connection, moved) if moved else ():
             fault = zone_fault(plan.old_campaigns[name])
             self._faults.add(plan.campaign_rows[name][0].number, fault.pointer, fault.detail)
 

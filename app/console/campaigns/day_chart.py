@@ -10,7 +10,7 @@ from sqlalchemy import BigInteger, Connection, literal, literal_column, select
 
 from app.billing.reports import amount_limbs, join_limbs
 from app.billing.tables import ledger
-from app.budgets.balances import TOTAL, Balance, day_of, span_of
+from app.budgets.balances import TOTAL, Balance, day_of, day_period
 from app.budgets.store import read_balances
 from app.campaigns.models import CampaignContent
 from app.console.charts import Line, Marker, Plot, Point, plot
@@ -33,7 +33,7 @@ def day_chart(connection: Connection, campaign: CampaignContent, now: int) -> Da
     day = day_of(now, campaign.time_zone)
     found = {balance.period: balance for balance in read_balances(connection, [campaign.id], [day])}
     today, total = (found.get(period, Balance(campaign.id, period)) for period in (day, TOTAL))
-    whole_day = span_of(day, campaign.time_zone)
+    whole_day = day_period(day, campaign.time_zone)
     hours = Period(
         max(whole_day.start, campaign.starts_at or 0),
         min(whole_day.end, campaign.ends_at or whole_day.end),
