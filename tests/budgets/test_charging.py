@@ -194,11 +194,11 @@ def test_a_worker_hears_of_a_charge_that_commits_after_a_later_one(postgresql):
     with open_books(postgresql) as books:
         slow, quick = (books.save(campaign(daily=5)) for _ in range(2))
         first, second, now = books.win(slow, 1), books.win(quick, 1), clock.now()
-        marks = books.database.read(store.marks)
+        marks = books.database.read(store.read_cursor)
 
         def heard():
             nonlocal marks
-            marks, news = books.database.read(lambda c: store.news_since(c, marks))
+            marks, news = books.database.read(lambda c: store.updates_since(c, marks))
             return {(balance.campaign, balance.period) for balance in news.balances}
 
         def overtaken(connection):
