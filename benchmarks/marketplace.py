@@ -30,8 +30,10 @@ def stock(url: str, ads: int = ADS, *, favourite: bool = False) -> None:
     """
 
     def write(connection: Connection, contents: list[Content]) -> None:
-        store.take_turn(connection)
-        store.append(connection, [store.Draft.of(content, clock.now()) for content in contents])
+        store.lock_versions(connection)
+        store.append(
+            connection, [store.PendingVersion.of(content, clock.now()) for content in contents]
+        )
 
     contents = _contents(ads, favourite)
     with Database(Settings(database_url=url)) as database:

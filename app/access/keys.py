@@ -26,8 +26,10 @@ api_keys = Table(
 )
 
 
-# No worker acts on a list of keys older than this, so a change holds everywhere once it has passed.
+# How long a worker may cache the keys, and so how long a new or revoked key takes to apply.
 LEASE_SECONDS = 0.5
+
+SESSION_SECONDS = 12 * 3600
 
 
 class Key(NamedTuple):
@@ -44,7 +46,7 @@ def hash_of(secret: str) -> str:
 
 
 def create_key(connection: Connection, roles: Iterable[Role], name: str) -> tuple[str, str]:
-    """The new key's id, and the key itself, which is not stored."""
+    """Store the hash of a new key. Return its id and its secret, which is not stored."""
     key_id = secrets.token_hex(4)
     secret = f"csk_{key_id}_{secrets.token_hex(32)}"
     connection.execute(
@@ -71,15 +73,13 @@ def revoke_key(connection: Connection, id_or_key: str) -> None:
         raise NotFoundError("There is no such key. `clearslot keys list` shows their ids.")
 
 
-SESSION_SECONDS = 12 * 3600
-
-
-def issue(key: Key) -> str:
+def issue_session_token(key: Key) -> str:
+    """Make the value of a console session's cookie: an expiry time, signed with the key."""
     return _token(key, str(clock.now() + SESSION_SECONDS * clock.SECOND))
 
 
-def signer(token: str, keys: Iterable[Key]) -> Key | None:
-    """The key that signed a token, if the token is still in date."""
+def key_of_session(token: str, keys: Iterable[Key]) -> Key | None:
+    """Find the key that signed a session token. None if the token is invalid or has expired."""
     key_id, _, rest = token.partition(".")
     expiry = rest.partition(".")[0]
     for key in keys:

@@ -5,10 +5,9 @@ from itertools import islice
 
 from app.auctions.inline import InlineBids
 from app.campaigns.bid_rules import SMALLEST_RATE, TINY_RATE, curve_fault, points_fault, rate_fault
-from app.core.decoding import quote
 from app.core.errors import InvalidError
 from app.core.settings import Settings
-from app.core.text import CURRENCY_RULE, ID_RULE, has_control, is_currency, is_id
+from app.core.text import CURRENCY_RULE, ID_RULE, has_control, is_currency, is_id, quote
 from clearslot.wire.auctions import Auction, Bid, Candidates
 from clearslot.wire.fields import LONGEST_NAME
 from clearslot.wire.problems import MOST_FAULTS, Fault

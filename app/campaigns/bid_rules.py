@@ -1,6 +1,6 @@
 """The rules for one curve and one click rate, which hold for a bid and a stored ad alike."""
 
-from app.core.decoding import quote
+from app.core.text import quote
 from clearslot.wire.fields import Curve
 from clearslot.wire.problems import Fault
 

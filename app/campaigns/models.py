@@ -12,9 +12,12 @@ from clearslot.wire.campaigns import AdPatch, StoredAd, StoredCampaign
 
 Kind: TypeAlias = Literal["campaign", "ad"]
 Points: TypeAlias = list[tuple[float, float]]  # sorted by price
+Fields: TypeAlias = dict[str, Any]  # a campaign or an ad as the API spells it
 
 
 class Version(NamedTuple):
+    """One stored version of a campaign or an ad. `content` is the JSON that gets sealed."""
+
     kind: Kind
     id: str
     version: int
@@ -24,6 +27,8 @@ class Version(NamedTuple):
 
 
 class CampaignContent(Struct, frozen=True, gc=False):
+    """What one version of a campaign says. Times are in microseconds, and budgets in nanos."""
+
     kind: ClassVar[Kind] = "campaign"
 
     id: str
@@ -40,7 +45,10 @@ class CampaignContent(Struct, frozen=True, gc=False):
 
 
 class AdContent(Struct, frozen=True, omit_defaults=True, gc=False):
-    """It has exactly one of `value`, `utility` and `slot_utilities`. Maps are by slot id."""
+    """What one version of an ad says.
+
+    It has exactly one of `value`, `utility` and `slot_utilities`. Dictionaries are by slot id.
+    """
 
     kind: ClassVar[Kind] = "ad"
 
@@ -68,15 +76,14 @@ _encode = msgspec.json.Encoder(order="deterministic").encode
 
 
 def version_of(content: Content, created_at: int, key_id: str | None = None) -> Version:
+    """Encode a campaign or an ad as the version to store."""
     if isinstance(content, AdContent):  # msgspec knows a default by identity, not by equality
         content = msgspec.structs.replace(content, status=sys.intern(content.status))
     return Version(content.kind, content.id, content.version, created_at, key_id, _encode(content))
 
 
-Fields = dict[str, Any]
-
-
 def campaign_fields(campaign: CampaignContent) -> Fields:
+    """Convert a stored campaign to the fields that a request would send for it."""
     starts, ends = campaign.starts_at, campaign.ends_at
     daily, total = campaign.daily_nanos, campaign.total_nanos
     return {
@@ -93,20 +100,25 @@ def campaign_fields(campaign: CampaignContent) -> Fields:
 
 
 def ad_fields(ad: AdContent) -> Fields:
+    """Convert a stored ad to the fields that a request would send for it."""
     return {name: getattr(ad, name) for name in AdPatch.__struct_fields__}
 
 
 def stored_campaign(version: Version) -> StoredCampaign:
-    return StoredCampaign(**_stamp(version), **campaign_fields(read_campaign(version.content)))
+    """Convert a version to the campaign that the API returns."""
+    return StoredCampaign(
+        **_version_fields(version), **campaign_fields(read_campaign(version.content))
+    )
 
 
 def stored_ad(version: Version) -> StoredAd:
+    """Convert a version to the ad that the API returns."""
     ad = read_ad(version.content)
-    return StoredAd(**_stamp(version), **ad_fields(ad), advertiser=ad.advertiser)
+    return StoredAd(**_version_fields(version), **ad_fields(ad), advertiser=ad.advertiser)
 
 
-def merged(fields: Fields, patch: Fields) -> Fields:
-    """RFC 7396, as deep as fields go. A null stays in, so that a misspelt name is still refused."""
+def merge_patch(fields: Fields, patch: Fields) -> Fields:
+    """Apply a JSON Merge Patch (RFC 7396). Nulls are kept, so a misspelt name is still refused."""
     return fields | {
         name: fields[name] | value
         if isinstance(value, dict) and isinstance(fields.get(name), dict)
@@ -115,7 +127,7 @@ def merged(fields: Fields, patch: Fields) -> Fields:
     }
 
 
-def _stamp(version: Version) -> Fields:
+def _version_fields(version: Version) -> Fields:
     return {
         "id": version.id,
         "version": version.version,

@@ -1,81 +1,177 @@
-"""Routes that write and read campaigns, and the feature that they make with those of ads."""
+"""The routes of campaigns and ads, including the import and export of CSV."""
 
+import re
+from collections.abc import Container, Mapping
 from functools import partial
+from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Depends, Header, Path, Query, Request, Response
+from fastapi.responses import StreamingResponse
 from sqlalchemy import Connection
 
+from app.access.authorization import MANAGE, MANAGE_OR_AUDIT
 from app.budgets.progress import with_progress
-from app.campaigns import ad_routes, store
+from app.campaigns import store
 from app.campaigns.cache import VersionCaches
-from app.campaigns.editing import Editor
-from app.campaigns.models import stored_campaign
-from app.campaigns.parameters import (
-    READS,
-    UNKNOWN,
-    WRITES,
-    Cursor,
-    Filtered,
-    Id,
-    Limit,
-    OnlyOver,
-    documented_write,
-    tagged,
-    write,
-)
-from app.campaigns.spreadsheets.importer import Importer
-from app.web.bodies import json_response
+from app.campaigns.editing import Edit, Editor
+from app.campaigns.models import Kind, stored_ad, stored_campaign
+from app.campaigns.spreadsheets.export import export
+from app.campaigns.spreadsheets.importing import ImportOptions
+from app.campaigns.spreadsheets.service import Importer
+from app.campaigns.store import Filter
+from app.campaigns.validation import id_fault, read_fields
+from app.core.errors import InvalidError, MalformedError
+from app.web.bodies import json_response, read_body
 from app.web.openapi import documented
+from app.web.parameters import KNOWN_QUERY, advertiser_filter
 from app.web.worker import Feature, worker_of
 from clearslot.wire.campaigns import (
+    Ad,
+    AdPage,
+    AdPatch,
     Campaign,
     CampaignPage,
     CampaignPatch,
     CampaignProgress,
     CampaignVersions,
+    ImportResult,
+    Status,
+    StoredAd,
     StoredCampaign,
 )
 
+# A proxy that compresses an answer marks its tag as weak, and a shell may strip the quotes.
+_match_etag = re.compile(r'(?:W/)?("?)([0-9]{1,18})\1').fullmatch
+_ANY_VERSION = range(1, 2**63)
+
+Id = Annotated[str, Path(alias="id", description="Up to 128 letters, digits and `._:-`.")]
+Limit = Annotated[int, Query(ge=1, le=1000, description="Items on a page.")]
+Cursor = Annotated[str | None, Query(description="The last page's `next_cursor`.")]
+
+LARGEST_BODY = 2**20
+_READ_ACCESS = [MANAGE_OR_AUDIT, KNOWN_QUERY]
+_WRITE_ACCESS = [MANAGE, KNOWN_QUERY]
+_NOT_FOUND = {404: "None has this id."}
+
 router = APIRouter(prefix="/v1", tags=["Campaigns"])
 
-_EXAMPLE = {"advertiser": "acme", "daily_budget": 50, "time_zone": "Europe/Paris"}
+_CAMPAIGN_EXAMPLE = {"advertiser": "acme", "daily_budget": 50, "time_zone": "Europe/Paris"}
+
+_AD_EXAMPLE = {"campaign": "acme-winter", "pricing": "cpc", "value": 1.5, "max_price": 1.2}
+_CSV_EXAMPLE = (
+    "ad,campaign,advertiser,pricing,value,daily_budget\nsku-17,acme-winter,acme,cpc,1.5,50\n"
+)
+
+feature = Feature(router, [VersionCaches, Editor, Importer])
+
+
+async def _expected_versions(
+    if_match: Annotated[
+        str | None, Header(description="An `ETag`: write only if that is still the current one.")
+    ] = None,
+    if_none_match: Annotated[
+        str | None, Header(description="`*`: write only if it does not exist yet.")
+    ] = None,
+) -> Container[int] | None:
+    """Read the conditional headers as the versions that a write may replace. None means any."""
+    if if_none_match is not None:
+        if if_none_match.strip() != "*" or if_match is not None:
+            raise MalformedError("A write takes If-None-Match only as *, and without If-Match.")
+        return [0]
+    if if_match is None:
+        return None
+    if if_match.strip() == "*":
+        return _ANY_VERSION
+    tags = (_match_etag(tag.strip()) for tag in if_match.split(","))
+    return {int(tag[2]) for tag in tags if tag} - {0}
+
+
+async def _filter(
+    advertiser: Annotated[str | None, Query(description="Only this advertiser's.")] = None,
+    campaign: Annotated[str | None, Query(description="Only this campaign, or its ads.")] = None,
+    status: Annotated[Status | None, Query(description="Only with this `status`.")] = None,
+) -> Filter:
+    if campaign and (fault := id_fault("/campaign", campaign)):
+        raise InvalidError.of([fault])
+    return Filter(advertiser_filter(advertiser, "/advertiser"), campaign or None, status)
+
+
+ExpectedVersions = Annotated[Container[int] | None, Depends(_expected_versions)]
+Filters = Annotated[Filter, Depends(_filter)]
+
+
+def _write_docs(
+    answer: type, body: type, example: Mapping[str, Any], *, creates: bool
+) -> dict[str, Any]:
+    """Describe a PUT or PATCH route for OpenAPI."""
+    answers = {200: (answer, "The current version: a new one, if anything changed.")}
+    return documented(
+        answers | ({201: (answer, "The first version.")} if creates else {}),
+        body=body,
+        examples={"example": {"value": example}},
+        errors={412: "It is not at the version that `If-Match` or `If-None-Match` asks for."}
+        | ({} if creates else _NOT_FOUND),
+    )
+
+
+async def _write(
+    request: Request, kind: Kind, name: str, expected_versions: Container[int] | None
+) -> Response:
+    """Handle a PUT or PATCH of a campaign or an ad."""
+    worker = worker_of(request)
+    body = await read_body(request, min(LARGEST_BODY, worker.settings.max_body_bytes))
+    fields = await worker.by_size(len(body), partial(read_fields, body))
+    merge, key_id = request.method == "PATCH", request.scope.get("key_id")
+    edit = Edit(kind, name, fields, merge, expected_versions, key_id)
+    version, created = await worker.component(Editor).apply(edit)
+    answer = stored_ad(version) if kind == "ad" else stored_campaign(version)
+    return _response_with_etag(answer, version.version, 201 if created else 200)
+
+
+def _response_with_etag(answer: object, version: int, status: int = 200) -> Response:
+    response = json_response(answer, status)
+    # Not to be cached, because a campaign's spend changes while its version stays the same.
+    response.headers.update({"ETag": f'"{version}"', "Cache-Control": "no-store"})
+    return response
 
 
 @router.put(
     "/campaigns/{id}",
     summary="Make or replace a campaign",
-    dependencies=WRITES,
-    **documented_write(StoredCampaign, Campaign, _EXAMPLE, creates=True),
+    dependencies=_WRITE_ACCESS,
+    **_write_docs(StoredCampaign, Campaign, _CAMPAIGN_EXAMPLE, creates=True),
 )
-async def put_campaign(request: Request, name: Id, only_over: OnlyOver) -> Response:
+async def put_campaign(request: Request, name: Id, expected_versions: ExpectedVersions) -> Response:
     """A field left out takes its default. A retry is safe. Needs the `manage` role."""
-    return await write(request, "campaign", name, only_over)
+    return await _write(request, "campaign", name, expected_versions)
 
 
 @router.patch(
     "/campaigns/{id}",
     summary="Change a campaign",
-    dependencies=WRITES,
-    **documented_write(StoredCampaign, CampaignPatch, {"daily_budget": "75.50"}, creates=False),
+    dependencies=_WRITE_ACCESS,
+    **_write_docs(StoredCampaign, CampaignPatch, {"daily_budget": "75.50"}, creates=False),
 )
-async def patch_campaign(request: Request, name: Id, only_over: OnlyOver) -> Response:
+async def patch_campaign(
+    request: Request, name: Id, expected_versions: ExpectedVersions
+) -> Response:
     """Send only what changes, as a JSON Merge Patch (RFC 7396). Needs the `manage` role."""
-    return await write(request, "campaign", name, only_over)
+    return await _write(request, "campaign", name, expected_versions)
 
 
 @router.get(
     "/campaigns",
     summary="List campaigns",
-    dependencies=READS,
+    dependencies=_READ_ACCESS,
     **documented({200: (CampaignPage, "One page.")}),
 )
 async def list_campaigns(
-    request: Request, only: Filtered, limit: Limit = 50, cursor: Cursor = None
+    request: Request, filters: Filters, limit: Limit = 50, cursor: Cursor = None
 ) -> Response:
     """In order of id, each with what it has spent. Needs the `manage` or `audit` role."""
 
     def query(connection: Connection) -> CampaignPage:
-        page = store.page(connection, "campaign", only, limit, cursor)
+        page = store.page(connection, "campaign", filters, limit, cursor)
         return CampaignPage(with_progress(connection, page.versions), page.next_cursor)
 
     return json_response(await worker_of(request).read(query))
@@ -84,8 +180,8 @@ async def list_campaigns(
 @router.get(
     "/campaigns/{id}",
     summary="Fetch a campaign",
-    dependencies=READS,
-    **documented({200: (CampaignProgress, "The current version.")}, errors=UNKNOWN),
+    dependencies=_READ_ACCESS,
+    **documented({200: (CampaignProgress, "The current version.")}, errors=_NOT_FOUND),
 )
 async def fetch_campaign(request: Request, name: Id) -> Response:
     """With what it has spent, and whether it is serving. Needs the `manage` or `audit` role."""
@@ -94,14 +190,14 @@ async def fetch_campaign(request: Request, name: Id) -> Response:
         return with_progress(connection, [store.fetch(connection, "campaign", name)])[0]
 
     campaign = await worker_of(request).read(query)
-    return tagged(campaign, campaign.version)
+    return _response_with_etag(campaign, campaign.version)
 
 
 @router.get(
     "/campaigns/{id}/versions",
     summary="List a campaign's versions",
-    dependencies=READS,
-    **documented({200: (CampaignVersions, "One page.")}, errors=UNKNOWN),
+    dependencies=_READ_ACCESS,
+    **documented({200: (CampaignVersions, "One page.")}, errors=_NOT_FOUND),
 )
 async def list_campaign_versions(
     request: Request, name: Id, limit: Limit = 50, cursor: Cursor = None
@@ -112,6 +208,120 @@ async def list_campaign_versions(
     return json_response(CampaignVersions(list(map(stored_campaign, versions)), next_cursor))
 
 
-router.include_router(ad_routes.router)
+@router.put(
+    "/ads/{id}",
+    summary="Make or replace an ad",
+    dependencies=_WRITE_ACCESS,
+    **_write_docs(StoredAd, Ad, _AD_EXAMPLE, creates=True),
+)
+async def put_ad(request: Request, name: Id, expected_versions: ExpectedVersions) -> Response:
+    """Make its campaign first. A retry is safe. Needs the `manage` role."""
+    return await _write(request, "ad", name, expected_versions)
 
-feature = Feature(router, [VersionCaches, Editor, Importer])
+
+@router.patch(
+    "/ads/{id}",
+    summary="Change an ad",
+    dependencies=_WRITE_ACCESS,
+    **_write_docs(StoredAd, AdPatch, {"status": "paused"}, creates=False),
+)
+async def patch_ad(request: Request, name: Id, expected_versions: ExpectedVersions) -> Response:
+    """Send only what changes, as a JSON Merge Patch (RFC 7396). Needs the `manage` role."""
+    return await _write(request, "ad", name, expected_versions)
+
+
+@router.get(
+    "/ads",
+    summary="List ads",
+    dependencies=_READ_ACCESS,
+    **documented({200: ([AdPage, "text/csv"], "One page, or all of them as CSV.")}),
+)
+async def list_ads(
+    request: Request,
+    filters: Filters,
+    limit: Limit = 50,
+    cursor: Cursor = None,
+    form: Annotated[
+        Literal["json", "csv"],
+        Query(alias="format", description="`csv` has no pages, and can be imported again."),
+    ] = "json",
+) -> Response:
+    """In order of id. Needs the `manage` or `audit` role."""
+    worker = worker_of(request)
+    if form == "json":
+        query = partial(store.page, kind="ad", filters=filters, limit=limit, cursor=cursor)
+        versions, next_cursor = await worker.read(query)
+        return json_response(AdPage(list(map(stored_ad, versions)), next_cursor))
+    for paging in ("limit", "cursor"):
+        if paging in request.query_params:
+            raise InvalidError.at(f"/{paging}", "A CSV file has no pages. Leave this out.")
+    size, chunks = await worker.report(partial(export, filters=filters))
+    headers = {"Content-Disposition": 'attachment; filename="ads.csv"', "Content-Length": str(size)}
+    return StreamingResponse(chunks, headers=headers, media_type="text/csv")
+
+
+@router.post(
+    "/ads/import",
+    summary="Import ads from a spreadsheet",
+    dependencies=_WRITE_ACCESS,
+    **documented(
+        {200: (ImportResult, "What it did.")},
+        body="text/csv",
+        examples={"example": {"value": _CSV_EXAMPLE}},
+        errors={
+            400: "The body is not CSV text.",
+            409: "Others kept changing the file's ads. Try again.",
+            422: "Nothing was stored. `errors` names up to 1,000 bad cells, as `/rows/7/value`.",
+        },
+    ),
+)
+async def import_ads(
+    request: Request,
+    dry_run: Annotated[bool, Query(description="Check the file, and store nothing.")] = False,
+    encoding: Annotated[
+        str | None, Query(description="For a file that is not Unicode, such as `cp1252`.")
+    ] = None,
+    decimal: Annotated[
+        Literal["point", "comma"] | None,
+        Query(description="The decimal mark, where the file leaves a number like 1,250 open."),
+    ] = None,
+    dates: Annotated[
+        Literal["dmy", "mdy"] | None,
+        Query(description="Day or month first, where the file leaves a date like 1/3/2026 open."),
+    ] = None,
+) -> Response:
+    """A row for each ad, with its campaign's fields beside its own. A column left out changes
+    nothing, and an empty cell clears its field. It takes all rows or none, and a retry is safe.
+    Needs the `manage` role.
+    """
+    worker = worker_of(request)
+    body = await read_body(request, worker.settings.max_import_bytes)
+    options = ImportOptions(dry_run, encoding, decimal, dates, request.scope.get("key_id"))
+    return json_response(await worker.component(Importer).run(body, options))
+
+
+@router.get(
+    "/ads/{id}",
+    summary="Fetch an ad",
+    dependencies=_READ_ACCESS,
+    **documented({200: (StoredAd, "The current version.")}, errors=_NOT_FOUND),
+)
+async def fetch_ad(request: Request, name: Id) -> Response:
+    """Needs the `manage` or `audit` role."""
+    version = await worker_of(request).read(partial(store.fetch, kind="ad", name=name))
+    return _response_with_etag(stored_ad(version), version.version)
+
+
+@router.get(
+    "/ads/{id}/versions",
+    summary="List an ad's versions",
+    dependencies=_READ_ACCESS,
+    **documented({200: (AdPage, "One page.")}, errors=_NOT_FOUND),
+)
+async def list_ad_versions(
+    request: Request, name: Id, limit: Limit = 50, cursor: Cursor = None
+) -> Response:
+    """Newest first, each with its time and key. Needs the `manage` or `audit` role."""
+    query = partial(store.history, kind="ad", name=name, limit=limit, cursor=cursor)
+    versions, next_cursor = await worker_of(request).read(query)
+    return json_response(AdPage(list(map(stored_ad, versions)), next_cursor))

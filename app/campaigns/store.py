@@ -4,19 +4,19 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
+from more_itertools import chunked
 from sqlalchemy import ARRAY, ColumnElement, Connection, Text, any_, bindparam, func, select
 
 from app.campaigns.models import AdContent, Content, Kind, Version, version_of
 from app.campaigns.tables import latest, versions
-from app.core.decoding import quote
 from app.core.errors import InvalidError, NotFoundError
-from app.core.text import is_id
+from app.core.text import is_id, quote
 from app.sealed_log.leaves import version_leaf
 from app.sealed_log.sealing import enqueue
 from app.storage import bulk
 from app.storage.database import insert_new
 
-_AT_ONCE = 2000  # ids in one statement
+_BATCH_SIZE = 2000  # ids in one statement
 
 ALL = select(*(versions.c[name] for name in Version._fields))
 CURRENT = ALL.join_from(latest, versions, latest.c.revision == versions.c.revision)
@@ -33,9 +33,17 @@ _EXACT_BY_ID = ALL.where(
 )
 _LAST_REVISION = select(func.max(versions.c.revision))
 
+_ADVISORY_LOCK = int.from_bytes(b"versions")
+_MANY = 2000
+_UPSERT = (
+    "ON CONFLICT (kind, id) DO UPDATE SET revision = excluded.revision, status = excluded.status"
+)
+
+_BAD_CURSOR = "This is not a cursor of this list. Pass the last page's next_cursor as it came."
+
 
 def current(connection: Connection, kind: Kind, ids: Iterable[str]) -> dict[str, Version]:
-    """The newest version of each id that exists."""
+    """Fetch the current version of each of the ids that exists."""
     query = _CURRENT_BY_ID[connection.dialect.name]
     return {
         row[1]: Version(*row)
@@ -45,6 +53,7 @@ def current(connection: Connection, kind: Kind, ids: Iterable[str]) -> dict[str,
 
 
 def fetch(connection: Connection, kind: Kind, name: str) -> Version:
+    """Fetch the current version of one id, or raise NotFoundError."""
     if found := current(connection, kind, [name]):
         return found[name]
     raise not_found(kind, name)
@@ -57,7 +66,7 @@ def not_found(kind: Kind, name: str) -> NotFoundError:
 def exact(
     connection: Connection, kind: Kind, pairs: Iterable[tuple[str, int]]
 ) -> dict[tuple[str, int], Version]:
-    """Those of the (id, version) pairs that exist."""
+    """Fetch versions by (id, version number), leaving out those that do not exist."""
     by_version: dict[int, list[str]] = {}  # SQLite would scan the table for a list of pairs
     for name, version in pairs:
         if 0 < version < 2**63:
@@ -73,12 +82,13 @@ def exact(
 
 
 def last_revision(connection: Connection) -> int:
+    """Return the newest revision. Revisions number all versions in the order of their commits."""
     return connection.scalar(_LAST_REVISION) or 0
 
 
 def changed(connection: Connection, kind: Kind, after: int, through: int) -> set[str]:
-    """The ids with a version between two revisions."""
-    # As one text, since a driver gives up the GIL for each row and has to wait for it again.
+    """Find the ids that got a new version in the revisions from `after` + 1 to `through`."""
+    # The ids come as one string, because the driver releases the GIL for each row that it reads.
     query = select(func.aggregate_strings(versions.c.id, " ")).where(
         versions.c.revision > after, versions.c.revision <= through, versions.c.kind == kind
     )
@@ -86,23 +96,15 @@ def changed(connection: Connection, kind: Kind, after: int, through: int) -> set
 
 
 def _chunks(ids: Iterable[str]) -> Iterator[list[str]]:
-    possible = sorted(filter(is_id, set(ids)))  # PostgreSQL would refuse some other texts
-    for start in range(0, len(possible), _AT_ONCE):
-        yield possible[start : start + _AT_ONCE]
+    valid = filter(is_id, set(ids))  # PostgreSQL would refuse some other texts
+    return chunked(sorted(valid), _BATCH_SIZE)
 
 
-_ADVISORY_LOCK = int.from_bytes(b"versions")
-_MANY = 2000
-_OR_RENEW = (
-    "ON CONFLICT (kind, id) DO UPDATE SET revision = excluded.revision, status = excluded.status"
-)
-
-
-class Draft(NamedTuple):
-    """A version with all that is stored beside it, so that little is left to do under the lock."""
+class PendingVersion(NamedTuple):
+    """A version that is encoded and hashed for `append`, so that the lock is held briefly."""
 
     version: Version
-    listed: tuple[str, str | None, str]  # advertiser, campaign and status
+    index_columns: tuple[str, str | None, str]  # advertiser, campaign and status
     leaf: str
 
     @classmethod
@@ -112,39 +114,43 @@ class Draft(NamedTuple):
         return cls(version, (content.advertiser, campaign, content.status), version_leaf(*version))
 
 
-def take_turn(connection: Connection) -> None:
-    """Keep other writers of versions out until this transaction ends."""
+def lock_versions(connection: Connection) -> None:
+    """Block other writers of campaigns and ads until this transaction ends."""
     if connection.dialect.name == "postgresql":  # on SQLite, the transaction itself does
         connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})")
 
 
-def append(connection: Connection, drafts: Sequence[Draft]) -> None:
-    """Store one new version for each of some ids. Call `take_turn` before reading the old ones."""
+def append(connection: Connection, pending_versions: Sequence[PendingVersion]) -> None:
+    """Store new versions, at most one for each id, and queue them for the sealed log.
+
+    Call `lock_versions` before reading the versions that these replace.
+    """
     last = last_revision(connection)
-    rows = [(revision, *draft.version) for revision, draft in enumerate(drafts, last + 1)]
+    rows = [
+        (revision, *pending.version) for revision, pending in enumerate(pending_versions, last + 1)
+    ]
     if insert_new(connection, versions, rows) != len(rows):
         raise RuntimeError("A version's number is taken, though writers take turns.")
-    listed = [
-        (draft.version.kind, draft.version.id, revision, *draft.listed)
-        for revision, draft in enumerate(drafts, last + 1)
+    index_columns = [
+        (pending.version.kind, pending.version.id, revision, *pending.index_columns)
+        for revision, pending in enumerate(pending_versions, last + 1)
     ]
-    bulk.insert(connection, latest, listed, _OR_RENEW)
-    enqueue(connection, [draft.leaf for draft in drafts])
-    if len(drafts) >= _MANY and connection.dialect.name == "postgresql":
+    bulk.insert(connection, latest, index_columns, _UPSERT)
+    enqueue(connection, [pending.leaf for pending in pending_versions])
+    if len(pending_versions) >= _MANY and connection.dialect.name == "postgresql":
         # Until it next looked by itself, it would scan all ads to find a few.
         connection.exec_driver_sql(f"ANALYZE (SKIP_LOCKED) {versions.name}, {latest.name}")
 
 
-_BAD_CURSOR = "This is not a cursor of this list. Pass the last page's next_cursor as it came."
-
-
 class Filter(NamedTuple):
+    """Which campaigns or ads to list. A field that is None matches all."""
+
     advertiser: str | None = None
     campaign: str | None = None
     status: str | None = None
 
     def conditions(self, kind: Kind) -> list[ColumnElement[bool]]:
-        """On the table of latest versions."""
+        """Build the WHERE conditions, on the table of latest versions."""
         campaign = latest.c.campaign if kind == "ad" else latest.c.id
         pairs = zip((latest.c.advertiser, campaign, latest.c.status), self, strict=True)
         wanted = (column == value for column, value in pairs if value is not None)
@@ -156,18 +162,20 @@ class Page(NamedTuple):
     next_cursor: str | None
 
 
-def page(connection: Connection, kind: Kind, only: Filter, limit: int, cursor: str | None) -> Page:
-    """Current versions by id, so that an edit between two pages repeats and skips nothing."""
+def page(
+    connection: Connection, kind: Kind, filters: Filter, limit: int, cursor: str | None
+) -> Page:
+    """List current versions in order of id, so that edits between pages repeat or skip nothing."""
     if cursor and not is_id(cursor):
         raise InvalidError.at("/cursor", _BAD_CURSOR)
-    query = CURRENT.where(*only.conditions(kind), latest.c.id > (cursor or ""))
+    query = CURRENT.where(*filters.conditions(kind), latest.c.id > (cursor or ""))
     query = query.order_by(latest.c.id)
     found = [Version(*row) for row in connection.execute(query.limit(limit + 1)).all()]
     return Page(found[:limit], found[limit - 1].id if len(found) > limit else None)
 
 
 def history(connection: Connection, kind: Kind, name: str, limit: int, cursor: str | None) -> Page:
-    """Newest first."""
+    """List one page of the versions of a campaign or an ad, newest first."""
     if cursor and not re.fullmatch("[0-9]{1,18}", cursor):
         raise InvalidError.at("/cursor", _BAD_CURSOR)
     newest = fetch(connection, kind, name).version

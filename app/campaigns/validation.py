@@ -13,10 +13,10 @@ from msgspec.structs import replace
 from app.campaigns.bid_rules import curve_fault, points_fault, rate_fault
 from app.campaigns.models import AdContent, CampaignContent, Fields
 from app.core import clock
-from app.core.decoding import child, parse_loosely, quote, read
+from app.core.decoding import parse_loosely, read
 from app.core.errors import InvalidError, MalformedError
 from app.core.settings import Settings
-from app.core.text import CURRENCY_RULE, ID_RULE, has_control, is_currency, is_id
+from app.core.text import CURRENCY_RULE, ID_RULE, child, has_control, is_currency, is_id, quote
 from clearslot.wire.campaigns import Ad, Campaign
 from clearslot.wire.fields import LONGEST_NAME
 from clearslot.wire.problems import Fault
@@ -30,19 +30,24 @@ LARGEST_BUDGET = 9_000_000_000  # its billionths fit in 64 bits
 _NANO = Decimal("1e-9")
 _is_decimal = re.compile(r"[+-]?(\d{1,99}(\.\d{0,99})?|\.\d{1,99})([eE][+-]?\d{1,4})?", re.ASCII)
 
+Revised = TypeVar("Revised", CampaignContent, AdContent)
+
+OFFERS = ("value", "utility", "slot_utilities")
+
 
 def read_fields(body: bytes) -> Fields:
-    """A JSON object, in which a budget keeps every digit that was sent."""
+    """Parse a JSON object, keeping budgets as text so that no digit is lost to a float."""
     fields = parse_loosely(body)
     if not isinstance(fields, dict):
         raise InvalidError.at("", f"Expected an object, but got {quote(fields)}.")
     if rounded := [name for name in BUDGETS if isinstance(fields.get(name), float)]:
-        spelt = json.loads(body, parse_float=str, parse_constant=str)
-        fields |= {name: spelt[name] for name in rounded}
+        as_text = json.loads(body, parse_float=str, parse_constant=str)
+        fields |= {name: as_text[name] for name in rounded}
     return fields
 
 
-def typed(fields: Fields, schema: type[Body]) -> Body:
+def to_struct(fields: Fields, schema: type[Body]) -> Body:
+    """Validate fields against a schema, as if they had come as a request's body."""
     try:
         body = json.dumps(fields).encode()
     except RecursionError:
@@ -50,8 +55,8 @@ def typed(fields: Fields, schema: type[Body]) -> Body:
     return read(body, schema, check_keys=False)[0]
 
 
-class Checks:
-    """Gathers the faults of several fields, so that one answer names them all."""
+class Validator:
+    """Collects the faults of several fields, so that one error names them all."""
 
     def __init__(self) -> None:
         self.faults: list[Fault] = []
@@ -59,23 +64,26 @@ class Checks:
     def read(
         self, field: str, reader: Callable[..., Value], value: Any, *more: Any
     ) -> Value | None:
+        """Parse a field with `reader`. Return None if it is absent, or if a fault was recorded."""
         try:
             return None if value is None else reader(value, *more)
         except InvalidError as error:
             self.faults.append(Fault(f"/{field}", error.faults[0].detail))
             return None
 
-    def keep(self, field: str, stored: str, sent: str | None, cure: str) -> None:
+    def require_unchanged(self, field: str, stored: str, sent: str | None, advice: str) -> None:
+        """Record a fault if a request changes a field that is fixed once it is stored."""
         if sent is not None and sent != stored:
-            detail = f"This is fixed at {quote(stored)}, and cannot become {quote(sent)}. {cure}"
+            detail = f"This is fixed at {quote(stored)}, and cannot become {quote(sent)}. {advice}"
             self.faults.append(Fault(f"/{field}", detail))
 
-    def finish(self) -> None:
+    def raise_if_any(self) -> None:
         if self.faults:
             raise InvalidError.of(self.faults)
 
 
 def read_name(value: str | int) -> str:
+    """Validate the name of an advertiser or a group, which may be sent as a number."""
     name = str(value)
     if has_control(name):
         raise InvalidError.at(
@@ -93,7 +101,7 @@ def read_currency(text: str) -> str:
 
 
 def read_budget(value: object) -> int:
-    """In nanos. It is never rounded."""
+    """Parse a budget into nanos. One that would need rounding is refused."""
     if not _is_decimal.fullmatch(text := str(value).strip()):
         raise InvalidError.at(
             "",
@@ -110,6 +118,7 @@ def read_budget(value: object) -> int:
 
 
 def read_zone(text: str) -> str:
+    """Find a time zone's IANA name, ignoring case and taking spaces for underscores."""
     zones = _zones()
     if name := zones.get(text.strip().lower().replace(" ", "_")):
         return name
@@ -120,7 +129,7 @@ def read_zone(text: str) -> str:
     )
 
 
-def read_moment(text: str, zone: str) -> int:
+def read_time(text: str, zone: str) -> int:
     moment = clock.from_text(text, "", ZoneInfo(zone))
     if moment < 0:
         raise InvalidError.at("", f"{quote(text)} is before 1970. For no limit, give no time.")
@@ -134,29 +143,26 @@ def _zones() -> dict[str, str]:
     return {name.lower(): name for name in sorted(names)}
 
 
-Revised = TypeVar("Revised", CampaignContent, AdContent)
-
-OFFERS = ("value", "utility", "slot_utilities")
-
-
 def revise_campaign(
     name: str, before: CampaignContent | None, fields: Fields, settings: Settings
 ) -> CampaignContent:
-    """The campaign that `fields` describe in full: `before` itself, if they change nothing."""
-    sent, checks = typed(fields | dict.fromkeys(BUDGETS), Campaign), Checks()
-    advertiser = checks.read("advertiser", read_name, sent.advertiser)
-    currency = checks.read("currency", read_currency, sent.currency)
-    zone = checks.read("time_zone", read_zone, sent.time_zone) or "UTC"
-    starts = checks.read("starts_at", read_moment, sent.starts_at, zone)
-    ends = checks.read("ends_at", read_moment, sent.ends_at, zone)
-    daily, total = (checks.read(key, read_budget, fields.get(key)) for key in BUDGETS)
+    """Validate a campaign's full fields and build its next version, or return `before` if equal."""
+    sent, validator = to_struct(fields | dict.fromkeys(BUDGETS), Campaign), Validator()
+    advertiser = validator.read("advertiser", read_name, sent.advertiser)
+    currency = validator.read("currency", read_currency, sent.currency)
+    zone = validator.read("time_zone", read_zone, sent.time_zone) or "UTC"
+    starts = validator.read("starts_at", read_time, sent.starts_at, zone)
+    ends = validator.read("ends_at", read_time, sent.ends_at, zone)
+    daily, total = (validator.read(key, read_budget, fields.get(key)) for key in BUDGETS)
     if starts is not None and ends is not None and ends <= starts:
         detail = "This must be after starts_at. The end is excluded, so one day ends on the next."
-        checks.faults.append(Fault("/ends_at", detail))
+        validator.faults.append(Fault("/ends_at", detail))
     if before:
-        checks.keep("advertiser", before.advertiser, advertiser, "Make a new campaign.")
-        checks.keep("currency", before.currency, currency, "Make a new campaign.")
-    checks.finish()
+        validator.require_unchanged(
+            "advertiser", before.advertiser, advertiser, "Make a new campaign."
+        )
+        validator.require_unchanged("currency", before.currency, currency, "Make a new campaign.")
+    validator.raise_if_any()
     campaign = CampaignContent(
         id=name,
         version=before.version if before else 1,
@@ -170,14 +176,14 @@ def revise_campaign(
         time_zone=zone,
         pacing=sent.pacing or "even",
     )
-    return _numbered(campaign, before)
+    return _with_version_number(campaign, before)
 
 
 def revise_ad(
     name: str, before: AdContent | None, sent: Ad, advertiser: str, settings: Settings
 ) -> AdContent:
-    """Like `revise_campaign`. The caller finds the advertiser of the ad's campaign."""
-    checks = Checks()
+    """Validate an ad's full fields and build its next version, or return `before` if equal."""
+    validator = Validator()
     ad = AdContent(
         id=name,
         version=before.version if before else 1,
@@ -191,15 +197,17 @@ def revise_ad(
         max_price=sent.max_price,
         believed_ctr=None if (rates := _without_nulls(sent.believed_ctr)) == {} else rates,
         min_price=sent.min_price,
-        group=checks.read("group", read_name, sent.group),
+        group=validator.read("group", read_name, sent.group),
     )
     if before:
-        checks.keep("campaign", before.campaign, ad.campaign, "Pause this ad, and make a new one.")
-    checks.faults += filter(None, _offer_faults(ad))
+        validator.require_unchanged(
+            "campaign", before.campaign, ad.campaign, "Pause this ad, and make a new one."
+        )
+    validator.faults += filter(None, _offer_faults(ad))
     # Limits are settings. If one has been lowered, an ad that is past it can still be paused.
-    checks.faults += filter(None, _shape_faults(ad, before, settings))
-    checks.finish()
-    return _numbered(ad, before)
+    validator.faults += filter(None, _limit_faults(ad, before, settings))
+    validator.raise_if_any()
+    return _with_version_number(ad, before)
 
 
 def id_fault(pointer: str, name: str) -> Fault | None:
@@ -207,6 +215,7 @@ def id_fault(pointer: str, name: str) -> Fault | None:
 
 
 def zone_fault(before: CampaignContent) -> Fault:
+    """Build the fault for changing the time zone of a campaign that has been billed."""
     return Fault(
         "/time_zone",
         f"The campaign has been billed by the days of {quote(before.time_zone)}, so its time zone "
@@ -214,7 +223,7 @@ def zone_fault(before: CampaignContent) -> Fault:
     )
 
 
-def _numbered(content: Revised, before: Revised | None) -> Revised:
+def _with_version_number(content: Revised, before: Revised | None) -> Revised:
     if before is None:
         return content
     return before if content == before else replace(content, version=before.version + 1)
@@ -227,6 +236,7 @@ def _without_nulls(value: Any) -> Any:
 
 
 def _by_pointer(ad: AdContent, field: str) -> list[tuple[str, Any]]:
+    """List a field's value, or its value for each slot, with the JSON Pointer to it."""
     value = getattr(ad, field)
     if isinstance(value, dict):
         return [(child(f"/{field}", slot), item) for slot, item in value.items()]
@@ -234,7 +244,7 @@ def _by_pointer(ad: AdContent, field: str) -> list[tuple[str, Any]]:
 
 
 def _offer_faults(ad: AdContent) -> Iterator[Fault | None]:
-    """Sorts each curve's points by price on the way."""
+    """Check the ad's value, curves and click rates. Also sorts each curve's points by price."""
     given = [field for field in OFFERS if getattr(ad, field) is not None]
     if len(given) != 1:
         has = f"has {' and '.join(given)}. Clear all but one" if given else "has none. Give one"
@@ -246,9 +256,10 @@ def _offer_faults(ad: AdContent) -> Iterator[Fault | None]:
         yield rate_fault(pointer, rate)
 
 
-def _shape_faults(
+def _limit_faults(
     ad: AdContent, before: AdContent | None, limits: Settings
 ) -> Iterator[Fault | None]:
+    """Check the numbers of slots and points, and the slots' ids, in the fields that changed."""
     for field in (*OFFERS, "believed_ctr"):
         value = getattr(ad, field)
         if not isinstance(value, dict | list) or (before and value == getattr(before, field)):

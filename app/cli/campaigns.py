@@ -51,13 +51,13 @@ def import_ads(
     """Make and change ads and their campaigns from a spreadsheet: all rows, or none."""
     import msgspec
 
-    from app.campaigns.spreadsheets.faults import SheetError
-    from app.campaigns.spreadsheets.importing import Options, import_sheet
+    from app.campaigns.spreadsheets.importing import ImportOptions, import_sheet
+    from app.campaigns.spreadsheets.reading import SheetError
 
     settings = Settings.load(database_url=database_url)
     with open_input(file) as stream:
         data = stream.read(settings.max_import_bytes + 1)
-    options = Options(
+    options = ImportOptions(
         dry_run, encoding, decimal.value if decimal else None, dates.value if dates else None
     )
     try:

@@ -50,7 +50,7 @@ async def sign_in(request: Request) -> Response:
     response = redirect(back if asked else _first_page(key.roles))
     response.set_cookie(
         COOKIE,
-        keys.issue(key),
+        keys.issue_session_token(key),
         max_age=keys.SESSION_SECONDS,
         path="/console",
         secure=request.scope["scheme"] == "https",

@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import Depends, Request
 
 from app.access.authorization import Authorizer, admit_key, refuse_other_sites
-from app.access.keys import signer
+from app.access.keys import key_of_session
 from app.access.roles import Role
 from app.web.worker import worker_of
 
@@ -20,7 +20,7 @@ async def admit(request: Request, roles: Collection[Role]) -> None:
     try:
         if keys and COOKIE in request.cookies:
             refuse_other_sites(request)
-            admit_key(request, signer(request.cookies[COOKIE], keys.values()), roles)
+            admit_key(request, key_of_session(request.cookies[COOKIE], keys.values()), roles)
         else:
             await guard.admit(request, roles)
     finally:  # a refusal's page too offers what this key may see

@@ -6,7 +6,7 @@ from typing import Literal
 from fastapi import APIRouter, Request, Response
 
 from app.access.roles import Role
-from app.campaigns.parameters import Id
+from app.campaigns.routes import Id
 from app.console.auctions.search import Labelled
 from app.console.charts import Line, Marker, Plot, plot
 from app.console.figures import short

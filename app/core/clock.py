@@ -1,4 +1,4 @@
-"""Times: the clock, periods, and the spellings of a date or time that are accepted."""
+"""Times, as whole microseconds since 1970 in UTC: the clock, periods, parsing and formatting."""
 
 import re
 import time
@@ -9,11 +9,19 @@ from typing import NamedTuple
 from app.core.errors import InvalidError
 from app.core.text import quote
 
-# The spellings of a date or time that are read. docs/http.md lists them.
-#
+SECOND = 1_000_000
+MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_FIRST = (datetime.min.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
+_LAST = (datetime.max.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
+
+# The accepted formats of a date or time, which docs/http.md lists.
 # `datetime.fromisoformat` takes any character, even a digit or a sign, as the end of the date, and
 # reads a fraction of an hour as one of a second. So it only gets text that has been rewritten here.
-
 _LONGEST_TIME = 100
 _DATE = r"(?P<date>\d{4}-\d\d-\d\d|\d{8}|\d{4}-W\d\d(?:-\d)?|\d{4}W\d\d\d?)"
 _TO_THE_SECOND = r"\d\d:[0-5]\d:\d\d|\d{6}"
@@ -26,9 +34,9 @@ _UTC = r" ?(?P<utc>Z|UTC|GMT)"
 _ZONE = rf"(?:{_UTC}|{_SIGN}{_OFFSET})?"
 _DAY_OFFSET = r"(?:0\d|1[0-4])"
 
-_SPELLINGS = [
-    re.compile(spelling, re.ASCII).fullmatch
-    for spelling in (
+_FORMATS = [
+    re.compile(pattern, re.ASCII).fullmatch
+    for pattern in (
         rf"{_DATE}[T _/@,.:;|]{_CLOCK}{_FRACTION}{_ZONE}",
         rf"{_DATE}(?:{_UTC})?",
         # Midnight in a zone. With - and no colon it could as well be a time, as in a file's name.
@@ -41,14 +49,67 @@ _SPELLINGS = [
 _EPOCH_UNITS = {10: "seconds", 13: "milliseconds", 16: "microseconds", 19: "nanoseconds"}
 
 
-def read_time(text: str) -> datetime:
-    """Naive if the text names no zone. A ValueError's message is for the user."""
+def now() -> int:
+    return time.time_ns() // 1000
+
+
+def to_text(moment: int) -> str:
+    """Format a time in ISO 8601, in UTC and to the microsecond."""
+    seconds, micros = divmod(moment, SECOND)
+    return f"{_second_as_text(seconds)}.{micros:06d}Z"
+
+
+@lru_cache(maxsize=64, typed=True)
+def _second_as_text(seconds: int) -> str:
+    return (_EPOCH + timedelta(seconds=seconds)).isoformat()[:-6]
+
+
+def from_text(text: str, pointer: str = "", zone: tzinfo = UTC) -> int:
+    """Parse a date or time, in `zone` unless it names another.
+
+    An hour that occurs twice, as clocks go back, means the first. An error names `pointer`.
+    """
+    try:
+        moment = _parse_time(text)
+    except ValueError as error:
+        raise InvalidError.at(pointer, str(error)) from None
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=zone)
+    # An offset can push "always" and "never" past the years that `to_text` can write.
+    return min(max((moment - _EPOCH) // _MICROSECOND, _FIRST), _LAST)
+
+
+class Period(NamedTuple):
+    """The time from `start` up to, and not including, `end`. By default, all time."""
+
+    start: int = -(2**62)
+    end: int = 2**62
+
+    @classmethod
+    def read(cls, start: str | None, end: str | None, zone: tzinfo = UTC) -> "Period":
+        """Parse the `from` and `to` of a query. Either may be left out."""
+        always = cls()
+        period = cls(
+            from_text(start, "/from", zone) if start else always.start,
+            from_text(end, "/to", zone) if end else always.end,
+        )
+        if period.start > period.end:
+            raise InvalidError.at("/from", "The period starts after it ends. Swap its two ends.")
+        return period
+
+    @property
+    def is_empty(self) -> bool:
+        return self.start == self.end
+
+
+def _parse_time(text: str) -> datetime:
+    """Parse text in any accepted format, or raise a ValueError whose message is for the user."""
     text = text.strip()
     if len(text) <= _LONGEST_TIME:
-        for spelling in _SPELLINGS:
-            if match := spelling(text.upper()):
+        for pattern in _FORMATS:
+            if match := pattern(text.upper()):
                 return _assemble(text, match.groupdict())
-    raise ValueError(_cure(text))
+    raise ValueError(_format_advice(text))
 
 
 def _assemble(text: str, parts: dict[str, str | None]) -> datetime:
@@ -66,7 +127,7 @@ def _assemble(text: str, parts: dict[str, str | None]) -> datetime:
         ) from None
 
 
-def _cure(text: str) -> str:
+def _format_advice(text: str) -> str:
     digits = text.partition(".")[0]
     if digits.isascii() and digits.isdigit() and (unit := _EPOCH_UNITS.get(len(digits))):
         meant = datetime.fromtimestamp(int(digits[:10]), UTC)
@@ -78,62 +139,3 @@ def _cure(text: str) -> str:
         "Expected an ISO 8601 date or time, such as 2026-03-01, 2026-03-01T09:30:00Z or "
         f"2026-03-01T09:30:00-05:00, but got {quote(text)}."
     )
-
-
-SECOND = 1_000_000
-MINUTE = 60 * SECOND
-HOUR = 60 * MINUTE
-DAY = 24 * HOUR
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
-_FIRST = (datetime.min.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
-_LAST = (datetime.max.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
-
-
-def now() -> int:
-    return time.time_ns() // 1000
-
-
-def to_text(moment: int) -> str:
-    seconds, micros = divmod(moment, SECOND)
-    return f"{_second_as_text(seconds)}.{micros:06d}Z"
-
-
-@lru_cache(maxsize=64, typed=True)
-def _second_as_text(seconds: int) -> str:
-    return (_EPOCH + timedelta(seconds=seconds)).isoformat()[:-6]
-
-
-def from_text(text: str, pointer: str = "", zone: tzinfo = UTC) -> int:
-    """Read a date or time, in `zone` unless it says otherwise. A repeated hour is its first."""
-    try:
-        moment = read_time(text)
-    except ValueError as error:
-        raise InvalidError.at(pointer, str(error)) from None
-    if moment.tzinfo is None:
-        moment = moment.replace(tzinfo=zone)
-    # An offset can push "always" and "never" past the years that `to_text` can write.
-    return min(max((moment - _EPOCH) // _MICROSECOND, _FIRST), _LAST)
-
-
-class Period(NamedTuple):
-    """From `start` up to, and not including, `end`."""
-
-    start: int = -(2**62)
-    end: int = 2**62
-
-    @classmethod
-    def read(cls, start: str | None, end: str | None, zone: tzinfo = UTC) -> "Period":
-        always = cls()
-        period = cls(
-            from_text(start, "/from", zone) if start else always.start,
-            from_text(end, "/to", zone) if end else always.end,
-        )
-        if period.start > period.end:
-            raise InvalidError.at("/from", "The period starts after it ends. Swap its two ends.")
-        return period
-
-    @property
-    def is_empty(self) -> bool:
-        return self.start == self.end

@@ -1,4 +1,4 @@
-"""Unpredictable numbers, fetched in bulk, since each call to the system gives up the GIL."""
+"""Secure random numbers, read in bulk because each system call releases the GIL."""
 
 import os
 import struct

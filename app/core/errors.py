@@ -8,10 +8,10 @@ from clearslot.wire.problems import MOST_FAULTS, Fault, Problem
 
 
 class ClearslotError(Exception):
-    """Something that the user can put right. The command line prints it, and a route answers it."""
+    """An error with a message for the user, which a command prints and a route returns."""
 
     status = 500
-    reason: ClassVar[str] = "error"  # its label in the metric of refusals
+    reason: ClassVar[str] = "error"  # its label in the metric of refused requests
     headers: Mapping[str, str] = {}
 
     def __init__(self, detail: str, faults: Sequence[Fault] = ()) -> None:
@@ -80,6 +80,8 @@ class UnsupportedEncodingError(ClearslotError):
 
 
 class InvalidError(ClearslotError):
+    """The input is well formed but breaks a rule. Each fault has a JSON Pointer to its field."""
+
     status, reason = 422, "invalid"
 
     @classmethod
@@ -114,5 +116,5 @@ class UnexpectedError(ClearslotError):
 
 
 def reasons(kind: type[ClearslotError] = ClearslotError) -> set[str]:
-    """Every label that a refusal can have."""
+    """Collect the `reason` labels of an error class and all of its subclasses."""
     return {kind.reason}.union(*map(reasons, kind.__subclasses__()))

@@ -1,4 +1,4 @@
-"""Amounts as people read them."""
+"""Formats amounts of money. The ledger counts in nanos: billionths of a currency's unit."""
 
 from decimal import Decimal
 
@@ -7,11 +7,11 @@ UNITS = {"cpc": "per click", "cpm": "per thousand impressions"}
 
 
 def from_nanos(nanos: int) -> str:
-    """An exact decimal, with at least two places."""
+    """Format nanos as an exact decimal, with at least two places."""
     whole, part = divmod(abs(nanos), NANOS)
     return f"{'-' if nanos < 0 else ''}{whole}.{f'{part:09d}'.rstrip('0').ljust(2, '0')}"
 
 
 def amount(value: float) -> str:
-    """To the micro, with at least two places."""
+    """Format a price rounded to six decimal places, of which at least two are shown."""
     return from_nanos(round(Decimal(repr(float(value))).scaleb(6)) * 1000)

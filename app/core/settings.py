@@ -61,11 +61,12 @@ class Settings(BaseSettings):
 
     @property
     def event_window(self) -> int:
+        """How long after an auction its events are accepted, in microseconds."""
         return round(self.event_window_days * DAY)
 
     @classmethod
     def load(cls, **flags: Any) -> "Settings":
-        """The environment's settings, overridden by the flags that were given."""
+        """Read the settings from the environment, and override them with the flags given."""
         try:
             return cls(**{name: value for name, value in flags.items() if value is not None})
         except ValidationError as error:
@@ -73,7 +74,7 @@ class Settings(BaseSettings):
             raise ClearslotError(" ".join(faults)) from None
 
     def as_environment(self) -> dict[str, str]:
-        """How worker processes get these settings."""
+        """Return the settings as environment variables, for worker processes to inherit."""
         values = self.model_dump() | {"database_url": self.database_url.get_secret_value()}
         return {
             PREFIX + name.upper(): str(value) for name, value in values.items() if value is not None

@@ -1,8 +1,7 @@
-"""Text that users send: the rules for ids and names, and quoting it in messages and cells."""
+"""Text that users send: the rules for ids and names, and how messages quote it."""
 
 import json
 import re
-import unicodedata
 from collections.abc import Collection
 from difflib import get_close_matches
 from typing import Any
@@ -19,9 +18,11 @@ CURRENCY_RULE = 'Expected a three-letter ISO 4217 code, such as "USD".'
 
 SURROGATE = re.compile("[\ud800-\udfff]")
 
+_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # and their full-width forms
+
 
 def quote(value: Any) -> str:
-    """A short, printable form of a user's value, for a message."""
+    """Format a user's value for a message: short, printable and in quotes if it is text."""
     if isinstance(value, list | dict):
         return "a list" if isinstance(value, list) else "an object"
     text = SURROGATE.sub("\ufffd", json.dumps(value, ensure_ascii=False))
@@ -34,32 +35,11 @@ def child(pointer: str, key: str) -> str:
 
 
 def suggest(unknown: str, known: Collection[str]) -> str:
+    """Write a sentence that offers the closest known name, or lists them all."""
     nearest = get_close_matches(unknown[:40].lower(), known, n=1, cutoff=0.5)
     return f'Did you mean "{nearest[0]}"?' if nearest else f"Use {', '.join(known)}."
 
 
-_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # and their full-width forms
-
-
 def is_formula(text: str) -> bool:
+    """True if a spreadsheet would run this text as a formula."""
     return text.lstrip().startswith(_FORMULA_STARTS)
-
-
-def guard(text: str) -> str:
-    """The cell that `unguard` reads as this very text, and that no spreadsheet runs."""
-    return f"'{text}" if _needs_guard(text) else text
-
-
-def unguard(cell: str) -> str:
-    """A guarded text as it stands, and any other tidied. The apostrophe of 'Tis is no guard."""
-    return cell[1:] if cell.startswith("'") and _needs_guard(cell) else _tidy(cell)
-
-
-def _needs_guard(text: str) -> bool:
-    bare = text.lstrip("'")
-    return is_formula(bare) or _tidy(bare) != bare
-
-
-def _tidy(text: str) -> str:
-    """Without the differences that the person who typed it cannot see."""
-    return unicodedata.normalize("NFC", text.replace("\xa0", " ").strip())

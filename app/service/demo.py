@@ -84,8 +84,8 @@ class _Trade:
         self._share_wins(connection, auctions[-1][0])
 
     def _edit(self, connection: Connection, moment: int, content: Content) -> None:
-        draft = store.Draft.of(content, moment)
-        store.take_turn(connection)
+        draft = store.PendingVersion.of(content, moment)
+        store.lock_versions(connection)
         store.append(connection, [draft])
         if isinstance(content, AdContent):
             self._ads[content.id] = prepare(draft.version.content)

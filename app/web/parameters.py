@@ -6,9 +6,8 @@ from fastapi import Depends, Path, Query, Request
 from fastapi.dependencies.models import Dependant
 
 from app.core.clock import Period
-from app.core.decoding import child, quote, suggest
 from app.core.errors import InvalidError
-from app.core.text import has_control
+from app.core.text import child, has_control, quote, suggest
 
 _TIME = "An ISO 8601 date or time, in UTC unless it says otherwise."
 

@@ -31,7 +31,9 @@ def in_worker(database):
 def write(worker, ids, version=1, value=1.0):
     """As another replica would."""
     ads = [AdContent(name, version, "c", "acme", "cpc", value=value) for name in ids]
-    worker.database.write(lambda c: store.append(c, [store.Draft.of(ad, 0) for ad in ads]), 120)
+    worker.database.write(
+        lambda c: store.append(c, [store.PendingVersion.of(ad, 0) for ad in ads]), 120
+    )
 
 
 def number(version):

@@ -6,10 +6,10 @@ from random import Random
 import pytest
 
 from app.campaigns.editing import Edit, apply
-from app.campaigns.spreadsheets.importing import Options, import_sheet
+from app.campaigns.spreadsheets.cells import escape_cell, unescape_cell
+from app.campaigns.spreadsheets.importing import ImportOptions, import_sheet
 from app.core.errors import InvalidError
 from app.core.settings import Settings
-from app.core.text import guard, unguard
 from app.storage.database import Database
 from app.storage.schema import migrate
 from harness.servers import sql
@@ -173,8 +173,8 @@ def test_any_text_comes_back_from_its_guarded_cell():
     random = Random(0)
     for _ in range(5000):
         text = "".join(random.choices("'' =+-@\uff1dae\u0301\xa0", k=random.randrange(5)))
-        assert unguard(guard(text)) == text
-        assert not guard(text).lstrip().startswith(tuple("=+-@\uff1d"))
+        assert unescape_cell(escape_cell(text)) == text
+        assert not escape_cell(text).lstrip().startswith(tuple("=+-@\uff1d"))
 
 
 def test_what_others_write_during_an_import_is_kept(database):
@@ -189,7 +189,7 @@ def test_what_others_write_during_an_import_is_kept(database):
                 while stage == "Storing" and waiting:
                     waiting.pop()()
 
-            return import_sheet(store, settings, text.encode(), Options(), watch)
+            return import_sheet(store, settings, text.encode(), ImportOptions(), watch)
 
         def edit(kind, name, merge=True, **fields):
             return lambda: store.write(

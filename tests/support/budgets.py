@@ -34,8 +34,8 @@ class Books:
 
     def save(self, content):
         def write(connection):
-            store.take_turn(connection)
-            store.append(connection, [store.Draft.of(content, clock.now())])
+            store.lock_versions(connection)
+            store.append(connection, [store.PendingVersion.of(content, clock.now())])
 
         self.database.write(write, 120)
         return content

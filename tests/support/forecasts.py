@@ -25,7 +25,10 @@ def holding(url, cleared, contents=()):
     with Database(Settings.load(database_url=url)) as database:
         migrate(database)
         for content in contents:
-            database.write(partial(store.append, drafts=[store.Draft.of(content, START)]), 60)
+            database.write(
+                partial(store.append, pending_versions=[store.PendingVersion.of(content, START)]),
+                60,
+            )
         database.write(partial(storing.store, new=cleared), 60)
         yield database
 

@@ -1,4 +1,4 @@
-"""All ads as a CSV file that imports with no change."""
+"""Exports ads and their campaigns as a CSV file, which imports again without changing anything."""
 
 import codecs
 import csv
@@ -9,50 +9,50 @@ from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 
 import msgspec
+from more_itertools import chunked
 from sqlalchemy import Connection, select
 
 from app.campaigns import store
 from app.campaigns.models import AdContent, ad_fields, campaign_fields, read_ad, read_campaign
-from app.campaigns.spreadsheets.cells import NAMES
-from app.campaigns.spreadsheets.columns import CAMPAIGN_COLUMNS, COLUMNS
+from app.campaigns.spreadsheets.cells import NAME_COLUMNS, escape_cell
+from app.campaigns.spreadsheets.reading import CAMPAIGN_COLUMNS, COLUMNS
 from app.campaigns.store import Filter
 from app.campaigns.tables import latest, versions
-from app.core.text import guard
 
-_AT_ONCE = 1000
+_BATCH_SIZE = 1000
 _IN_MEMORY = 64 * 2**20  # a larger file waits on disk
 
 
-def export(connection: Connection, only: Filter) -> tuple[int, Iterator[bytes]]:
-    """The file's size and bytes. It is written first, so that a failure cannot cut it short."""
+def export(connection: Connection, filters: Filter) -> tuple[int, Iterator[bytes]]:
+    """Return the file's size and its bytes. It is written in full first, so it is never cut off."""
     file = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 (`_chunks` closes it)
     file.write(f"{','.join(COLUMNS)}\r\n".encode())
-    mark = b""
-    for rows in _pages(connection, only):
+    bom = b""
+    for rows in _pages(connection, filters):
         text = io.StringIO()
         # Without quotes, a ; in a name could start a new cell, and so a formula.
         csv.writer(text, quoting=csv.QUOTE_ALL).writerows(rows)
         file.write(page := text.getvalue().encode())
         if not page.isascii():
-            mark = codecs.BOM_UTF8  # Excel needs it
-    return len(mark) + file.tell(), _chunks(mark, file)
+            bom = codecs.BOM_UTF8  # Excel needs it
+    return len(bom) + file.tell(), _chunks(bom, file)
 
 
-def _chunks(mark: bytes, file: IO[bytes]) -> Iterator[bytes]:
+def _chunks(bom: bytes, file: IO[bytes]) -> Iterator[bytes]:
     with file:
         file.seek(0)
-        yield mark
+        yield bom
         while chunk := file.read(2**18):
             yield chunk
 
 
-def _pages(connection: Connection, only: Filter) -> Iterator[Iterable[list[str]]]:
-    """By campaign, each of which is read once, so that its rows agree even if it is edited."""
-    listed = select(latest.c.revision).where(*only.conditions("ad"))
-    revisions = connection.scalars(listed.order_by(latest.c.campaign, latest.c.id)).all()
+def _pages(connection: Connection, filters: Filter) -> Iterator[Iterable[list[str]]]:
+    """Yield rows in batches, by campaign. Each campaign is read once, so that its rows agree."""
+    query = select(latest.c.revision).where(*filters.conditions("ad"))
+    revisions = connection.scalars(query.order_by(latest.c.campaign, latest.c.id)).all()
     campaigns: dict[str, dict[str, str]] = {}
-    for start in range(0, len(revisions), _AT_ONCE):
-        wanted = versions.c.revision.in_(revisions[start : start + _AT_ONCE])
+    for batch in chunked(revisions, _BATCH_SIZE):
+        wanted = versions.c.revision.in_(batch)
         contents = connection.scalars(select(versions.c.content).where(wanted)).all()
         ads = sorted(map(read_ad, contents), key=attrgetter("campaign", "id"))
         campaigns = {name: cells for name, cells in campaigns.items() if name == ads[0].campaign}
@@ -75,5 +75,5 @@ def _cell(column: str, value: Any) -> str:
     if value is None:
         return ""
     if isinstance(value, str):
-        return guard(value) if column in NAMES else value
+        return escape_cell(value) if column in NAME_COLUMNS else value
     return msgspec.json.encode(value).decode()

@@ -1,45 +1,67 @@
-"""Importing a spreadsheet: all of its rows or none, with other writers held up only briefly.
+"""Imports a spreadsheet of ads: all of its rows or none.
 
-The work is done without a lock. Under the lock, only what others changed meanwhile is done again.
+Rows are validated without a lock, so that other writers wait only briefly. Under the lock, only the
+rows whose ads or campaigns changed in the meantime are validated again.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from more_itertools import chunked
 from sqlalchemy import Connection
 
 from app.budgets.progress import lock_and_find_billed
 from app.campaigns import store
-from app.campaigns.models import Content
-from app.campaigns.spreadsheets.cells import Cells
-from app.campaigns.spreadsheets.dates import Order
-from app.campaigns.spreadsheets.decoding import find_encoding, lines_of
-from app.campaigns.spreadsheets.faults import Faults
-from app.campaigns.spreadsheets.numbers import Mark
-from app.campaigns.spreadsheets.plan import Plan
-from app.campaigns.spreadsheets.table import read_table
-from app.campaigns.validation import zone_fault
+from app.campaigns.models import (
+    AdContent,
+    CampaignContent,
+    Content,
+    Fields,
+    ad_fields,
+    campaign_fields,
+    read_ad,
+    read_campaign,
+)
+from app.campaigns.spreadsheets.cells import CellParser, DateOrder, DecimalMark, clean_cell
+from app.campaigns.spreadsheets.reading import (
+    AD_COLUMNS,
+    CAMPAIGN_COLUMNS,
+    SheetFaults,
+    SheetRow,
+    read_sheet,
+)
+from app.campaigns.validation import (
+    Validator,
+    id_fault,
+    revise_ad,
+    revise_campaign,
+    to_struct,
+    zone_fault,
+)
 from app.core import clock
-from app.core.errors import BodyTooLargeError, ConflictError
+from app.core.errors import BodyTooLargeError, ClearslotError, ConflictError
 from app.core.settings import Settings
+from app.core.text import quote
 from app.storage.database import LONG_SECONDS, Database
-from clearslot.wire.campaigns import ImportCounts, ImportResult
+from clearslot.wire.campaigns import Ad, ImportCounts, ImportResult
 
-# Told a stage's name, and how many of how many things it has done. None if it cannot count.
-Watcher = Callable[[str, int, int | None], None]
+# Called with a stage's name, the number of items done, and their total if it is known.
+OnProgress = Callable[[str, int, int | None], None]
 
 _ATTEMPTS = 3
-_MOST_REDONE_UNDER_LOCK = 5000  # rows
-_MOST_WARNINGS = 20
-_AT_ONCE = 2000
+_MAX_REDONE_UNDER_LOCK = 5000  # rows
+_MAX_WARNINGS = 20
+_BATCH_SIZE = 2000
+
+_AD_COLUMNS = {column: column for column in AD_COLUMNS}
 
 
-class Options(NamedTuple):
+class ImportOptions(NamedTuple):
     dry_run: bool = False
     encoding: str | None = None
-    decimal: Mark | None = None
-    dates: Order | None = None
+    decimal: DecimalMark | None = None
+    dates: DateOrder | None = None
     key_id: str | None = None
 
 
@@ -47,43 +69,187 @@ def import_sheet(
     database: Database,
     settings: Settings,
     data: bytes,
-    options: Options,
-    watch: Watcher = lambda *_: None,
+    options: ImportOptions,
+    on_progress: OnProgress = lambda *_: None,
 ) -> ImportResult:
+    """Validate a CSV file and store its changes, or raise an error that lists its faults."""
     if len(data) > (limit := settings.max_import_bytes):
         raise BodyTooLargeError(f"The file is over the limit of {limit:,} bytes. Split it.")
-    watch("Reading", 0, None)
-    faults = Faults()
-    lines = lines_of(data, find_encoding(data, options.encoding))
-    table = read_table(lines, settings.max_import_rows, faults)
-    plan = Plan(table.rows, Cells(table, options.decimal, options.dates), settings, faults)
-    _Import(database, plan, faults, options, watch).run()
+    on_progress("Reading", 0, None)
+    faults = SheetFaults()
+    sheet = read_sheet(data, options.encoding, settings.max_import_rows, faults)
+    plan = ImportPlan(
+        sheet.rows, CellParser(sheet, options.decimal, options.dates), settings, faults
+    )
+    _Import(database, plan, faults, options, on_progress).run()
     return ImportResult(
         options.dry_run,
         _count(plan.campaigns, plan.old_campaigns),
         _count(plan.ads, plan.old_ads),
-        table.warnings[:_MOST_WARNINGS],
+        sheet.warnings[:_MAX_WARNINGS],
     )
 
 
-class _Import:
+class ImportPlan:
+    """The campaigns and ads that a file's rows describe.
+
+    `old_ads` and `old_campaigns` are as stored. `ads` and `campaigns` are as they will be.
+    """
+
     def __init__(
-        self, database: Database, plan: Plan, faults: Faults, options: Options, watch: Watcher
+        self, rows: Iterable[SheetRow], cells: CellParser, settings: Settings, faults: SheetFaults
+    ) -> None:
+        self._cells, self._settings, self._faults = cells, settings, faults
+        self.ad_rows: dict[str, SheetRow] = {}
+        self.campaign_rows: dict[str, list[SheetRow]] = {}
+        self.old_ads: dict[str, AdContent] = {}
+        self.old_campaigns: dict[str, CampaignContent] = {}
+        self.ads: dict[str, AdContent] = {}
+        self.campaigns: dict[str, CampaignContent] = {}
+        for row in rows:
+            name = clean_cell(row.cells["ad"])
+            if fault := id_fault("/ad", name):
+                faults.add(
+                    row.number, "/ad", fault.detail if name else "Each row needs an ad's id."
+                )
+            elif (first := self.ad_rows.setdefault(name, row)) is not row:
+                detail = f"{quote(name)} is in row {first.number} too. Give each ad one row."
+                faults.add(row.number, "/ad", detail)
+
+    def read_ads(self, connection: Connection, names: Collection[str]) -> None:
+        for name, version in store.current(connection, "ad", names).items():
+            self.old_ads[name] = read_ad(version.content)
+
+    def read_campaigns(self, connection: Connection, names: Collection[str]) -> None:
+        for name, version in store.current(connection, "campaign", names).items():
+            self.old_campaigns[name] = read_campaign(version.content)
+
+    def find_campaigns(self) -> None:
+        """Group the rows by campaign. Without a `campaign` column, each ad's stored one is used."""
+        for name, row in self.ad_rows.items():
+            stored = self.old_ads[name].campaign if name in self.old_ads else ""
+            campaign = clean_cell(row.cells.get("campaign", stored))
+            if not campaign:
+                new = "" if stored else f"No ad has the id {quote(name)} yet. "
+                self._faults.add(row.number, "/campaign", f"{new}An ad needs its campaign's id.")
+            elif fault := id_fault("/campaign", campaign):
+                self._faults.add(row.number, fault.pointer, fault.detail)
+            else:
+                self.campaign_rows.setdefault(campaign, []).append(row)
+
+    def revise_campaign(self, name: str) -> None:
+        """Build a campaign's next version from its rows, which must all agree."""
+        before = self.old_campaigns.get(name)
+        stored = campaign_fields(before) if before else {}
+        readings: dict[tuple[str | None, ...], CampaignContent | None] = {}
+        first: SheetRow | None = None
+        for row in self.campaign_rows[name]:
+            cells = tuple(map(row.cells.get, CAMPAIGN_COLUMNS))
+            if not (content := readings.get(cells)):  # a bad row is read again, to be named too
+                content = readings[cells] = self._revise(
+                    row,
+                    CAMPAIGN_COLUMNS,
+                    stored,
+                    lambda fields: revise_campaign(name, before, fields, self._settings),
+                )
+            if content and first is None:
+                first, self.campaigns[name] = row, content
+            elif content and first and content != self.campaigns[name]:
+                self._report_conflict(row, content, first)
+
+    def check_similar_ids(self) -> None:
+        """Refuse a new campaign whose id is nearly another's, as a typo would double a budget."""
+        seen: dict[tuple[str, str], str] = {}
+        for name in sorted(self.campaigns, key=lambda name: name not in self.old_campaigns):
+            key = self.campaigns[name].advertiser, name.lower().rstrip("._:-")
+            if (other := seen.setdefault(key, name)) != name and name not in self.old_campaigns:
+                self._faults.add(
+                    self.campaign_rows[name][0].number,
+                    "/campaign",
+                    f"{quote(name)} would be a second campaign beside {quote(other)}. Spell them "
+                    "alike or, if you mean two, make each with a file of its own first.",
+                )
+
+    def revise_ad(self, name: str) -> None:
+        """Build an ad's next version from its row."""
+        before = self.old_ads.get(name)
+
+        def revise(fields: Fields) -> AdContent:
+            sent = to_struct(fields, Ad)
+            # If the campaign is invalid the import fails anyway, but list this row's faults too.
+            campaign = self.campaigns.get(str(sent.campaign))
+            advertiser = campaign.advertiser if campaign else ""
+            return revise_ad(name, before, sent, advertiser, self._settings)
+
+        row = self.ad_rows[name]
+        if clean_cell(row.cells.get("campaign", before.campaign if before else "")):
+            stored = ad_fields(before) if before else {}
+            if content := self._revise(row, _AD_COLUMNS, stored, revise):
+                self.ads[name] = content
+
+    def _revise(
+        self,
+        row: SheetRow,
+        columns: Mapping[str, str],
+        stored: Fields,
+        revise: Callable[[Fields], Any],
+    ) -> Any:
+        """Lay a row's cells over the stored fields and call `revise`. None if there are faults."""
+        validator = Validator()
+        fields = stored | {
+            columns[column]: validator.read(columns[column], self._cells.read, cell, column)
+            for column, cell in row.cells.items()
+            if column in columns
+        }
+        try:
+            validator.raise_if_any()
+            return revise({name: value for name, value in fields.items() if value is not None})
+        except ClearslotError as error:
+            renamed = {f"/{field}": f"/{column}" for column, field in columns.items()}
+            for fault in error.problem().errors:
+                self._faults.add(
+                    row.number, renamed.get(fault.pointer, fault.pointer), fault.detail
+                )
+            return None
+
+    def _report_conflict(self, row: SheetRow, content: CampaignContent, first: SheetRow) -> None:
+        here, there = campaign_fields(content), campaign_fields(self.campaigns[content.id])
+        for column, field in CAMPAIGN_COLUMNS.items():
+            cell, other = row.cells.get(column), first.cells.get(column)
+            if here[field] != there[field] and cell != other:
+                self._faults.add(
+                    row.number,
+                    f"/{column}",
+                    f"Campaign {quote(content.id)} has {quote(cell)} here, but {quote(other)} in "
+                    f"row {first.number}. Give it the same in all of its rows.",
+                )
+
+
+class _Import:
+    """Fills in a plan from the database, and commits it."""
+
+    def __init__(
+        self,
+        database: Database,
+        plan: ImportPlan,
+        faults: SheetFaults,
+        options: ImportOptions,
+        on_progress: OnProgress,
     ) -> None:
         self._database, self._plan, self._faults = database, plan, faults
-        self._options, self._watch = options, watch
+        self._options, self._on_progress = options, on_progress
         self._revision = 0  # the plan has taken in all changes up to this one
-        self._drafts: dict[tuple[str, str], store.Draft] = {}
+        self._pending: dict[tuple[str, str], store.PendingVersion] = {}
 
     def run(self) -> None:
         for _ in range(_ATTEMPTS):
-            self._work_out()
-            self._watch("Storing", 0, None)
-            if self._database.write(self._finish, LONG_SECONDS):
+            self._prepare()
+            self._on_progress("Storing", 0, None)
+            if self._database.write(self._commit, LONG_SECONDS):
                 return
         raise ConflictError("Nothing was imported: others keep changing these ads. Try again.")
 
-    def _work_out(self) -> None:
+    def _prepare(self) -> None:
         plan, read = self._plan, self._database.read
         self._revision = read(store.last_revision)
         for names in self._batches("Looking up ads", plan.ad_rows):
@@ -94,22 +260,22 @@ class _Import:
             read(partial(plan.read_campaigns, names=names), LONG_SECONDS)
             for name in names:
                 plan.revise_campaign(name)
-        plan.refuse_lookalikes()
+        plan.check_similar_ids()
         for names in self._batches("Checking ads", plan.ad_rows):
             for name in names:
                 plan.revise_ad(name)
-        self._faults.finish()
+        self._faults.raise_if_any()
         if not self._options.dry_run:
-            self._draft(plan.campaigns, plan.ads)
+            self._prepare_versions(plan.campaigns, plan.ads)
 
-    def _finish(self, connection: Connection) -> bool:
-        """False if too much has changed since the plan was worked out."""
+    def _commit(self, connection: Connection) -> bool:
+        """Store the plan under the lock. False if too much has changed since it was prepared."""
         plan = self._plan
-        store.take_turn(connection)
+        store.lock_versions(connection)
         since = self._revision, store.last_revision(connection)
         campaigns = store.changed(connection, "campaign", *since) & plan.campaigns.keys()
         ads = store.changed(connection, "ad", *since) & plan.ads.keys()
-        if len(campaigns) + len(ads) > _MOST_REDONE_UNDER_LOCK:
+        if len(campaigns) + len(ads) > _MAX_REDONE_UNDER_LOCK:
             return False
         plan.read_campaigns(connection, campaigns)
         plan.read_ads(connection, ads)
@@ -118,10 +284,10 @@ class _Import:
         for name in ads:
             plan.revise_ad(name)
         self._check_zones(connection)
-        self._faults.finish()
+        self._faults.raise_if_any()
         if not self._options.dry_run:
-            self._draft(campaigns, ads)
-            store.append(connection, list(self._drafts.values()))
+            self._prepare_versions(campaigns, ads)
+            store.append(connection, list(self._pending.values()))
         return True
 
     def _check_zones(self, connection: Connection) -> None:
@@ -135,7 +301,7 @@ class _Import:
             fault = zone_fault(plan.old_campaigns[name])
             self._faults.add(plan.campaign_rows[name][0].number, fault.pointer, fault.detail)
 
-    def _draft(self, campaigns: Iterable[str], ads: Iterable[str]) -> None:
+    def _prepare_versions(self, campaigns: Iterable[str], ads: Iterable[str]) -> None:
         plan, now = self._plan, clock.now()
         pairs: list[tuple[Content, Content | None]] = [
             *((plan.campaigns[name], plan.old_campaigns.get(name)) for name in campaigns),
@@ -144,15 +310,15 @@ class _Import:
         for content, before in pairs:
             key = content.kind, content.id
             if content == before:
-                self._drafts.pop(key, None)
+                self._pending.pop(key, None)
             else:
-                self._drafts[key] = store.Draft.of(content, now, self._options.key_id)
+                self._pending[key] = store.PendingVersion.of(content, now, self._options.key_id)
 
     def _batches(self, stage: str, names: Collection[str]) -> Iterator[list[str]]:
-        ordered = sorted(names)  # which also makes for quick inserts into the indexes
-        for start in range(0, len(ordered), _AT_ONCE):
-            self._watch(stage, start, len(ordered))
-            yield ordered[start : start + _AT_ONCE]
+        # Sorted ids are also quicker to insert into the indexes.
+        for number, batch in enumerate(chunked(sorted(names), _BATCH_SIZE)):
+            self._on_progress(stage, number * _BATCH_SIZE, len(names))
+            yield batch
 
 
 def _count(new: Mapping[str, Content], old: Mapping[str, Content]) -> ImportCounts:

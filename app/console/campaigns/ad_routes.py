@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 from app.budgets.progress import with_progress
 from app.campaigns import store
 from app.campaigns.models import read_ad
-from app.campaigns.parameters import Id
+from app.campaigns.routes import Id
 from app.console.campaigns import saving
 from app.console.campaigns.boxes import boxes_of
 from app.console.campaigns.history import history_of

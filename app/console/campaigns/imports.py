@@ -6,11 +6,10 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from app.campaigns.ad_routes import list_ads
-from app.campaigns.spreadsheets.dates import Order
-from app.campaigns.spreadsheets.importer import Importer
-from app.campaigns.spreadsheets.importing import Options
-from app.campaigns.spreadsheets.numbers import Mark
+from app.campaigns.routes import list_ads
+from app.campaigns.spreadsheets.cells import DateOrder, DecimalMark
+from app.campaigns.spreadsheets.importing import ImportOptions
+from app.campaigns.spreadsheets.service import Importer
 from app.console.campaigns.routes import Filtered
 from app.console.forms import read_upload
 from app.console.pages import render
@@ -22,8 +21,8 @@ router = APIRouter(prefix="/console")
 
 # A browser forgets the file that was chosen, so the page carries one up to this size.
 _LARGEST_KEPT = 2**20
-_MARKS: dict[str, Mark] = {"point": "point", "comma": "comma"}
-_ORDERS: dict[str, Order] = {"dmy": "dmy", "mdy": "mdy"}
+_MARKS: dict[str, DecimalMark] = {"point": "point", "comma": "comma"}
+_ORDERS: dict[str, DateOrder] = {"dmy": "dmy", "mdy": "mdy"}
 
 
 @router.get("/ads.csv", dependencies=[EITHER])
@@ -44,7 +43,7 @@ async def import_page(request: Request) -> Response:
             for name in ("encoding", "decimal", "dates", "action")
         }
         data = form.get("file") or _kept_file(form.get("kept", b""))
-        options = Options(
+        options = ImportOptions(
             dry_run=boxes["action"] != "import",
             encoding=boxes["encoding"] or None,
             decimal=_MARKS.get(boxes["decimal"]),

@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 from app.budgets.progress import with_progress
 from app.campaigns import store
 from app.campaigns.models import read_ad, read_campaign
-from app.campaigns.parameters import Id
+from app.campaigns.routes import Id
 from app.campaigns.store import Filter
 from app.campaigns.validation import id_fault
 from app.console.campaigns import saving

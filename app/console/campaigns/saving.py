@@ -10,7 +10,7 @@ from fastapi import Request, Response
 from app.campaigns import store
 from app.campaigns.editing import Edit, Editor
 from app.campaigns.models import Kind
-from app.campaigns.parameters import LARGEST_BODY
+from app.campaigns.routes import LARGEST_BODY
 from app.console.campaigns.boxes import LABELS, Boxes, boxes_of, differences, fields_of
 from app.console.forms import faults_by_field, read_form
 from app.console.offer_charts import offer_chart

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 
-from app.campaigns.spreadsheets.importing import Options, import_sheet
+from app.campaigns.spreadsheets.importing import ImportOptions, import_sheet
 from app.core.settings import Settings
 from app.storage.database import Database
 from app.storage.schema import migrate
@@ -38,7 +38,7 @@ def test_an_export_imports_with_no_change_and_into_an_empty_database(server, sql
     assert (counts(again), counts(again, "campaigns")) == ((0, 0, 1508), (0, 0, 4))
     with Database(settings := Settings(database_url=sqlite)) as empty:
         migrate(empty)
-        import_sheet(empty, settings, exported, Options())
+        import_sheet(empty, settings, exported, ImportOptions())
     copies = set(sql(sqlite, "SELECT content FROM versions"))
     assert len(copies) == 1512
     assert copies <= set(server.sql("SELECT content FROM versions"))

@@ -1,4 +1,4 @@
-"""Imports inside the service. A large one gets its own process, so that auctions keep the GIL."""
+"""Runs imports in a worker. A large one gets its own process, so that auctions keep the GIL."""
 
 import gc
 import signal
@@ -8,7 +8,7 @@ from multiprocessing import get_context
 from multiprocessing.connection import Connection
 
 from app.campaigns.cache import VersionCaches
-from app.campaigns.spreadsheets.importing import Options, import_sheet
+from app.campaigns.spreadsheets.importing import ImportOptions, import_sheet
 from app.core import logs
 from app.core.errors import ClearslotError, UnavailableError
 from app.core.settings import Settings
@@ -22,20 +22,20 @@ class Importer:
         self._worker = worker
         self._executor = worker.new_executor("imports", threads=1, capacity=4)
 
-    async def run(self, data: bytes, options: Options) -> ImportResult:
-        """Returns once the import is durable, and holds on this worker."""
+    async def run(self, data: bytes, options: ImportOptions) -> ImportResult:
+        """Import a file, and return once it is durable and this worker's caches have it."""
         worker = self._worker
         here = len(data) <= SMALL_BYTES
-        work = partial(import_sheet, worker.database) if here else _import_apart
+        work = partial(import_sheet, worker.database) if here else _import_in_subprocess
         result = await self._executor.run(partial(work, worker.settings, data, options))
         await worker.component(VersionCaches).catch_up()
         return result
 
 
-def _import_apart(settings: Settings, data: bytes, options: Options) -> ImportResult:
+def _import_in_subprocess(settings: Settings, data: bytes, options: ImportOptions) -> ImportResult:
     context = get_context("spawn")
     ours, theirs = context.Pipe()
-    child = context.Process(target=_child, args=(theirs, settings, options), daemon=True)
+    child = context.Process(target=_subprocess_main, args=(theirs, settings, options), daemon=True)
     with ours:
         with theirs:
             child.start()
@@ -53,7 +53,7 @@ def _import_apart(settings: Settings, data: bytes, options: Options) -> ImportRe
     return outcome
 
 
-def _child(parent: Connection, settings: Settings, options: Options) -> None:
+def _subprocess_main(parent: Connection, settings: Settings, options: ImportOptions) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the server to handle
     gc.disable()  # an import makes many objects, little garbage, and ends
     logs.configure(settings.log_level)
