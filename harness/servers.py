@@ -3,10 +3,8 @@
 import json
 import os
 import secrets
-import signal
 import socket
 import subprocess
-import sys
 import time
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -16,8 +14,10 @@ import psycopg
 from sqlalchemy import create_engine, make_url, text
 from sqlalchemy.pool import NullPool
 
+from harness import processes
+from harness.processes import CLEARSLOT
+
 ROOT = Path(__file__).parents[1]
-CLEARSLOT = [str(Path(sys.executable).with_name("clearslot"))]
 POSTGRES = os.environ.get(
     "CLEARSLOT_TEST_POSTGRES", "postgresql://postgres@127.0.0.1:5432/postgres"
 )
@@ -35,16 +35,7 @@ def environment(**settings):
 
 def clearslot(*arguments, stdin=b"", cwd=None, **settings):
     """Run the installed command. Its output comes back as text."""
-    done = subprocess.run(
-        [*CLEARSLOT, *map(str, arguments)],
-        input=stdin,
-        capture_output=True,
-        cwd=cwd,
-        env=environment(**settings),
-        timeout=600,
-    )
-    done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
-    return done
+    return processes.run([*CLEARSLOT, *arguments], environment(**settings), cwd, stdin)
 
 
 def wait_until(condition, seconds=60):
@@ -102,13 +93,12 @@ class Server:
         if database_url:
             settings["database_url"] = database_url
         with self.log_file.open("wb") as log:
-            self.process = subprocess.Popen(
+            self.process = processes.start(
                 [*(command or [*CLEARSLOT, "serve"]), "--port", str(self.port)],
                 cwd=folder,
                 env=environment(**settings),
                 stdout=log,
                 stderr=log,
-                start_new_session=True,
             )
 
     def __enter__(self):
@@ -127,9 +117,7 @@ class Server:
         self.kill()
 
     def kill(self):
-        if self.process.poll() is None:
-            os.killpg(self.process.pid, signal.SIGKILL)
-        self.process.wait()
+        processes.kill_group(self.process)
 
     def _answers(self):
         assert self.process.poll() is None, self.log()

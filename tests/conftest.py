@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from clearslot import Client
+from harness import processes
 from harness.servers import Server
 from tests.support.clients import Awaited
 from tests.support.needs import DATABASES, open_database, require
@@ -18,6 +19,18 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.is_relative_to(SYSTEM):
             item.add_marker("slow")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def forking():
+    with processes.forking():
+        yield
+
+
+@pytest.fixture
+def no_fork(monkeypatch):
+    """Commands and servers start from nothing, as a user's do, and import only what they need."""
+    monkeypatch.setenv("CLEARSLOT_TEST_NO_FORK", "1")
 
 
 @pytest.fixture(params=DATABASES)

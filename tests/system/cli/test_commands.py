@@ -8,6 +8,8 @@ import pytest
 from harness.servers import CLEARSLOT, ROOT, Server, clearslot
 from tests.support.auctions import auction, cpc, cpm, example, sales
 
+pytestmark = pytest.mark.usefixtures("no_fork")
+
 
 def test_run_prints_a_table_and_touches_no_database(tmp_path):
     done = clearslot("run", ROOT / "examples/auction.json", cwd=tmp_path)
