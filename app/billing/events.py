@@ -1,14 +1,14 @@
 """Events as they arrive, and the wins that they are about."""
 
 from collections.abc import Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import msgspec
 from msgspec import Struct
-from sqlalchemy import Connection, Select, select, text
+from sqlalchemy import Connection
 
 from app.auctions.record import StoredWinner, read_outcome
-from app.auctions.tables import auctions
+from app.auctions.tables import auctions, unpacked
 from app.core import clock
 from app.core.decoding import read
 from app.core.errors import DamagedRecordError, InvalidError
@@ -94,19 +94,15 @@ def find_wins(
 
 def _load(connection: Connection, ids: list[str]) -> dict[str, _Auction]:
     """The auctions that can be read."""
-    known, query = {}, _outcomes_query(bulk.among(connection, "id", parameter=":ids"))
-    rows = connection.execute(query, {"ids": bulk.listed(ids)}).all()
-    for auction_id, created_at, currency, outcome in rows:
+    known = {}
+    columns = auctions.c.id, auctions.c.created_at, auctions.c.currency, auctions.c.outcome
+    rows = msgspec.json.decode(bulk.select_json(connection, columns, {auctions.c.id: ids}))
+    for auction_id, created_at, currency, stored in rows:
         try:
+            outcome = unpacked(bytes.fromhex(stored))
             winners = {slot.id: slot.winner for slot in read_outcome(auction_id, outcome)}
         except DamagedRecordError:
             continue
         if isinstance(created_at, int):
             known[auction_id] = _Auction(created_at, currency, winners)
     return known
-
-
-@cache
-def _outcomes_query(among: str) -> Select[*tuple[Any, ...]]:
-    columns = auctions.c.id, auctions.c.created_at, auctions.c.currency, auctions.c.outcome
-    return select(*columns).where(text(among))

@@ -45,14 +45,9 @@ def earlier_entries(connection: Connection, claims: Sequence[WinEvent]) -> dict[
     times = {claim.created_at for claim in claims}
     types: set[str] = {claim.report.type for claim in claims}
     types.update(claim.paid_event for claim in claims if claim.report.type == "void")
-    wanted = bulk.among(connection, "auction_created_at", "bigint"), bulk.among(connection, "type")
-    rows = bulk.read_json(
-        connection,
-        (*_KEY, "amount_nanos", "waived_nanos"),
-        f"{ledger.name} WHERE {' AND '.join(wanted)}",
-        bulk.listed(times),
-        bulk.listed(types),
-    )
+    columns = *ledger.primary_key, ledger.c.amount_nanos, ledger.c.waived_nanos
+    among: bulk.Among = {ledger.c.auction_created_at: times, ledger.c.type: types}
+    rows = bulk.select_json(connection, columns, among)
     return {row[:4]: Money(row[4], row[5] or 0) for row in _decode(rows)}
 
 
@@ -101,14 +96,9 @@ def row_of(
 
 def write_unless_taken(connection: Connection, rows: list[Entry]) -> set[EntryKey]:
     """Returns the keys that another replica took first, since `earlier_entries` looked."""
-    if bulk.is_sqlite(connection):  # which has one writer at a time
-        write(connection, rows)
-        return set()
-    ending = f"ON CONFLICT DO NOTHING RETURNING {', '.join(_KEY)}"
-    # Sorted, so that replicas take their locks in one order.
-    written = set(bulk.insert(connection, ledger, sorted(map(astuple, rows)), ending))
-    _seal(connection, [row for row in rows if row.key in written])
-    return {row.key for row in rows} - written
+    taken = bulk.insert_unless_raced(connection, ledger, list(map(astuple, rows)))
+    _seal(connection, [row for row in rows if row.key not in taken])
+    return taken
 
 
 def write(connection: Connection, rows: list[Entry]) -> None:

@@ -4,7 +4,6 @@ A prune must not be a way to hide a deletion. So it takes only auctions that hav
 for a billing window, and adds a leaf that names them.
 """
 
-import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -40,8 +39,8 @@ def prune(database: Database, before: int, event_window: int) -> Iterator[Progre
         work = partial(_delete, ripe=ripe, began_at=began_at)
         deleted = database.write(work, LONG_SECONDS) if ripe else 0
         yield Progress(deleted, len(rows) - len(ripe))
-        if deleted and database.file:  # SQLite's waiting writers poll, and would never get in
-            time.sleep(0.1)
+        if deleted:
+            database.let_others_write()
 
 
 def _oldest(connection: Connection, before: int, after: AnyRow | None) -> Sequence[AnyRow]:

@@ -47,17 +47,10 @@ def current_campaigns(connection: Connection, ids: Collection[str]) -> dict[str,
     """The latest version of each of these campaigns, by id. Damaged ones are left out."""
     if not ids:
         return {}
-    lines = (
-        "CAST(group_concat(content, char(10)) AS BLOB)"
-        if bulk.is_sqlite(connection)
-        else "string_agg(content, chr(10)::bytea)"
-    )
-    found = connection.exec_driver_sql(
-        f"SELECT {lines} FROM {latest.name} AS latest JOIN {versions.name} USING (revision)"
-        f" WHERE latest.kind = 'campaign' AND {bulk.among(connection, 'latest.id')}",
-        (bulk.listed(ids),),
-    ).scalar()
-    return {campaign.id: campaign for campaign in readable((found or b"").splitlines())}
+    source = f"{latest.name} JOIN {versions.name} USING (revision)"
+    among = {latest.c.kind: ["campaign"], latest.c.id: ids}
+    contents = bulk.select_lines(connection, versions.c.content, source, among)
+    return {campaign.id: campaign for campaign in readable(contents)}
 
 
 def readable(contents: Iterable[bytes]) -> Iterator[CampaignContent]:
@@ -78,10 +71,8 @@ def read_balances(
     connection: Connection, ids: Collection[str], days: Collection[str] = ()
 ) -> list[Balance]:
     """The campaigns' balances in total and on these days. A period with no entry has none."""
-    wanted = f"{bulk.among(connection, 'campaign')} AND {bulk.among(connection, 'period')}"
-    parameters = bulk.listed(list(ids)), bulk.listed([TOTAL, *days])
-    columns = balances.columns.keys()[:-1]
-    return _balances(bulk.read_json(connection, columns, f"balances WHERE {wanted}", *parameters))
+    among = {balances.c.campaign: ids, balances.c.period: [TOTAL, *days]}
+    return _balances(bulk.select_json(connection, list(balances.columns)[:-1], among))
 
 
 def save_balances(connection: Connection, changed: Iterable[Balance]) -> None:
@@ -92,8 +83,7 @@ def save_balances(connection: Connection, changed: Iterable[Balance]) -> None:
 def read_state(connection: Connection, ids: Collection[str], now: int) -> BudgetUpdates:
     """The campaigns' plans, and their balances in total and for today in any time zone."""
     days = [day_of(now + shift, "UTC") for shift in (-DAY, 0, DAY)]
-    source = f"{plans.name} WHERE {bulk.among(connection, 'campaign')}"
-    found = bulk.read_json(connection, ("campaign", "plan"), source, bulk.listed(list(ids)))
+    found = bulk.select_json(connection, (plans.c.campaign, plans.c.plan), {plans.c.campaign: ids})
     return BudgetUpdates(read_balances(connection, ids, days), _plans(found))
 
 
@@ -125,18 +115,20 @@ def share_wins(connection: Connection, shares: Sequence[WinsToShare]) -> list[Pa
         current[campaign.id] = budget_status(
             campaign, by_period[campaign.id], earlier, wins, now
         ).plan
-    changes.save(connection, plans, [(name, bulk.listed(current[name])) for name in ids])
+    changes.save(
+        connection, plans, [(name, msgspec.json.encode(current[name]).decode()) for name in ids]
+    )
     return [current[campaign.id] for campaign, _, _ in shares]
 
 
-def _balances(rows: str) -> list[Balance]:
+def _balances(rows: str | bytes) -> list[Balance]:
     return [
         Balance(campaign, period, entries, int(spent), int(gross), delay)
         for campaign, period, entries, spent, gross, delay in _decode_balances(rows)
     ]
 
 
-def _plans(rows: str) -> dict[str, PacingPlan]:
+def _plans(rows: str | bytes) -> dict[str, PacingPlan]:
     found = {}
     for campaign, plan in _decode_plans(rows):
         with suppress(msgspec.DecodeError):  # a damaged plan starts afresh

@@ -1,7 +1,6 @@
 """Writes one campaign or ad, for a route or a form."""
 
-import asyncio
-from collections.abc import Container, Sequence
+from collections.abc import Container
 from functools import partial
 from typing import NamedTuple
 
@@ -31,10 +30,10 @@ from app.campaigns.validation import (
     zone_fault,
 )
 from app.core import clock
-from app.core.errors import ClearslotError, InvalidError, StaleVersionError
+from app.core.errors import InvalidError, StaleVersionError
 from app.core.settings import Settings
 from app.core.text import quote
-from app.storage.database import DatabaseError
+from app.storage.side_writer import SideWriter
 from app.web.worker import Worker
 from clearslot.wire.campaigns import Ad
 
@@ -64,41 +63,14 @@ class Editor:
 
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
-        self._executor = worker.new_executor(
-            "edits", threads=1, capacity=worker.settings.max_in_flight
-        )
+        executor = worker.new_executor("edits", threads=1, capacity=worker.settings.max_in_flight)
+        self._writer = SideWriter(worker.database, worker.writer, executor.run)
 
     async def apply(self, edit: Edit) -> EditResult:
         """Make an edit, and return once it is durable and this worker's caches have it."""
-        worker = self._worker
-        if worker.database.file:  # a second connection could wait long for SQLite's lock
-            (outcome,) = await worker.writer.write(self._apply_each, [edit])
-            if isinstance(outcome, ClearslotError):
-                raise outcome
-        else:  # while it waits for its turn behind an import, auctions must still be stored
-            outcome = await self._apply_on_own_connection(edit)
-        await worker.component(VersionCaches).catch_up()
-        return outcome
-
-    async def _apply_on_own_connection(self, edit: Edit) -> EditResult:
-        database = self._worker.database
-        work = partial(apply, edit=edit, settings=self._worker.settings)
-        try:
-            async with asyncio.timeout(database.timeout):
-                return await self._executor.run(partial(database.write, work))
-        except TimeoutError:
-            raise DatabaseError("The write took too long.") from None
-
-    def _apply_each(
-        self, connection: Connection, edits: Sequence[Edit]
-    ) -> list[EditResult | ClearslotError]:
-        outcomes: list[EditResult | ClearslotError] = []
-        for edit in edits:
-            try:
-                outcomes.append(apply(connection, edit, self._worker.settings))
-            except ClearslotError as refusal:  # which comes before anything is written
-                outcomes.append(refusal)
-        return outcomes
+        result = await self._writer.write(partial(apply, edit=edit, settings=self._worker.settings))
+        await self._worker.component(VersionCaches).catch_up()
+        return result
 
 
 def apply(connection: Connection, edit: Edit, settings: Settings) -> EditResult:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 from more_itertools import chunked
-from sqlalchemy import ARRAY, ColumnElement, Connection, Text, any_, bindparam, func, select
+from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
 from app.campaigns.models import AdContent, Content, Kind, Version, version_of
 from app.campaigns.tables import latest, versions
@@ -15,17 +15,13 @@ from app.sealed_log.leaves import version_leaf
 from app.sealed_log.sealing import enqueue
 from app.storage import bulk
 from app.storage.database import insert_new
+from app.storage.operations import lock_name, refresh_statistics
 
 _BATCH_SIZE = 2000  # ids in one statement
 
 ALL = select(*(versions.c[name] for name in Version._fields))
 CURRENT = ALL.join_from(latest, versions, latest.c.revision == versions.c.revision)
 
-_OF_KIND = CURRENT.where(latest.c.kind == bindparam("kind"))
-_CURRENT_BY_ID = {  # psycopg is slow with many parameters
-    "postgresql": _OF_KIND.where(latest.c.id == any_(bindparam("ids", type_=ARRAY(Text)))),
-    "sqlite": _OF_KIND.where(latest.c.id.in_(bindparam("ids", expanding=True))),
-}
 _EXACT_BY_ID = ALL.where(
     versions.c.kind == bindparam("kind"),
     versions.c.version == bindparam("version"),
@@ -33,7 +29,6 @@ _EXACT_BY_ID = ALL.where(
 )
 _LAST_REVISION = select(func.max(versions.c.revision))
 
-_ADVISORY_LOCK = int.from_bytes(b"versions")
 _MANY = 2000
 _UPSERT = (
     "ON CONFLICT (kind, id) DO UPDATE SET revision = excluded.revision, status = excluded.status"
@@ -44,11 +39,11 @@ _BAD_CURSOR = "This is not a cursor of this list. Pass the last page's next_curs
 
 def current(connection: Connection, kind: Kind, ids: Iterable[str]) -> dict[str, Version]:
     """Fetch the current version of each of the ids that exists."""
-    query = _CURRENT_BY_ID[connection.dialect.name]
+    query = CURRENT.where(latest.c.kind == kind)
     return {
         row[1]: Version(*row)
         for chunk in _chunks(ids)
-        for row in connection.execute(query, {"kind": kind, "ids": chunk}).all()
+        for row in connection.execute(query.where(bulk.is_in(connection, latest.c.id, chunk))).all()
     }
 
 
@@ -116,8 +111,7 @@ class PendingVersion(NamedTuple):
 
 def lock_versions(connection: Connection) -> None:
     """Block other writers of campaigns and ads until this transaction ends."""
-    if connection.dialect.name == "postgresql":  # on SQLite, the transaction itself does
-        connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})")
+    lock_name(connection, b"versions")
 
 
 def append(connection: Connection, pending_versions: Sequence[PendingVersion]) -> None:
@@ -137,9 +131,8 @@ def append(connection: Connection, pending_versions: Sequence[PendingVersion]) -
     ]
     bulk.insert(connection, latest, index_columns, _UPSERT)
     enqueue(connection, [pending.leaf for pending in pending_versions])
-    if len(pending_versions) >= _MANY and connection.dialect.name == "postgresql":
-        # Until it next looked by itself, it would scan all ads to find a few.
-        connection.exec_driver_sql(f"ANALYZE (SKIP_LOCKED) {versions.name}, {latest.name}")
+    if len(pending_versions) >= _MANY:  # or the database might scan all ads to find a few
+        refresh_statistics(connection, versions, latest)
 
 
 class Filter(NamedTuple):

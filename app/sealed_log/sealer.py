@@ -2,16 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar, cast
-
-from sqlalchemy import Connection
 
 from app.sealed_log import sealing
+from app.storage.side_writer import SideWriter
 from app.web.worker import Worker
-
-Result = TypeVar("Result")
 
 _PAUSE = 0.5
 
@@ -20,6 +15,7 @@ class Sealer:
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self._executor = worker.new_executor("sealing", threads=1, capacity=4)
+        self._writer = SideWriter(worker.database, worker.writer, self._executor.run)
         self._sealed = worker.metrics.counter("sealed_leaves", "Leaves added to the sealed log.")
         worker.repeat(self._catch_up, pause=_PAUSE)
 
@@ -34,22 +30,12 @@ class Sealer:
                 more = True
 
     async def _seal_queued(self) -> bool:
-        count, more = await self._write(sealing.seal_queued)
+        count, more = await self._writer.write(sealing.seal_queued)
         self._sealed.inc(count)
         return more
 
     async def _seal_inherited(self) -> None:
         began = time.monotonic()
         if batch := await self._worker.read(sealing.next_backlog_batch, self._executor):
-            self._sealed.inc(await self._write(partial(sealing.seal_inherited, batch=batch)))
+            self._sealed.inc(await self._writer.write(partial(sealing.seal_inherited, batch=batch)))
         await asyncio.sleep(min(2 * (time.monotonic() - began), _PAUSE))  # auctions come first
-
-    async def _write(self, work: Callable[[Connection], Result]) -> Result:
-        database = self._worker.database
-        if database.file:  # a second writer would poll for SQLite's lock, and could starve
-            return cast(Result, (await self._worker.writer.write(_each, [work]))[0])
-        return await self._executor.run(lambda: database.write(work))
-
-
-def _each(connection: Connection, works: Sequence[Callable[[Connection], Any]]) -> list[Any]:
-    return [work(connection) for work in works]

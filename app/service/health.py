@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 
 from app.auctions.tables import auctions
 from app.billing.tables import ledger
+from app.storage.operations import check_writable
 from app.web.bodies import json_response
 from app.web.openapi import documented
 from app.web.worker import Feature, worker_of
@@ -38,17 +39,12 @@ async def alive() -> Response:
 async def ready(request: Request) -> Response:
     """The worker can write to the database. It answers nothing until its kernel is warm."""
     # The way that auctions go, so that it fails when they would, and waits for no query.
-    await worker_of(request).writer.write(_write_nothing, [None])
+    await worker_of(request).writer.write(_probe, [None])
     return json_response(Health())
 
 
-def _write_nothing(connection: Connection, probes: Sequence[None]) -> Sequence[None]:
-    """Needs the locks and the rights of a real write, and changes no row."""
-    for table in (auctions, ledger):
-        connection.exec_driver_sql(f"INSERT INTO {table} SELECT * FROM {table} WHERE false")
-    if connection.dialect.name == "sqlite":  # writing a page again finds out a full disk
-        version = connection.exec_driver_sql("PRAGMA user_version").scalar_one()
-        connection.exec_driver_sql(f"PRAGMA user_version = {version}")
+def _probe(connection: Connection, probes: Sequence[None]) -> Sequence[None]:
+    check_writable(connection, auctions, ledger)
     return probes
 
 

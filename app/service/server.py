@@ -28,11 +28,7 @@ _DRAIN_SECONDS = 30
 def serve(settings: Settings) -> None:
     CheckpointSigner(settings.signing_key_file)  # a bad key is refused now, and not in each worker
     with Database(settings) as database:
-        if database.file and settings.workers > 1:
-            raise ClearslotError(
-                "SQLite takes one writing process. For several workers, "
-                "set CLEARSLOT_DATABASE_URL to a PostgreSQL database."
-            )
+        database.check_worker_count(settings.workers)
         migrate(database)
         is_open = not database.read(all_keys)
     if is_open and not settings.allow_open and not is_loopback(settings.host):

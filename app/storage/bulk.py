@@ -1,125 +1,183 @@
-"""Statements that read or write many rows at little cost in Python."""
+"""Inserts and selects many rows in one statement, at little cost in Python.
 
-from collections.abc import Sequence
+Serving and billing run these all the time, so they go straight to the driver: SQLAlchemy costs more
+for a statement than a small one takes to run. A result comes back as one value, since SQLite's
+driver gives up the GIL for each value that it returns, and then has to wait for it.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain
 from typing import Any
 
 import msgspec
-from sqlalchemy import BigInteger, Connection, Table
+from more_itertools import sliced
+from sqlalchemy import ARRAY, Column, ColumnElement, Connection, Table, Text, any_, literal
 
-# Statements over many rows that cost little in Python, since billing runs them all the time.
-#
-# Rows travel as one JSON text where they can. psycopg is slow with many parameters, and SQLite's
-# driver gives up the GIL for each row that it returns, and has to wait for it again.
+from app.storage import libpq
+from app.storage.connections import driver_of, is_sqlite
+from app.storage.tables import python_type
 
-_ROWS_AT_ONCE = 100  # so that few statements differ: SQLite parses one slower than it runs it
+Rows = Sequence[tuple[Any, ...]]  # each in the order of its table's columns
+Among = Mapping[Column[Any], Collection[Any]]  # for each column, the values that it may have
+
+_SKIP_TAKEN = "ON CONFLICT DO NOTHING"
+_SQLITE_ROWS = 256  # in one statement
+_POSTGRESQL_ROWS = 5000
 
 _encode = msgspec.json.Encoder().encode
 
 
-def is_sqlite(connection: Connection) -> bool:
-    return connection.dialect.name == "sqlite"
-
-
-def among(connection: Connection, column: str, kind: str = "text", parameter: str = "") -> str:
-    """A condition that takes one parameter, made by `listed`."""
-    if is_sqlite(connection):
-        return f"{column} IN (SELECT value FROM json_each({parameter or '?'}))"
-    values = f"json_array_elements_text(CAST({parameter or '%s'} AS json))"
-    return f"{column} = ANY(ARRAY(SELECT CAST({values} AS {kind})))"
-
-
-def listed(values: object) -> str:
-    return _encode(values).decode()
-
-
-def read_json(
-    connection: Connection, columns: Sequence[str], source: str, *parameters: object
-) -> str:
-    """The rows of `SELECT columns FROM source`, as a JSON list of lists."""
-    names = ", ".join(columns)
-    rows = (
-        f"json_group_array(json_array({names}))"
-        if is_sqlite(connection)
-        else f"json_agg(json_build_array({names}))::text"
-    )
-    return connection.exec_driver_sql(f"SELECT {rows} FROM {source}", parameters).scalar() or "[]"
-
-
 def insert(
-    connection: Connection,
-    table: Table,
-    rows: Sequence[tuple[Any, ...]],
-    ending: str = "",
-    last: str = "",
-) -> list[tuple[Any, ...]]:
-    """Insert rows in the order given. They are in the table's column order.
+    connection: Connection, table: Table, rows: Rows, on_conflict: str = "", last_column: str = ""
+) -> int:
+    """Inserts rows in the order given, and returns how many it wrote.
 
-    On PostgreSQL, the statement's `ending` may ask for rows back, and `last` may be SQL for a last
-    column that the rows leave out.
+    `on_conflict` is an ON CONFLICT clause. `last_column` is SQL for the value of the table's last
+    column, which the rows then leave out.
     """
+    count = 0
     if is_sqlite(connection):
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            chunk = rows[start : start + _ROWS_AT_ONCE]
-            statement = f"INSERT INTO {_values(table, len(chunk))} {ending}"
-            connection.exec_driver_sql(statement, tuple(chain(*chunk)))
-    elif rows:
-        statement = f"INSERT INTO {_from_json(table, last)} {ending}"
-        result = connection.exec_driver_sql(statement, (listed(rows),))
-        if result.returns_rows:
-            return list(map(tuple, result.all()))
-    return []
+        for chunk in sliced(rows, _SQLITE_ROWS):
+            room = _round_up(len(chunk))
+            padding = [0] * ((room - len(chunk)) * len(chunk[0]))
+            statement = _insert_values(table, room, on_conflict, last_column)
+            values = [*chain.from_iterable(chunk), *padding, len(chunk)]
+            count += driver_of(connection).execute(statement, values).rowcount
+    else:
+        for chunk in sliced(rows, _POSTGRESQL_ROWS):
+            result = _insert_arrays(connection, table, chunk, on_conflict, last_column)
+            count += result.command_tuples
+    return count
 
 
-@lru_cache(maxsize=512)
-def _values(table: Table, count: int) -> str:
-    row = f"({','.join('?' * len(table.columns))})"
-    return f"{_target(table)} VALUES {','.join([row] * count)}"
+def insert_new(connection: Connection, table: Table, rows: Rows) -> int:
+    """Inserts the rows whose keys are free, and returns how many those were."""
+    # Sorted, so that replicas take their locks in one order and cannot deadlock.
+    return insert(connection, table, sorted(rows), _SKIP_TAKEN)
+
+
+def insert_unless_raced(connection: Connection, table: Table, rows: Rows) -> set[tuple[Any, ...]]:
+    """Inserts rows whose keys this transaction has found free.
+
+    Returns the keys that another transaction has taken since, whose rows are left out. The primary
+    key must be the table's first columns.
+    """
+    if is_sqlite(connection) or not rows:  # SQLite has one writer at a time
+        insert(connection, table, rows)
+        return set()
+    key = table.primary_key.columns
+    names = ",".join(key.keys())
+    ending = f"ON CONFLICT ({names}) DO NOTHING RETURNING {names}"
+    result = _insert_arrays(connection, table, sorted(rows), ending)
+    if result.command_tuples == len(rows):
+        return set()
+    return {row[: len(key)] for row in rows} - set(libpq.rows_of(result, [*map(python_type, key)]))
+
+
+def select_json(
+    connection: Connection, columns: Sequence[Column[Any]], among: Among, condition: str = "true"
+) -> str | bytes:
+    """Selects some columns of one table, as a JSON list with a list for each row.
+
+    Bytes come as hexadecimal. SQLite lets an edit put anything in a column of integers, and what
+    is no integer comes as null.
+    """
+    rows = _json_of(tuple(columns), is_sqlite(connection))
+    return _select_value(connection, rows, columns[0].table.name, among, condition) or "[]"
+
+
+def select_lines(
+    connection: Connection, column: Column[bytes], source: str, among: Among
+) -> list[bytes]:
+    """Selects a column of bytes that have no line breaks. `source` is SQL for a table or a join."""
+    if is_sqlite(connection):
+        joined = f"CAST(group_concat({column.name}, char(10)) AS BLOB)"
+    else:
+        joined = f"string_agg({column.name}, chr(10)::bytea)"
+    lines: bytes = _select_value(connection, joined, source, among) or b""
+    return lines.splitlines()
+
+
+def is_in(connection: Connection, column: Column[str], texts: list[str]) -> ColumnElement[bool]:
+    """Like `column.in_(texts)`, for a long list: psycopg is slow with many parameters."""
+    if is_sqlite(connection):
+        return column.in_(texts)
+    return column == any_(literal(texts, ARRAY(Text)))
+
+
+def _round_up(count: int) -> int:
+    """Rounds up to three binary digits, so that a table needs few different statements.
+
+    SQLite takes longer to parse an INSERT than to run it, and its driver keeps those it has parsed.
+    """
+    step = 1 << max(count.bit_length() - 3, 0)
+    return -(-count // step) * step
+
+
+@lru_cache(maxsize=256)
+def _insert_values(table: Table, room: int, on_conflict: str, last_column: str) -> str:
+    """SQLite's INSERT, with room for some rows. Its last parameter says how many are real."""
+    row = f"({','.join('?' * (len(table.columns) - bool(last_column)))})"
+    chosen = f"*, {last_column}" if last_column else "*"
+    # OR FAIL saves a journal for undoing this one statement. A failure undoes the transaction.
+    return (
+        f"INSERT OR FAIL INTO {_target(table)} SELECT {chosen}"
+        f" FROM (VALUES {','.join([row] * room)}) LIMIT ? {on_conflict}"
+    )
+
+
+def _insert_arrays(
+    connection: Connection, table: Table, rows: Rows, ending: str, last_column: str = ""
+) -> Any:
+    """PostgreSQL's INSERT, which takes an array for each column however many rows there are."""
+    statement, types = _insert_unnested(table, ending, last_column)
+    return libpq.execute(connection, statement, types, zip(*rows, strict=True))
 
 
 @lru_cache
-def _from_json(table: Table, last: str) -> str:
-    cells = [
-        f"(cells->>{place})::{'bigint' if isinstance(column.type, BigInteger) else 'text'}"
-        for place, column in enumerate(table.columns)
-    ]
-    chosen = ",".join([*cells[:-1], last or cells[-1]])
-    return f"{_target(table)} SELECT {chosen} FROM jsonb_array_elements(%s::jsonb) AS cells"
+def _insert_unnested(table: Table, ending: str, last_column: str) -> tuple[str, list[type]]:
+    types = [python_type(column) for column in table.columns][: -1 if last_column else None]
+    chosen = [f"unnest({libpq.parameter(n, kind)})" for n, kind in enumerate(types)]
+    chosen += [last_column] if last_column else []
+    return f"INSERT INTO {_target(table)} SELECT {','.join(chosen)} {ending}", types
 
 
 def _target(table: Table) -> str:
     return f"{table.name} ({','.join(table.columns.keys())})"
 
 
-_MOST_PARAMETERS = 30_000  # in one statement; SQLite takes 32,766 and PostgreSQL 65,535
-
-
-def insert_new(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) -> int:
-    """Insert the rows whose keys are free, and count them. Rows are in the table's column order.
-
-    Many rows go in one statement, since a driver gives up the GIL for each statement and has to
-    wait for it again. Sorting takes locks in one order, so that replicas cannot deadlock.
-    """
-    ordered, size = sorted(rows), _MOST_PARAMETERS // len(table.columns)
-    chunks = (ordered[start : start + size] for start in range(0, len(ordered), size))
-    return sum(_insert(connection, table, chunk) for chunk in chunks)
-
-
-def _insert(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) -> int:
-    on_sqlite = connection.dialect.name == "sqlite"
-    statement, values = _statement(table, len(rows), on_sqlite), tuple(chain(*rows))
+def _select_value(
+    connection: Connection, aggregate: str, source: str, among: Among, condition: str = "true"
+) -> Any:
+    on_sqlite = is_sqlite(connection)
+    query = f"SELECT {aggregate} FROM {source} WHERE {_where(tuple(among), on_sqlite)}({condition})"
+    lists = map(list, among.values())
     if on_sqlite:
-        return connection.exec_driver_sql(statement, values).rowcount
-    from app.storage.postgresql import execute_counting
+        parameters = [_encode(values).decode() for values in lists]
+        return driver_of(connection).execute(query, parameters).fetchone()[0]
+    return libpq.execute(connection, query, [*map(python_type, among)], lists).get_value(0, 0)
 
-    return execute_counting(connection, statement, values)
+
+@lru_cache
+def _where(columns: tuple[Column[Any], ...], on_sqlite: bool) -> str:
+    """A condition on each column, with an AND after it."""
+    tests = (
+        "IN (SELECT value FROM json_each(?))"
+        if on_sqlite
+        # The subquery hides the values from the planner, which would weigh each of them.
+        else f"= ANY(ARRAY(SELECT unnest({libpq.parameter(n, python_type(column))})))"
+        for n, column in enumerate(columns)
+    )
+    return "".join(f"{column} {test} AND " for column, test in zip(columns, tests, strict=True))
 
 
-@lru_cache(maxsize=256)
-def _statement(table: Table, rows: int, on_sqlite: bool) -> str:
-    width = len(table.columns)
-    marks = ["?" if on_sqlite else f"${n + 1}" for n in range(rows * width)]
-    values = ",".join(f"({','.join(marks[n : n + width])})" for n in range(0, len(marks), width))
-    columns = ",".join(f'"{column.name}"' for column in table.columns)
-    return f"INSERT INTO {table.name} ({columns}) VALUES {values} ON CONFLICT DO NOTHING"
+@lru_cache
+def _json_of(columns: tuple[Column[Any], ...], on_sqlite: bool) -> str:
+    if on_sqlite:
+        rows, other = "json_group_array(json_array({}))", "CAST({0} AS TEXT)"
+        cells = {bytes: "hex({0})", int: "iif(typeof({0}) = 'integer', {0}, NULL)"}
+    else:
+        rows, other = "json_agg(json_build_array({}))::text", "{0}"
+        cells = {bytes: "encode({0}, 'hex')"}
+    return rows.format(",".join(cells.get(python_type(c), other).format(c) for c in columns))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection, Table
 
 from app.storage import bulk
+from app.storage.connections import is_sqlite
 
 
 class Mark(NamedTuple):
@@ -24,23 +25,23 @@ def save(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) 
     """Insert or replace rows, given without their stamps."""
     updates = (f"{c.name} = excluded.{c.name}" for c in table.columns if not c.primary_key)
     ending = f"{_on_conflict(table)} {', '.join(updates)}"
-    if bulk.is_sqlite(connection):
-        stamp = mark(connection, table).next
-        bulk.insert(connection, table, [(*row, stamp) for row in rows], ending)
+    if is_sqlite(connection):
+        stamp = f"(SELECT coalesce(max(stamp), 0) + 1 FROM {table.name})"
     else:
-        bulk.insert(connection, table, rows, ending, last="pg_current_xact_id()::text::bigint")
+        stamp = "pg_current_xact_id()::text::bigint"
+    bulk.insert(connection, table, rows, ending, last_column=stamp)
 
 
 def lock(connection: Connection, table: Table, blanks: Sequence[tuple[Any, ...]]) -> None:
     """Lock the rows with these keys until the commit. Where there is none, the blank is put in."""
-    if not bulk.is_sqlite(connection):  # where the transaction has locked everything
+    if not is_sqlite(connection):  # where the transaction has locked everything
         ending = f"{_on_conflict(table)} stamp = 0 WHERE false"
         # Sorted, so that replicas take their locks in one order.
-        bulk.insert(connection, table, sorted(blanks), ending, last="0")
+        bulk.insert(connection, table, sorted(blanks), ending, last_column="0")
 
 
 def mark(connection: Connection, table: Table) -> Mark:
-    if bulk.is_sqlite(connection):
+    if is_sqlite(connection):
         highest = connection.exec_driver_sql(f"SELECT max(stamp) FROM {table.name}").scalar()
         return Mark((highest or 0) + 1)
     snapshot = connection.exec_driver_sql("SELECT pg_current_snapshot()::text").scalar_one()
@@ -48,14 +49,14 @@ def mark(connection: Connection, table: Table) -> Mark:
     return Mark(int(following), frozenset(map(int, filter(None, still_open.split(",")))))
 
 
-def between(connection: Connection, table: Table, earlier: Mark, later: Mark) -> str:
-    """As `bulk.read_json`: the rows whose last change was committed between two marks."""
+def between(connection: Connection, table: Table, earlier: Mark, later: Mark) -> str | bytes:
+    """As `bulk.select_json`: the rows whose last change was committed between two marks."""
     if earlier == later:
         return "[]"
-    source = f"{table.name} WHERE (stamp >= {earlier.next} AND stamp < {later.next})"
+    condition = f"(stamp >= {earlier.next} AND stamp < {later.next})"
     if ended := earlier.open - later.open:
-        source += f" OR stamp IN ({','.join(map(str, ended))})"
-    return bulk.read_json(connection, table.columns.keys()[:-1], source)
+        condition += f" OR stamp IN ({','.join(map(str, ended))})"
+    return bulk.select_json(connection, list(table.columns)[:-1], {}, condition)
 
 
 def _on_conflict(table: Table) -> str:

@@ -11,6 +11,15 @@ from sqlalchemy import Connection, Engine
 Purpose = Literal["read", "write", "snapshot"]
 
 
+def is_sqlite(connection: Connection) -> bool:
+    return connection.dialect.name == "sqlite"
+
+
+def driver_of(connection: Connection) -> Any:
+    """The connection of sqlite3 or of psycopg that lies under SQLAlchemy's."""
+    return connection.connection.driver_connection
+
+
 class UnusableError(Exception):
     """The database cannot be used, for a reason that no driver reports."""
 

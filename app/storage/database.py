@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from time import monotonic
+from time import monotonic, sleep
 from typing import Self, TypeVar
 
 from sqlalchemy import Connection, exc, make_url
@@ -70,6 +70,19 @@ class Database:
     def write_reserved(self, work: Work[Result]) -> Result:
         """Like `write`, for the thread that callers wait for. No query can take its connection."""
         return self._run(self._reserved, "write", work, self.timeout)
+
+    def let_others_write(self) -> None:
+        """Call it between the writes of a long job, so that it does not keep out the service."""
+        if self.file:  # SQLite's waiting writers poll for the lock, and need a gap to find it free
+            sleep(0.1)
+
+    def check_worker_count(self, workers: int) -> None:
+        """Refuses more workers than this database can take."""
+        if self.file and workers > 1:
+            raise ClearslotError(
+                "SQLite takes one writing process. For several workers, "
+                "set CLEARSLOT_DATABASE_URL to a PostgreSQL database."
+            )
 
     @contextmanager
     def snapshot(self) -> Iterator[Connection]:

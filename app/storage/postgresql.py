@@ -6,7 +6,6 @@ import re
 import socket
 import threading
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 from itertools import cycle
@@ -15,13 +14,12 @@ from urllib.parse import quote
 
 import psycopg
 from psycopg import ProgrammingError
-from psycopg.adapt import PyFormat, Transformer
 from psycopg.conninfo import conninfo_to_dict
-from psycopg.pq import ConnStatus, ExecStatus
 from psycopg.pq.abc import PGresult
-from sqlalchemy import Connection, Engine, NullPool, create_engine, exc, make_url
+from sqlalchemy import Engine, NullPool, create_engine, exc, make_url
 from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
 
+from app.storage import libpq
 from app.storage.connections import PooledConnection, Purpose, UnusableError
 
 Address = dict[str, str]  # by libpq's keywords
@@ -130,6 +128,7 @@ def beginning(purpose: Purpose, seconds: float, server: Abilities) -> bytes:
         }
     if server.checks_clients:  # ends a query whose connection was cut before its time-out
         settings["client_connection_check_interval"] = 250
+    settings["array_nulls"] = "on"  # or a NULL in an array would be read as text
     if purpose == "write" and server.lz4:  # the default takes longer than the auction did
         settings["default_toast_compression"] = "lz4"
     statements = [begin, *(f"SET LOCAL {name} = '{value}'" for name, value in settings.items())]
@@ -285,31 +284,5 @@ class _PostgreSQLLink(PooledConnection):
 
     def _send(self, statements: bytes) -> PGresult:
         """One round trip, for which libpq gives up the GIL once and a cursor several times."""
-        return _checked(self._driver, self._driver.pgconn.exec_(statements))
-
-
-def execute_counting(connection: Connection, statement: str, values: Sequence[Any]) -> int:
-    """Run a statement with $1-style parameters, and count the rows that it changed.
-
-    This goes straight to libpq, since psycopg would parse a long statement anew each time.
-    """
-    driver: Any = connection.connection.driver_connection
-    adapter = Transformer(driver)
-    try:
-        dumped = adapter.dump_sequence(values, [PyFormat.AUTO] * len(values))
-        result = driver.pgconn.exec_params(
-            statement.encode(), dumped, adapter.types, adapter.formats
-        )
-        return _checked(driver, result).command_tuples or 0
-    except psycopg.Error as error:
-        raise exc.DBAPIError.instance(None, None, error, psycopg.Error) from None
-
-
-def _checked(driver: _Driver, result: PGresult) -> PGresult:
-    if result.status in (ExecStatus.COMMAND_OK, ExecStatus.TUPLES_OK):
+        result: PGresult = libpq.checked(self._driver, self._driver.pgconn.exec_(statements))
         return result
-    if driver.watch.is_over:
-        raise psycopg.OperationalError("the server did not answer in time")
-    if driver.pgconn.status == ConnStatus.BAD:
-        raise psycopg.OperationalError(driver.pgconn.get_error_message())
-    raise psycopg.errors.error_from_result(result)

@@ -7,8 +7,8 @@ from sqlalchemy import Connection, inspect
 
 from app.core.errors import ClearslotError
 from app.storage.database import Database
+from app.storage.operations import lock_name
 
-_ADVISORY_LOCK = int.from_bytes(b"clearslt")
 _MIGRATION_SECONDS = 24 * 3600
 _MIGRATIONS = files("clearslot_migrations")
 # From the files' names, so that a start with nothing to migrate need not import Alembic.
@@ -23,8 +23,7 @@ def migrate(database: Database, revision: str = _REVISIONS[-1]) -> str | None:
     """Upgrade in one transaction, and return the revision reached. Replicas may do so together."""
 
     def upgrade(connection: Connection) -> str | None:
-        if not database.file:  # Alembic takes no lock; on SQLite the transaction is one
-            connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})")
+        lock_name(connection, b"clearslt")  # Alembic takes no lock
         if _known_revision(database, connection) != revision:
             from alembic import command, config
 

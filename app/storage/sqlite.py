@@ -24,7 +24,12 @@ class SQLite:
                 "Python, or set CLEARSLOT_DATABASE_URL to a PostgreSQL database."
             )
         self.file = Path(url.database or "")
-        options = {"isolation_level": None, "timeout": timeout, "check_same_thread": False}
+        options = {
+            "isolation_level": None,
+            "timeout": timeout,
+            "check_same_thread": False,
+            "cached_statements": 256,  # `bulk.insert` has up to 28 for each table
+        }
         self._engine = create_engine(
             url, connect_args=options, hide_parameters=True, poolclass=NullPool
         )

@@ -1,13 +1,13 @@
 """What each feature's tables are built on. Migrations create them, and a test compares the two."""
 
+from functools import cache
 from typing import Any
 
-from sqlalchemy import (
-    LargeBinary,
-    MetaData,
-)
+from sqlalchemy import Column, LargeBinary, MetaData
 from sqlalchemy.engine import Dialect
 from sqlalchemy.types import TypeDecorator
+
+metadata = MetaData()
 
 
 class Blob(TypeDecorator[bytes]):
@@ -20,4 +20,8 @@ class Blob(TypeDecorator[bytes]):
         return lambda value: value if isinstance(value, bytes) else str(value).encode()
 
 
-metadata = MetaData()
+@cache
+def python_type(column: Column[Any]) -> type:
+    """The type of a column's values as the database holds them."""
+    kind = column.type
+    return (kind.impl_instance if isinstance(kind, TypeDecorator) else kind).python_type

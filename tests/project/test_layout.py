@@ -1,6 +1,7 @@
 """Imports point down the layout in docs/architecture.md, and never up or in a circle."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 
 from harness.servers import ROOT
@@ -78,3 +79,12 @@ def test_tests_and_benchmarks_share_only_the_harness_and_the_product_imports_non
         "tests": {"harness"},
         "benchmarks": {"harness"},
     }
+
+
+def test_only_storage_knows_which_database_it_is_on():
+    asks = re.compile(
+        r"dialect\.name|is_sqlite|driver_of|database\.(?:file|backend)\b|(?:import|from) psycopg"
+        r"|storage\.(?:sqlite|postgresql|libpq)|\bpg_[a-z_]+\(|json_each|[\"']%s[\"']"
+    )
+    outside = (m for m in FILES if m.startswith("app.") and not m.startswith("app.storage"))
+    assert {m: found for m in outside if (found := asks.findall(FILES[m].read_text()))} == {}

@@ -1,0 +1,26 @@
+"""Small operations within a transaction, which each database does in its own way."""
+
+from sqlalchemy import Connection, Table
+
+from app.storage.connections import is_sqlite
+
+
+def lock_name(connection: Connection, name: bytes) -> None:
+    """Waits for the lock with this name, of up to 8 bytes, and holds it until the commit."""
+    if not is_sqlite(connection):  # where a transaction that writes has locked everything
+        connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({int.from_bytes(name)})")
+
+
+def refresh_statistics(connection: Connection, *tables: Table) -> None:
+    """Tells the query planner that tables have grown a lot, before it would notice by itself."""
+    if not is_sqlite(connection):  # whose planner chooses by the indexes alone
+        connection.exec_driver_sql(f"ANALYZE (SKIP_LOCKED) {', '.join(t.name for t in tables)}")
+
+
+def check_writable(connection: Connection, *tables: Table) -> None:
+    """Fails if an insert into these tables would fail, and changes none of their rows."""
+    for table in tables:  # this needs the locks and the rights of a real insert
+        connection.exec_driver_sql(f"INSERT INTO {table} SELECT * FROM {table} WHERE false")
+    if is_sqlite(connection):  # writing a page again finds out a full disk
+        version = connection.exec_driver_sql("PRAGMA user_version").scalar_one()
+        connection.exec_driver_sql(f"PRAGMA user_version = {version}")
