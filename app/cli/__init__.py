@@ -11,13 +11,15 @@ from typing import Annotated
 
 import typer
 
-from app.cli import audits, campaigns, database, forecasts, keys, log, retention, service
+from app.cli import admin, audits, campaigns, forecasts, service
 from app.cli.common import COULD_NOT_RUN, say
 from app.core.errors import ClearslotError
 
 cli = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for module in (service, database, retention, campaigns, audits, forecasts, log, keys):
+for module in (service, admin, campaigns, audits, forecasts):
     cli.add_typer(module.commands)
+cli.add_typer(admin.log_commands)
+cli.add_typer(admin.key_commands)
 
 
 def _show_version(asked: bool) -> None:
@@ -36,6 +38,7 @@ def _options(
 
 
 def main() -> None:
+    """Run the command line. Exit with 1 if an audit finds a mismatch, and 2 on any error."""
     gc.set_threshold(50_000)  # imports make many objects and no garbage
     logging.getLogger("clearslot").addHandler(logging.NullHandler())
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -20,12 +20,12 @@ from app.core.settings import Settings
 commands = typer.Typer()
 
 
-class _Mark(StrEnum):
+class _DecimalChoice(StrEnum):
     POINT = "point"
     COMMA = "comma"
 
 
-class _Order(StrEnum):
+class _DatesChoice(StrEnum):
     DMY = "dmy"
     MDY = "mdy"
 
@@ -40,10 +40,12 @@ def import_ads(
         str | None, typer.Option(help="For a file that is not Unicode, such as cp1252.")
     ] = None,
     decimal: Annotated[
-        _Mark | None, typer.Option(help="The decimal mark, where a number like 1,250 is open.")
+        _DecimalChoice | None,
+        typer.Option(help="The decimal mark, where a number like 1,250 is open."),
     ] = None,
     dates: Annotated[
-        _Order | None, typer.Option(help="Day or month first, where a date like 1/3/2026 is open.")
+        _DatesChoice | None,
+        typer.Option(help="Day or month first, where a date like 1/3/2026 is open."),
     ] = None,
     as_json: AsJson = False,
     database_url: DatabaseUrl = None,
@@ -63,14 +65,14 @@ def import_ads(
     try:
         with current_database(database_url) as database, progress_bar() as bar:
 
-            def watch(stage: str, done: int, total: int | None) -> None:
+            def show_progress(stage: str, done: int, total: int | None) -> None:
                 if not done:  # a task's total cannot go back to unknown
                     for task in bar.task_ids:
                         bar.remove_task(task)
                     bar.add_task(stage, total=total)
                 bar.update(bar.task_ids[0], completed=done)
 
-            result = import_sheet(database, settings, data, options, watch)
+            result = import_sheet(database, settings, data, options, show_progress)
     except SheetError as error:
         for fault in error.faults:
             say(fault.detail)
@@ -81,9 +83,9 @@ def import_ads(
         return
     for warning in result.warnings:
         say(warning)
-    for name, made in (("Campaigns", result.campaigns), ("Ads", result.ads)):
+    for name, rows in (("Campaigns", result.campaigns), ("Ads", result.ads)):
         print(
-            f"{name}: {made.created:,} new, {made.changed:,} changed, {made.unchanged:,} unchanged."
+            f"{name}: {rows.created:,} new, {rows.changed:,} changed, {rows.unchanged:,} unchanged."
         )
     if dry_run:
         print("This was a dry run: nothing was stored.")

@@ -20,7 +20,7 @@ from app.core.settings import Settings
 if TYPE_CHECKING:
     from app.storage.database import Database
 
-MISMATCH, COULD_NOT_RUN = 1, 2
+MISMATCH, COULD_NOT_RUN = 1, 2  # exit codes
 
 DatabaseUrl = Annotated[
     str | None,
@@ -34,16 +34,17 @@ _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
 
 
 def printable(text: str) -> str:
-    """A record's text must not be able to drive the terminal."""
+    """Escape control characters, so that stored text cannot send commands to the terminal."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 def say(message: str) -> None:
-    """Talk on standard error, which leaves standard output to the result."""
+    """Print a message on standard error, leaving standard output for the result."""
     print(printable(message), file=sys.stderr)
 
 
 def read_period(start: str | None, end: str | None) -> Period:
+    """Parse --from and --to, and warn if the period is empty."""
     period = Period.read(start, end)
     if period.is_empty:
         say(
@@ -54,7 +55,7 @@ def read_period(start: str | None, end: str | None) -> Period:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """A heading that starts with `>` has its column aligned to the right."""
+    """Print a table. A column whose heading starts with `>` is aligned to the right."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in headings:
         title = heading.lstrip(">")
@@ -78,6 +79,7 @@ def progress_bar() -> Progress:
 
 @contextmanager
 def open_input(name: str) -> Iterator[BinaryIO]:
+    """Open a file for reading, or standard input if the name is `-`."""
     if name == "-":
         yield sys.stdin.buffer
     else:
@@ -85,11 +87,18 @@ def open_input(name: str) -> Iterator[BinaryIO]:
             yield stream
 
 
+def open_database(url: str | None) -> "Database":
+    """Connect to the database at `url`, or else to the one that the environment names."""
+    from app.storage.database import Database
+
+    return Database(Settings.load(database_url=url))
+
+
 @contextmanager
 def current_database(url: str | None) -> Iterator["Database"]:
-    from app.storage.database import Database
+    """Connect to the database, and refuse it unless its schema is up to date."""
     from app.storage.schema import require_current
 
-    with Database(Settings.load(database_url=url)) as database:
+    with open_database(url) as database:
         require_current(database)
         yield database

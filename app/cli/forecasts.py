@@ -1,6 +1,5 @@
-"""Subcommands that answer "what if"."""
+"""The subcommand that estimates what other floors would have earned."""
 
-import re
 from enum import StrEnum
 from typing import Annotated
 
@@ -19,18 +18,19 @@ from app.cli.common import (
 )
 from app.core.errors import ClearslotError
 from app.core.money import UNITS, amount
-from clearslot.wire.fields import CURRENCY_PATTERN, Pricing
+from app.core.text import is_currency
+from clearslot.wire.fields import Pricing
 from clearslot.wire.forecasts import FloorCurve
 
 commands = typer.Typer()
 
 
-class Per(StrEnum):
+class _FloorUnit(StrEnum):
     CLICK = "click"
     THOUSAND = "thousand"
 
 
-_PRICING: dict[Per | None, Pricing] = {Per.CLICK: "cpc", Per.THOUSAND: "cpm"}
+_PRICING: dict[_FloorUnit | None, Pricing] = {_FloorUnit.CLICK: "cpc", _FloorUnit.THOUSAND: "cpm"}
 
 
 @commands.command()
@@ -41,7 +41,7 @@ def floors(
         list[str] | None, typer.Option(metavar="KEY=TEXT", help="Only auctions with this label.")
     ] = None,
     per: Annotated[
-        Per | None, typer.Option(help="The floor's unit. Default: that of most winners.")
+        _FloorUnit | None, typer.Option(help="The floor's unit. Default: that of most winners.")
     ] = None,
     currency: Annotated[str | None, typer.Option(help="Default: the commonest.")] = None,
     as_json: AsJson = False,
@@ -76,7 +76,7 @@ def _label(given: list[str] | None) -> tuple[str, str] | None:
 
 
 def _currency(given: str | None) -> str | None:
-    if given is not None and not re.fullmatch(CURRENCY_PATTERN, given):
+    if given is not None and not is_currency(given):
         raise ClearslotError("--currency takes three letters, such as USD.")
     return given and given.upper()
 

@@ -1,4 +1,4 @@
-"""Subcommands that clear auctions."""
+"""Subcommands that clear auctions: the server, the demo, and one auction from a file."""
 
 import shlex
 import sys

@@ -11,8 +11,8 @@ from fastapi_offline import FastAPIOffline
 
 from app.core import logs
 from app.core.settings import Settings
+from app.service.error_handlers import add_error_handlers
 from app.service.features import FEATURES
-from app.service.refusals import answer_errors
 from app.service.warmup import quiet_collector, warm_up
 from app.storage.database import Database
 from app.web.middleware import RequestMiddleware
@@ -61,7 +61,7 @@ def create_app() -> RequestMiddleware:
     for feature in FEATURES:
         app.include_router(feature.router)
     add_schemas(app)
-    answer_errors(app)
+    add_error_handlers(app)
     return RequestMiddleware(
         app, {call: handler for f in FEATURES for call, handler in f.express.items()}
     )

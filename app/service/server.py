@@ -1,4 +1,4 @@
-"""Starting the service: migrate, refuse what is unsafe, and hand over to Uvicorn."""
+"""Starts the service: checks the settings, migrates the database and runs Uvicorn."""
 
 import logging
 import os
@@ -70,7 +70,7 @@ def serve(settings: Settings) -> None:
 
 
 def _require_free_port(settings: Settings) -> None:
-    """Say so now, and not after the kernel has been compiled."""
+    """Fail at once if the port is taken, rather than after a minute of compiling the solver."""
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
         socket.create_server((settings.host, settings.port), family=family).close()

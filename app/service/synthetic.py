@@ -1,4 +1,4 @@
-"""Seeded synthetic auctions, for the demo, the benchmarks and the tests."""
+"""Seeded synthetic auctions, for the benchmarks and the tests."""
 
 import math
 from random import Random
@@ -11,7 +11,7 @@ Variant = Literal["plain", "ties", "caps"]
 def synthetic_auction(
     random: Random, bids: int, slots: int, variant: Variant = "plain"
 ) -> dict[str, Any]:
-    """A request with log-normal values and click rates that fall with position.
+    """Make a request with log-normal values and click rates that fall with position.
 
     A quarter of the bids are CPM, with values by slot. The rest are CPC with four-point curves,
     half of them with click rates of their own. `ties` draws values and rates from a few round
@@ -53,8 +53,9 @@ def synthetic_auction(
 def marketplace_page(
     random: Random, bids: int, slots: int, *, one_rate: bool, equal_slots: bool, mixed: bool = False
 ) -> dict[str, Any]:
-    """CPC values in cents, a third with a round cap, and a floor per click near the last winner's.
+    """Make a request like a shop's search page, with one CPC value for each bid.
 
+    Values are in cents, a third have a round cap, and the floor is near the last winner's value.
     `mixed` makes a tenth of the bids CPM, gives each a quality, and each advertiser about two ads.
     """
     sent: list[dict[str, Any]] = []

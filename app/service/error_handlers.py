@@ -19,13 +19,13 @@ from app.web.bodies import problem_response
 from clearslot.wire.problems import Fault
 
 
-def answer_errors(app: FastAPI) -> None:
-    """An unexpected exception is raised again after its answer, and the gate logs it."""
+def add_error_handlers(app: FastAPI) -> None:
+    """Answer every exception. Starlette then re-raises an unexpected one, which gets logged."""
     for kind in (ClearslotError, RequestValidationError, HTTPException, Exception):
-        app.add_exception_handler(kind, _refuse)
+        app.add_exception_handler(kind, _handle_error)
 
 
-async def _refuse(request: Request, cause: Exception) -> Response:
+async def _handle_error(request: Request, cause: Exception) -> Response:
     error = _translate(request, cause)
     request.scope["refusal"] = error.reason
     if request.scope["path"].startswith("/console"):
@@ -46,13 +46,13 @@ def _translate(request: Request, cause: Exception) -> ClearslotError:
 
 
 def _allowed_methods(request: Request) -> list[str]:
-    """The router names only those of the first route that has this path."""
+    """List the methods of all routes with this path. Starlette would name only the first's."""
 
     def is_routed(method: str) -> bool:
         probe = {"type": "http", "method": method, "path": request.scope["path"], "headers": []}
         return any(route.matches(dict(probe))[0] is Match.FULL for route in request.app.routes)
 
     allowed = {method.value for method in HTTPMethod if is_routed(method.value)}
-    if request.method in allowed:  # a folder of files, which refuses for itself
+    if request.method in allowed:  # static files match every method, but serve only GET
         allowed = {"GET"}
     return sorted(allowed | {"HEAD"} if "GET" in allowed else allowed)
