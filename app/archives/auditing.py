@@ -8,17 +8,18 @@ from app.archives import layout
 from app.archives.folder import Folder
 from app.archives.layout import to_rows
 from app.archives.reading import PartReader, read_manifest
-from app.audit import bulk, checkpoints
-from app.audit.bulk import Compared
-from app.audit.checks import Result, Summary, check
-from app.audit.models import Finding, Scope
+from app.audit import replays
+from app.audit.checks import AuditSummary, PartResult, check_part
+from app.audit.models import AuditScope, Finding
+from app.audit.replays import ComparisonTotals
+from app.audit.sealed_log import check_consistency
 from app.core.clock import Period
 from app.core.errors import ClearslotError
 from app.core.parallel import on_cluster, on_cores
 from app.sealed_log import merkle
 from clearslot.proofs import Checkpoint, ProofError, read_checkpoint
 
-Outcome = TypeVar("Outcome")
+T = TypeVar("T")
 
 
 class Archive:
@@ -33,22 +34,23 @@ class Archive:
         except ProofError as error:
             raise ClearslotError(f"The archive's {layout.MANIFEST}: {error}") from None
 
-    def span(self) -> range:
-        """An open end of its period must reach that end of the log, whatever the manifest says."""
+    def leaf_range(self) -> range:
+        """The leaves that it must have. An open end of its period reaches that end of the log."""
         always, manifest = Period(), self.manifest
         return range(
             0 if self.period.start == always.start else manifest.first_leaf,
             self.checkpoint().size if self.period.end == always.end else manifest.end_leaf,
         )
 
-    def narrowed(self, asked: Period) -> Period:
+    def overlap(self, asked: Period) -> Period:
+        """The part of a period that the archive covers."""
         start = max(asked.start, self.period.start)
         return Period(start, max(start, min(asked.end, self.period.end)))
 
-    def compare(self, period: Period) -> Iterator[Compared]:
-        return self.each_part(partial(_compare_part, self.folder, self.narrowed(period)))
+    def compare(self, period: Period) -> Iterator[ComparisonTotals]:
+        return self.each_part(partial(_compare_part, self.folder, self.overlap(period)))
 
-    def each_part(self, work: Callable[[int], Outcome]) -> Iterator[Outcome]:
+    def each_part(self, work: Callable[[int], T]) -> Iterator[T]:
         numbers = range(max(self.manifest.parts, 1))  # the first part's files are always there
         if self._scheduler is None:
             return on_cores(work, numbers)
@@ -56,52 +58,55 @@ class Archive:
 
 
 class ArchiveSource:
+    """An archive as an `AuditSource`. Each process reads the parts that it checks."""
+
     waiting = 0
 
-    def __init__(self, archive: Archive, scope: Scope, proof: list[bytes] | None) -> None:
-        """`proof` is of consistency between the archive's checkpoint and the auditor's."""
+    def __init__(self, archive: Archive, scope: AuditScope, proof: list[bytes] | None) -> None:
+        """`proof` shows that the archive's checkpoint and the trusted one are consistent."""
         self._archive, self.scope, self._proof = archive, scope, proof
 
-    def results(self) -> Iterator[Result]:
+    def results(self) -> Iterator[PartResult]:
         return self._archive.each_part(partial(_audit_part, self._archive.folder, self.scope))
 
-    def last_findings(self, summary: Summary, earlier: Checkpoint | None) -> Iterator[Finding]:
-        yield from self._stray_files()
-        if earlier is None:
+    def final_findings(self, summary: AuditSummary) -> Iterator[Finding]:
+        yield from self._check_for_extra_files()
+        if (trusted := self.scope.trusted) is None:
             return
         own = self.scope.checkpoint
         if self._proof is not None:
-            first, second = sorted((earlier, own), key=lambda checkpoint: checkpoint.size)
-            yield from checkpoints.against(first, second, self._proof)
-        elif earlier.origin != own.origin or earlier.size == own.size:
-            yield from checkpoints.against(earlier, own, [])
-        elif earlier.size > own.size:
+            first, second = sorted((trusted, own), key=lambda checkpoint: checkpoint.size)
+            yield from check_consistency(first, second, self._proof)
+        elif trusted.origin != own.origin or trusted.size == own.size:
+            yield from check_consistency(trusted, own, [])
+        elif trusted.size > own.size:
             detail = (
-                f"The archive's log has {own.size:,} leaves, and the checkpoint {earlier.size:,}. "
-                f"If the checkpoint is the newer, {_ask(own.size, earlier.size)}"
+                f"The archive's log has {own.size:,} leaves, and the checkpoint {trusted.size:,}. "
+                f"If the checkpoint is the newer, {_how_to_prove(own.size, trusted.size)}"
             )
             yield Finding("log", "checkpoint", detail)
-        elif (summary.kept_root or self._root_from_margins(earlier.size)) != earlier.root:
-            detail = f"The log's first {earlier.size:,} leaves are not those of the checkpoint."
+        elif (summary.trusted_root or self._root_at(trusted.size)) != trusted.root:
+            detail = f"The log's first {trusted.size:,} leaves are not those of the checkpoint."
             yield Finding("log", "checkpoint", detail)
 
-    def _root_from_margins(self, size: int) -> bytes | None:
+    def _root_at(self, size: int) -> bytes | None:
+        """The log's root at an earlier size, from the hashes of the leaves near the range."""
         rows = to_rows(
-            PartReader(self._archive.folder, 0).file(layout.MARGINS, layout.MARGIN_HASHES)
+            PartReader(self._archive.folder, 0).file(layout.NEARBY_HASHES, layout.LEAF_HASHES)
         )
-        near = sorted((place, node or b"") for place, node in rows if place is not None)
-        between = (node or b"" for place, node in rows if place is None)
-        own, span = self.scope.checkpoint, self._archive.span()
+        near = sorted((index, node or b"") for index, node in rows if index is not None)
+        between = (node or b"" for index, node in rows if index is None)
+        own, leaves = self.scope.checkpoint, self._archive.leaf_range()
         root, earlier = merkle.root_from(near, between, own.size, size)
-        if root == own.root and earlier is None and not span.start < size < span.stop:
+        if root == own.root and earlier is None and not leaves.start < size < leaves.stop:
             raise ClearslotError(
                 "The checkpoint is too far from the archive's leaves to be checked against them "
-                f"alone: {_ask(size, own.size)}"
+                f"alone: {_how_to_prove(size, own.size)}"
             )
         return earlier if root == own.root else None
 
-    def _stray_files(self) -> Iterator[Finding]:
-        """A query would read them, and no part has."""
+    def _check_for_extra_files(self) -> Iterator[Finding]:
+        """A query would read a file that belongs to no part, though nothing has checked it."""
         parts = max(self._archive.manifest.parts, 1)
         for table in layout.TABLES:
             for name in self._archive.folder.names(table):
@@ -113,14 +118,16 @@ class ArchiveSource:
                     yield Finding(f"file {table}/{name}", "archive", "It belongs to no part.")
 
 
-def _ask(earlier: int, later: int) -> str:
+def _how_to_prove(earlier: int, later: int) -> str:
     return f"save GET /v1/log/consistency?from={earlier}&to={later} and pass it as --consistency."
 
 
-def _audit_part(folder: Folder, scope: Scope, number: int) -> Result:
-    return check(PartReader(folder, number).part(), scope)
+def _audit_part(folder: Folder, scope: AuditScope, number: int) -> PartResult:
+    return check_part(PartReader(folder, number).part(), scope)
 
 
-def _compare_part(folder: Folder, period: Period, number: int) -> Compared:
+def _compare_part(folder: Folder, period: Period, number: int) -> ComparisonTotals:
     records = PartReader(folder, number).records()
-    return bulk.merged(bulk.compare_one(r) for r in records if bulk.is_selected(r, (), period))
+    return replays.add_up(
+        replays.compare_one(r) for r in records if replays.is_selected(r, (), period)
+    )

@@ -27,7 +27,7 @@ class Folder:
         return Folder, (self.location,)
 
     def names(self, inside: str = "") -> list[str]:
-        """Of what is directly inside, if the folder is there."""
+        """The names directly inside a folder, or none if it does not exist."""
         selector = pafs.FileSelector(f"{self._root}/{inside}".rstrip("/"), allow_not_found=True)
         return [info.base_name for info in self._files.get_file_info(selector)]
 
@@ -56,7 +56,7 @@ class Folder:
                 os.close(descriptor)
 
     def publish(self, name: str, content: bytes) -> None:
-        """The file is whole, or not there."""
+        """Write a file durably and atomically: it is whole, or not there."""
         with self.create(f"{name}.unfinished") as file:
             file.write(content)
         self.sync(f"{name}.unfinished")

@@ -1,16 +1,24 @@
-"""An archive's files and columns, and rows converted to and from them."""
+"""An archive's files and columns, and rows converted to and from them. docs/archives.md has both.
+
+Released archives must open for ever: a change here needs a new FORMAT, and a reader for the old.
+"""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
+from operator import attrgetter
 from typing import Any
 
-from msgspec import Struct
+import numpy as np
+from msgspec import Struct, structs
 
 from app.auctions.record import Record, StoredSlot
-from app.audit.models import Rows, as_moment, as_text
+from app.audit.models import DecodedOutcomes, SealedRows
+from app.billing.tables import Entry
 from app.campaigns.models import Version
-from app.core.errors import ClearslotError, DamagedRecordError
+from app.core import clock
+from app.core.errors import ClearslotError
 from app.sealed_log.leaves import Leaf
 
 try:
@@ -23,19 +31,14 @@ except ImportError:
 
 __all__ = ["pa", "pafs", "pc", "pq"]
 
-
-# An archive's files and their columns. docs/archives.md describes them.
-#
-# Released archives must open for ever: a change here needs a new FORMAT, and a reader for the old.
-
 FORMAT = "clearslot-archive-1"
 MANIFEST = "manifest.json"
 CITED_ADS = "cited_ads.parquet"
-MARGINS = "margins.parquet"
+NEARBY_HASHES = "margins.parquet"
 
 
 class Manifest(Struct):
-    """Written last, so a folder without it is no archive."""
+    """Describes an archive. It is written last, so a folder without it is incomplete."""
 
     format: str
     made_at: str
@@ -48,7 +51,7 @@ class Manifest(Struct):
     event_window_days: float
 
 
-_TEXT, _WHOLE, _TIME = pa.string(), pa.int64(), pa.timestamp("us", "UTC")
+_TEXT, _INTEGER, _TIME = pa.string(), pa.int64(), pa.timestamp("us", "UTC")
 _JSON = pa.large_string()
 
 
@@ -56,15 +59,15 @@ def _columns(**types: object) -> pa.Schema:
     return pa.schema(types.items())
 
 
-LEAVES = _columns(leaf=_WHOLE, text=_TEXT, sealed_at=_TIME, inherited=pa.bool_())
+LEAVES = _columns(leaf=_INTEGER, text=_TEXT, sealed_at=_TIME, inherited=pa.bool_())
 AUCTIONS = _columns(
     id=_TEXT,
     created_at=_TIME,
     currency=_TEXT,
-    slot_count=_WHOLE,
-    sold_count=_WHOLE,
+    slot_count=_INTEGER,
+    sold_count=_INTEGER,
     revenue_cpm=pa.float64(),
-    seed=_WHOLE,
+    seed=_INTEGER,
     digest=_TEXT,
     format=_TEXT,
     engine=_TEXT,
@@ -82,7 +85,7 @@ WINS = _columns(
     ad=_TEXT,
     campaign=_TEXT,
     pricing=_TEXT,
-    price_micros=_WHOLE,
+    price_micros=_INTEGER,
     ctr=pa.float64(),
 )
 LEDGER = _columns(
@@ -93,30 +96,32 @@ LEDGER = _columns(
     advertiser=_TEXT,
     pricing=_TEXT,
     currency=_TEXT,
-    amount_nanos=_WHOLE,
-    predicted_nanoclicks=_WHOLE,
+    amount_nanos=_INTEGER,
+    predicted_nanoclicks=_INTEGER,
     occurred_at=_TIME,
     recorded_at=_TIME,
     ad=_TEXT,
     campaign=_TEXT,
-    campaign_version=_WHOLE,
+    campaign_version=_INTEGER,
     budget_day=_TEXT,
-    sequence=_WHOLE,
-    waived_nanos=_WHOLE,
+    sequence=_INTEGER,
+    waived_nanos=_INTEGER,
 )
 VERSIONS = _columns(
-    kind=_TEXT, id=_TEXT, version=_WHOLE, created_at=_TIME, key_id=_TEXT, content=_JSON
+    kind=_TEXT, id=_TEXT, version=_INTEGER, created_at=_TIME, key_id=_TEXT, content=_JSON
 )
-BALANCES = _columns(campaign=_TEXT, period=_TEXT, sequence=_WHOLE, spent_nanos=pa.decimal128(38))
+BALANCES = _columns(campaign=_TEXT, period=_TEXT, sequence=_INTEGER, spent_nanos=pa.decimal128(38))
 HASHES = _columns(hash=pa.binary())
-ADS = VERSIONS.append(pa.field("part", _WHOLE))  # the part that ties each to the log
-MARGIN_HASHES = _columns(leaf=_WHOLE, hash=pa.binary())  # no leaf: a hash of what lies between
+ADS = VERSIONS.append(pa.field("part", _INTEGER))  # the part that ties each to the log
+# The hashes of the leaves just outside the range. With no leaf, that of a subtree between them.
+LEAF_HASHES = _columns(leaf=_INTEGER, hash=pa.binary())
 
-_ROWS = {"leaves": LEAVES, "auctions": AUCTIONS, "ledger": LEDGER, "versions": VERSIONS}
-# A folder for each, with a file for each part that has such rows.
+# The tables of a `SealedRows`. A part has each twice: for its own rows, and for cited ones.
+ROW_TABLES = {"leaves": LEAVES, "auctions": AUCTIONS, "ledger": LEDGER, "versions": VERSIONS}
+# Each table is a folder, with a file for each part that has such rows.
 TABLES = {
-    **_ROWS,
-    **{f"cited_{name}": columns for name, columns in _ROWS.items()},
+    **ROW_TABLES,
+    **{f"cited_{name}": columns for name, columns in ROW_TABLES.items()},
     "wins": WINS,
     "opening_balances": BALANCES,
     "hashes": HASHES,
@@ -128,13 +133,13 @@ def file_name(part: int) -> str:
 
 
 _RECORD_COLUMNS = [name for name in Record.__struct_fields__ if name != "contents"]
-_UNFIT = (pa.ArrowException, TypeError, ValueError, OverflowError)
+_WINNER_COLUMNS = "advertiser", "ad", "campaign", "pricing", "price_micros", "ctr"
+_DOES_NOT_FIT = (pa.ArrowException, TypeError, ValueError, OverflowError)
 
 
 def to_table(rows: Iterable[Sequence[Any]], schema: pa.Schema) -> pa.Table:
     columns = list(zip(*rows, strict=True)) or [()] * len(schema)
-    arrays = [_array(values, field.type) for values, field in zip(columns, schema, strict=True)]
-    return pa.Table.from_arrays(arrays, schema=schema)
+    return _from_columns(dict(zip(schema.names, columns, strict=True)), schema)
 
 
 def to_rows(table: pa.Table) -> list[tuple[Any, ...]]:
@@ -142,84 +147,95 @@ def to_rows(table: pa.Table) -> list[tuple[Any, ...]]:
 
 
 def to_columns(table: pa.Table) -> list[list[Any]]:
-    """Times come as microseconds, and JSON as the bytes that were hashed."""
+    """A table's values, with times as microseconds, and JSON as the bytes that were hashed."""
     return [*map(_values, table.columns)]
 
 
-def from_rows(rows: Rows) -> dict[str, pa.Table]:
+def to_tables(rows: SealedRows) -> dict[str, pa.Table]:
+    """The `ROW_TABLES` and `wins`."""
     auctions, wins = auctions_and_wins(rows.auctions)
-    entries = ([row[name] for name in LEDGER.names] for row in rows.entries)
     return {
-        "leaves": to_table(rows.leaves, LEAVES),
+        "leaves": to_table(map(structs.astuple, rows.leaves), LEAVES),
         "auctions": auctions,
         "wins": wins,
-        "ledger": to_table(entries, LEDGER),
+        "ledger": to_table(map(structs.astuple, rows.entries), LEDGER),
         "versions": to_table(rows.versions, VERSIONS),
     }
 
 
-def as_rows(leaves: pa.Table, auctions: pa.Table, ledger: pa.Table, versions: pa.Table) -> Rows:
-    names = LEDGER.names
-    return Rows(
-        # An archive has nothing that waits, so a leaf with no place is no leaf.
+def to_sealed_rows(
+    leaves: pa.Table, auctions: pa.Table, ledger: pa.Table, versions: pa.Table
+) -> SealedRows:
+    return SealedRows(
         [
-            Leaf(n, t or "", at or 0, bool(old))
-            for n, t, at, old in to_rows(leaves)
-            if n is not None
+            Leaf(index, text or "", sealed_at or 0, bool(inherited))
+            for index, text, sealed_at, inherited in zip(*to_columns(leaves), strict=True)
+            if index is not None  # an archive has no leaf that waits
         ],
-        as_records(auctions),
-        [dict(zip(names, row, strict=True)) for row in to_rows(ledger)],
-        [Version(*row) for row in to_rows(versions)],
+        to_records(auctions),
+        [*map(Entry, *to_columns(ledger))],
+        [*map(Version, *to_columns(versions))],
     )
 
 
-def as_records(auctions: pa.Table) -> list[Record]:
-    records = [Record(*row) for row in to_rows(auctions.select(_RECORD_COLUMNS))]
+def to_records(auctions: pa.Table) -> list[Record]:
+    records = [*map(Record, *to_columns(auctions.select(_RECORD_COLUMNS)))]
     for record in records:
-        record.created_at = as_text(record.created_at)
+        record.created_at = clock.to_stored_text(record.created_at)
     return records
 
 
-def auctions_and_wins(records: Iterable[Record]) -> tuple[pa.Table, pa.Table]:
-    """For queries, both spell out what is in the outcome."""
-    auctions, wins = [], []
-    for r in records:
-        slots: list[StoredSlot] = []
-        with suppress(DamagedRecordError):
-            slots = r.slots()
-        head = r.id, as_moment(r.created_at), r.currency
-        won = [
-            (
-                *head,
-                s.id,
-                s.price_cpm,
-                w.advertiser,
-                w.ad,
-                w.campaign,
-                w.pricing,
-                w.price_micros,
-                w.ctr,
-            )
-            for s in slots
-            if (w := s.winner)
-        ]
-        sales = len(slots), len(won), math.fsum([win[4] for win in won])
-        texts = r.outcome, r.request, r.resolution or None
-        auctions.append((*head, *sales, r.seed, r.digest, r.format, r.engine, *texts))
-        wins += won
-    return to_table(auctions, AUCTIONS), to_table(wins, WINS)
+def auctions_and_wins(records: Sequence[Record]) -> tuple[pa.Table, pa.Table]:
+    columns = {name: [getattr(record, name) for record in records] for name in _RECORD_COLUMNS}
+    columns["created_at"] = [*map(clock.from_stored_text, columns["created_at"])]
+    columns["resolution"] = [resolution or None for resolution in columns["resolution"]]
+    stored = _from_columns(columns, pa.schema(AUCTIONS.field(name) for name in _RECORD_COLUMNS))
+    outcomes = DecodedOutcomes()
+    return with_plain_columns(stored, [outcomes[record.outcome] or [] for record in records])
 
 
-def _array(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
-    """What does not fit its column, after an edit in SQLite, is left NULL for the audit to find."""
+def with_plain_columns(
+    auctions: pa.Table, outcomes: list[list[StoredSlot]]
+) -> tuple[pa.Table, pa.Table]:
+    """The tables `auctions` and `wins`, given the records' own columns and each one's slots.
+
+    The other columns spell out what is in the outcomes, so that a query need not parse JSON.
+    """
+    sold = [[slot for slot in slots if slot.winner is not None] for slots in outcomes]
+    columns: dict[str, Any] = {name: auctions[name] for name in _RECORD_COLUMNS}
+    columns["slot_count"], columns["sold_count"] = [*map(len, outcomes)], [*map(len, sold)]
+    columns["revenue_cpm"] = [math.fsum([slot.price_cpm for slot in slots]) for slots in sold]
+
+    slots = [*chain.from_iterable(sold)]
+    winners = [slot.winner for slot in slots]
+    auction_of_slot = np.repeat(np.arange(len(sold)), columns["sold_count"] or 0)
+    wins = {
+        "auction_id": auctions["id"].take(auction_of_slot),
+        "created_at": auctions["created_at"].take(auction_of_slot),
+        "currency": auctions["currency"].take(auction_of_slot),
+        "slot": [slot.id for slot in slots],
+        "price_cpm": [slot.price_cpm for slot in slots],
+        **{name: [*map(attrgetter(name), winners)] for name in _WINNER_COLUMNS},
+    }
+    return _from_columns(columns, AUCTIONS), _from_columns(wins, WINS)
+
+
+def _from_columns(columns: Mapping[str, Any], schema: pa.Schema) -> pa.Table:
+    return pa.Table.from_arrays([_array(columns[f.name], f.type) for f in schema], schema=schema)
+
+
+def _array(values: Any, kind: pa.DataType) -> Any:
+    """A value that does not fit its column, after an edit in SQLite, becomes NULL: a finding."""
+    if isinstance(values, pa.ChunkedArray):
+        return values
     try:
         return pa.array(values, kind)
-    except _UNFIT:
+    except _DOES_NOT_FIT:
         return pa.array([value if _fits(value, kind) else None for value in values], kind)
 
 
 def _fits(value: Any, kind: pa.DataType) -> bool:
-    with suppress(*_UNFIT):
+    with suppress(*_DOES_NOT_FIT):
         return len(pa.array([value], kind)) == 1
     return False
 
@@ -229,4 +245,5 @@ def _values(column: pa.ChunkedArray) -> list[Any]:
         column = column.cast(pa.int64())
     elif pa.types.is_large_string(column.type):
         column = column.cast(pa.large_binary()).fill_null(b"")
-    return list(column.to_pylist())
+    values: list[Any] = column.to_pylist()
+    return values

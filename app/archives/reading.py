@@ -1,4 +1,4 @@
-"""Reading an archive's parts. Whichever process checks a part reads it for itself."""
+"""Reads an archive's parts. Whichever process checks a part reads it for itself."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -7,24 +7,13 @@ import msgspec
 
 from app.archives import layout
 from app.archives.folder import Folder
-from app.archives.layout import (
-    Manifest,
-    as_records,
-    as_rows,
-    auctions_and_wins,
-    pa,
-    pc,
-    pq,
-    to_columns,
-    to_rows,
-)
-from app.auctions.record import Record
+from app.archives.layout import ROW_TABLES, Manifest, pa, pc, pq, to_columns, to_rows
+from app.auctions.record import Record, StoredSlot
 from app.auctions.resolution import needed_versions
-from app.audit.models import Balance, Finding, Part
+from app.audit.models import AuditPart, DecodedOutcomes, Finding, RunningTotal
 from app.campaigns.models import Version
 from app.core.errors import ClearslotError
 
-_ROWS = ("leaves", "auctions", "ledger", "versions")
 _FEW_ADS = 50_000  # taking all of so many is quicker than finding which a part needs
 _UNREADABLE = (pa.ArrowException, OSError, ValueError)
 
@@ -53,32 +42,38 @@ class PartReader:
         # Dask would otherwise report each row of an archive that one worker cannot see as missing.
         read_manifest(folder)
 
-    def part(self) -> Part:
+    def part(self) -> AuditPart:
         tables = {name: self._table(name) for name in layout.TABLES}
-        own = as_rows(*(tables[name] for name in _ROWS))
-        cited = as_rows(*(tables[f"cited_{name}"] for name in _ROWS))
+        own = layout.to_sealed_rows(*(tables[name] for name in ROW_TABLES))
+        cited = layout.to_sealed_rows(*(tables[f"cited_{name}"] for name in ROW_TABLES))
         cited.versions += self._fill_contents(own.auctions)
-        self._findings += _against_outcomes(own.auctions, tables["auctions"], tables["wins"])
-        openings = {
-            (campaign, period): Balance(sequence or 0, int(spent or 0))
+        outcomes = DecodedOutcomes()
+        slots = [outcomes[record.outcome] or [] for record in own.auctions]
+        self._findings += _check_plain_columns(tables["auctions"], tables["wins"], slots)
+        opening = {
+            (campaign, period): RunningTotal(sequence or 0, int(spent or 0))
             for campaign, period, sequence, spent in to_rows(tables["opening_balances"])
         }
-        hashes = [node or b"" for (node,) in to_rows(tables["hashes"])]
-        return Part(own, cited, hashes, openings if own.leaves else None, self._findings)
+        hashes = [node or b"" for node in tables["hashes"]["hash"].to_pylist()]
+        return AuditPart(
+            own, cited, hashes, opening if own.leaves else None, self._findings, outcomes
+        )
 
     def records(self) -> list[Record]:
-        records = as_records(self._table("auctions"))
+        records = layout.to_records(self._table("auctions"))
         self._fill_contents(records)
         if self._findings:
             raise ClearslotError(f"{self._findings[0].row}: {self._findings[0].detail}")
         return records
 
     def file(self, name: str, schema: pa.Schema) -> pa.Table:
-        """A file that is not there has no rows, and the leaves will say if it should have."""
+        """A file's table. A missing file has no rows: the leaves show whether it should."""
         if (content := self._folder.read(name)) is None:
             return schema.empty_table()
         try:
-            return _as(pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False), schema)
+            return _conform(
+                pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False), schema
+            )
         except _UNREADABLE as error:
             self._cannot_read(name, error)
             return schema.empty_table()
@@ -110,7 +105,7 @@ class PartReader:
                     wanted &= (part == number) | pc.field("id").isin(pa.array(ids, pa.string()))
                 for group in range(ads.num_row_groups):
                     table = ads.read_row_group(group, use_threads=False)
-                    yield _as(table, layout.ADS).filter(wanted)
+                    yield _conform(table, layout.ADS).filter(wanted)
         except _UNREADABLE as error:
             self._cannot_read(layout.CITED_ADS, error)
 
@@ -118,8 +113,8 @@ class PartReader:
         self._findings.append(Finding(f"file {name}", "archive", f"It cannot be read: {error}"))
 
 
-def _as(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """Another tool may have saved the file again, with other widths for the same values."""
+def _conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """Casts a table to its schema, since another tool may have saved it with other widths."""
     if absent := set(schema.names) - set(table.column_names):
         raise ValueError(f"it has no column {min(absent)}")
     table = table.select(schema.names).cast(schema)
@@ -127,11 +122,14 @@ def _as(table: pa.Table, schema: pa.Schema) -> pa.Table:
     return table
 
 
-def _against_outcomes(records: list[Record], *stored: pa.Table) -> Iterator[Finding]:
-    """No leaf covers the columns that spell an outcome out, and queries rely on them."""
-    for kept, due in zip(stored, auctions_and_wins(records), strict=True):
-        if not kept.equals(due):
-            has, needs = Counter(to_rows(kept)), Counter(to_rows(due))
+def _check_plain_columns(
+    auctions: pa.Table, wins: pa.Table, outcomes: list[list[StoredSlot]]
+) -> Iterator[Finding]:
+    """Queries rely on the columns that spell an outcome out, and no leaf covers those."""
+    expected = layout.with_plain_columns(auctions, outcomes)
+    for stored, due in zip((auctions, wins), expected, strict=True):
+        if not stored.equals(due):
+            has, needs = Counter(to_rows(stored)), Counter(to_rows(due))
             for name in sorted({str(row[0]) for row in (has - needs) + (needs - has)}):
                 detail = "The archive's plain columns for it, or its wins, differ from its outcome."
                 yield Finding(f"auction {name}", "archive", detail)

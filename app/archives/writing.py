@@ -1,15 +1,16 @@
-"""Writing an archive from one snapshot of a database, a part at a time."""
+"""Writes an archive from one snapshot of a database, a part at a time."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import msgspec
+from msgspec import structs
 
 from app.archives import layout
 from app.archives.folder import Folder
-from app.archives.layout import Manifest, from_rows, pa, pq, to_table
-from app.audit.models import Part, Rows
+from app.archives.layout import Manifest, pa, pq, to_table
+from app.audit.models import AuditPart
 from app.audit.snapshot import Snapshot
 from app.core import clock
 from app.core.errors import ClearslotError
@@ -17,7 +18,8 @@ from app.core.settings import Settings
 from app.sealed_log import merkle
 from app.sealed_log.signing import CheckpointSigner
 
-_MARGIN = 2**15  # leaves on each side whose hashes go in, for checkpoints kept around that time
+# The hashes of so many leaves on each side of the range go in, to check checkpoints of that time.
+_NEARBY_LEAVES = 2**15
 _ADS_AT_ONCE = 20_000
 
 
@@ -30,7 +32,7 @@ def require_empty(folder: Folder) -> None:
 def write_archive(
     folder: Folder, snapshot: Snapshot, settings: Settings, advance: Callable[[int], object]
 ) -> Counter[str]:
-    """Returns how many rows each table got. `advance` is told of the leaves that are done."""
+    """Returns how many rows each table got. `advance` gets each part's number of leaves."""
     note = CheckpointSigner(settings.signing_key_file).write(snapshot.checkpoint)
     counts: Counter[str] = Counter()
     for table, schema in layout.TABLES.items():  # so that a query finds a file, even of no rows
@@ -55,7 +57,7 @@ def write_archive(
             parts += 1
             advance(len(part.own.leaves))
         ads_file.write_table(to_table(ads, layout.ADS))
-    _write(folder, layout.MARGINS, _margins(snapshot))
+    _write(folder, layout.NEARBY_HASHES, _nearby_hashes(snapshot))
     for name in (layout.CITED_ADS, *layout.TABLES):
         folder.sync(name)
     manifest = Manifest(
@@ -63,8 +65,8 @@ def write_archive(
         clock.to_text(clock.now()),
         note,
         *snapshot.period,
-        snapshot.span.start,
-        snapshot.span.stop,
+        snapshot.leaf_range.start,
+        snapshot.leaf_range.stop,
         parts,
         settings.event_window_days,
     )
@@ -72,31 +74,33 @@ def write_archive(
     return counts
 
 
-def _tables(part: Part) -> Iterator[tuple[str, pa.Table]]:
-    cited = part.cited
-    campaigns = [version for version in cited.versions if version.kind != "ad"]
-    yield from from_rows(part.own).items()
-    for table, rows in from_rows(
-        Rows(cited.leaves, cited.auctions, cited.entries, campaigns)
-    ).items():
-        if table != "wins":
-            yield f"cited_{table}", rows
-    openings = ((*key, *balance) for key, balance in (part.openings or {}).items())
-    yield "opening_balances", to_table(openings, layout.BALANCES)
+def _tables(part: AuditPart) -> Iterator[tuple[str, pa.Table]]:
+    """The part's file of each table. The ads that it cites go in one file for all parts."""
+    yield from layout.to_tables(part.own).items()
+    not_ads = [version for version in part.cited.versions if version.kind != "ad"]
+    cited = layout.to_tables(structs.replace(part.cited, versions=not_ads))
+    yield from ((f"cited_{name}", cited[name]) for name in layout.ROW_TABLES)
+    balances = (part.opening_balances or {}).items()
+    opening = ((*key, balance.sequence, balance.spent) for key, balance in balances)
+    yield "opening_balances", to_table(opening, layout.BALANCES)
     yield "hashes", to_table(zip(part.hashes), layout.HASHES)
 
 
-def _margins(snapshot: Snapshot) -> pa.Table:
-    span, size = snapshot.span, snapshot.checkpoint.size
-    sides = (max(span.start - _MARGIN, 0), span.start), (span.stop, min(span.stop + _MARGIN, size))
+def _nearby_hashes(snapshot: Snapshot) -> pa.Table:
+    start, stop, size = (
+        snapshot.leaf_range.start,
+        snapshot.leaf_range.stop,
+        snapshot.checkpoint.size,
+    )
+    sides = (max(start - _NEARBY_LEAVES, 0), start), (stop, min(stop + _NEARBY_LEAVES, size))
     near = {
-        leaf.place: merkle.hash_leaf(leaf.text)
+        leaf.index: merkle.hash_leaf(leaf.text)
         for side in sides
         for leaf in snapshot.tree.leaves(*side)
-        if leaf.place is not None
+        if leaf.index is not None
     }
     between = snapshot.tree.hashes([*merkle.gaps(sorted(near), size)])
-    return to_table([*near.items(), *((None, node) for node in between)], layout.MARGIN_HASHES)
+    return to_table([*near.items(), *((None, node) for node in between)], layout.LEAF_HASHES)
 
 
 def _write(folder: Folder, name: str, table: pa.Table) -> None:

@@ -1,1 +1,5 @@
-"""Answers "is the bill right?": audits of the ledger and the sealed log."""
+"""Answers "is the bill right?".
+
+`snapshot` cuts a database into parts, as `app.archives` does for an archive. `checks` audits each
+part, by `replays`, `sealed_log` and `ledger`, and then that the parts follow each other.
+"""

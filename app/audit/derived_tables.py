@@ -2,112 +2,99 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import Any
 
-from sqlalchemy import (
-    BigInteger,
-    ColumnElement,
-    Connection,
-    Text,
-    and_,
-    case,
-    cast,
-    exists,
-    func,
-    literal,
-    select,
-)
+from msgspec import Struct, structs
+from sqlalchemy import ColumnElement, Connection, Text, and_, case, cast, exists, func, select
 
-from app.audit.models import TOTAL, Balance, Balances, EntryRow, Finding
-from app.billing.tables import ledger
-from app.budgets.tables import balances as running
+from app.audit.models import TOTAL, Finding, RunningTotal, RunningTotals
+from app.billing.reports import amount_limbs, join_limbs
+from app.billing.tables import Entry, ledger
+from app.budgets.tables import balances
 from app.campaigns.tables import latest, versions
 
-_LIMB = 2**31
-_SEQUENCED = ledger.c.sequence.is_not(None)
+
+class _LedgerSums(Struct):
+    """What a row of `balances` ought to hold, by its columns' names."""
+
+    entries: int = 0
+    spent_nanos: int = 0
+    asked_nanos: int = 0
 
 
-class Openings:
-    """The balances with which each part in turn starts."""
+class OpeningBalances:
+    """Works out the balances with which each part in turn starts."""
 
     def __init__(self, connection: Connection, *, from_start: bool) -> None:
         self._connection, self._from_start = connection, from_start
-        self._now: Balances = {}
+        self._current: RunningTotals = {}
 
-    def before(self, entries: Iterable[EntryRow]) -> Balances:
-        openings: Balances = {}
-        for row in entries:
-            campaign, sequence, amount = row["campaign"], row["sequence"], row["amount_nanos"]
-            if (type(campaign), type(sequence), type(amount)) != (str, int, int):
+    def before(self, entries: Iterable[Entry]) -> RunningTotals:
+        """The balances before these entries, which must follow those of the last call."""
+        opening: RunningTotals = {}
+        for entry in entries:
+            campaign, sequence, amount = entry.campaign, entry.sequence, entry.amount_nanos
+            if type(campaign) is not str or type(sequence) is not int or type(amount) is not int:
                 continue
-            if (campaign, TOTAL) not in self._now and not self._from_start:
-                self._now |= self._earlier(campaign, sequence)
-            for period, place in ((TOTAL, sequence), (str(row["budget_day"]), 0)):
-                balance = self._now.get((campaign, period), Balance())
-                openings.setdefault((campaign, period), balance)
-                self._now[campaign, period] = Balance(place, balance.spent + amount)
-        return openings
+            if (campaign, TOTAL) not in self._current and not self._from_start:
+                self._current |= self._from_ledger(campaign, sequence)
+            for period, last in ((TOTAL, sequence), (str(entry.budget_day), 0)):
+                balance = self._current.get((campaign, period), RunningTotal())
+                opening.setdefault((campaign, period), balance)
+                self._current[campaign, period] = RunningTotal(last, balance.spent + amount)
+        return opening
 
-    def _earlier(self, campaign: str, sequence: int) -> Balances:
-        sums = _sums(self._connection, ledger.c.campaign == campaign, ledger.c.sequence < sequence)
+    def _from_ledger(self, campaign: str, before: int) -> RunningTotals:
+        earlier = _sums(self._connection, ledger.c.campaign == campaign, ledger.c.sequence < before)
         return {
-            key: Balance(count if key[1] == TOTAL else 0, spent)
-            for key, (count, spent, _) in sums.items()
+            key: RunningTotal(sums.entries if key[1] == TOTAL else 0, sums.spent_nanos)
+            for key, sums in earlier.items()
         }
 
 
-def against_running_totals(connection: Connection) -> Iterator[Finding]:
-    """Charges are cut by the table of balances, so it must say what the entries say."""
-    sums = _sums(connection)
-    figures = running.c.entries, running.c.spent_nanos, running.c.asked_nanos
-    query = select(running.c.campaign, running.c.period, *(cast(c, Text) for c in figures))
-    kept = {(row[0], row[1]): list(row[2:]) for row in connection.execute(query)}
-    for key in sorted(sums.keys() | kept.keys(), key=str):
-        stored, due = kept.get(key, ["0"] * 3), [*map(str, sums.get(key, [0] * 3))]
-        for column, has, needs in zip(figures, stored, due, strict=True):
-            if has != needs:
-                detail = f"Its {column.name} is {has}, but the ledger gives {needs}."
+def check_balances(connection: Connection) -> Iterator[Finding]:
+    """Billing cuts charges by the table `balances`, so it must say what the ledger says."""
+    expected, columns = _sums(connection), _LedgerSums.__struct_fields__
+    as_text = (cast(balances.c[name], Text) for name in columns)  # an edit may have left any type
+    query = select(balances.c.campaign, balances.c.period, *as_text)
+    stored = {(row[0], row[1]): row[2:] for row in connection.execute(query)}
+    for key in sorted(expected.keys() | stored.keys(), key=str):
+        sums = structs.astuple(expected.get(key, _LedgerSums()))
+        for column, has, due in zip(columns, stored.get(key, ["0"] * 3), sums, strict=True):
+            if has != str(due):
+                detail = f"Its {column} is {has}, but the ledger gives {due}."
                 yield Finding(f"balance {key[0]} {key[1]}", "balance", detail)
                 break
 
 
-def _sums(connection: Connection, *where: ColumnElement[bool]) -> dict[tuple[str, str], list[int]]:
-    """The count of entries, their amounts, and the charges' full prices, by campaign and period."""
+def _sums(
+    connection: Connection, *where: ColumnElement[bool]
+) -> dict[tuple[str, str], _LedgerSums]:
+    """The sums of campaigns' charges and voids, by campaign and by budget day or TOTAL."""
     price = ledger.c.amount_nanos + func.coalesce(ledger.c.waived_nanos, 0)
-    asked = case((ledger.c.type == "void", 0), else_=price)
+    spent, asked = amount_limbs(), amount_limbs(case((ledger.c.type == "void", 0), else_=price))
     groups = ledger.c.campaign, ledger.c.budget_day
-    query = select(*groups, func.count(), *_limbs(ledger.c.amount_nanos), *_limbs(asked))
-    sums: dict[tuple[str, str], list[int]] = defaultdict(lambda: [0, 0, 0])
-    for campaign, day, *parts in connection.execute(
-        query.where(_SEQUENCED, *where).group_by(*groups)
+    query = select(*groups, func.count(), *spent, *asked).group_by(*groups)
+    found: dict[tuple[str, str], _LedgerSums] = defaultdict(_LedgerSums)
+    for campaign, day, count, *limbs in connection.execute(
+        query.where(ledger.c.sequence.is_not(None), *where)
     ):
-        count, low, high, asked_low, asked_high = map(int, parts)
-        for key in ((campaign, TOTAL), (campaign, day)):
-            for place, more in enumerate(
-                (count, low + high * _LIMB, asked_low + asked_high * _LIMB)
-            ):
-                sums[key][place] += more
-    return dict(sums)
+        for sums in (found[campaign, TOTAL], found[campaign, day]):
+            sums.entries += count
+            sums.spent_nanos += join_limbs(limbs[: len(spent)])
+            sums.asked_nanos += join_limbs(limbs[len(spent) :])
+    return dict(found)
 
 
-def _limbs(amount: ColumnElement[Any]) -> list[ColumnElement[Any]]:
-    """A sum in two parts, neither of which can overflow."""
-    limb = literal(_LIMB, BigInteger)
-    return [func.sum(amount % limb), func.sum(amount // limb)]
-
-
-_WRONG = "The table latest_versions does not point at its newest version."
-
-
-def against_current(connection: Connection) -> Iterator[Finding]:
-    """No leaf covers that table, and it decides which bid and budget hold."""
+def check_latest_versions(connection: Connection) -> Iterator[Finding]:
+    """The table `latest_versions` decides which bid and budget hold, so it must be up to date."""
     later = versions.alias()
     same = and_(later.c.id == versions.c.id, later.c.kind == versions.c.kind)
     is_newest = ~exists().where(same, later.c.version > versions.c.version)
     points = and_(*(latest.c[name] == versions.c[name] for name in ("kind", "id", "revision")))
+    detail = "The table latest_versions does not point at its newest version."
     for query in (
         select(versions.c.kind, versions.c.id).where(is_newest, ~exists().where(points)),
         select(latest.c.kind, latest.c.id).where(~exists().where(points)),
     ):
         with connection.execute(query, execution_options={"yield_per": 1000}) as rows:
-            yield from (Finding(f"{kind} {name}", "current", _WRONG) for kind, name in rows)
+            yield from (Finding(f"{kind} {name}", "current", detail) for kind, name in rows)

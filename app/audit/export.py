@@ -1,4 +1,4 @@
-"""Records as JSON Lines, for audits without the database."""
+"""Writes and reads exports: auctions' records as JSON Lines, for audits with no database."""
 
 import gzip
 import io
@@ -7,7 +7,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any, BinaryIO, TextIO
+from typing import Any, BinaryIO, NamedTuple, TextIO
 
 import msgspec
 
@@ -16,13 +16,18 @@ from app.core.errors import ClearslotError
 
 _TEXTS = ("outcome", "request", "resolution")
 _CHUNK = 2**16
-_LOOK_AHEAD = 2**20  # characters, within which an export shows a record's field
+_LOOK_AHEAD = 2**20  # a file with no field of a record in so many characters is no export
 _FIELD = re.compile(r'"(?:format"\s*:\s*"clearslot-|(?:outcome|request)"\s*:\s*"[\[{])')
 _STRUCTURE = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+("?)|[][{},]', re.DOTALL)
 
 
+class ExportLine(NamedTuple):
+    position: str  # such as "line 3"
+    text: str
+
+
 def to_line(record: Record) -> str:
-    """The hashed bytes go as JSON strings, in ASCII, so that no editor or shell respells them."""
+    """A record as a line of ASCII, with its hashed JSON in strings so that no tool respells it."""
     fields = msgspec.structs.asdict(record)
     fields |= {name: _to_text(fields[name]) for name in _TEXTS}
     fields["contents"] = [*map(_to_text, record.contents)]
@@ -33,7 +38,7 @@ def to_line(record: Record) -> str:
 
 
 def from_line(line: str) -> Record:
-    """Raises ValueError, with the reason, if the line is not a record."""
+    """The record on a line. Raises ValueError, with the reason, if there is none."""
     try:
         fields: Any = json.loads(line)
         if not isinstance(fields, dict):
@@ -48,9 +53,11 @@ def from_line(line: str) -> Record:
     return record
 
 
-def lines(stream: BinaryIO) -> Iterator[tuple[str, str]]:
-    """Where each record is, and its text. The export may be gzipped, saved again as JSON, and in
-    any encoding and line ending that Windows gives it.
+def lines(stream: BinaryIO) -> Iterator[ExportLine]:
+    """The text of each record in an export.
+
+    The file may be gzipped, saved again as one JSON array, and have any encoding and line ending
+    that Windows gives it.
     """
     try:
         text = _decoded(stream)
@@ -63,11 +70,11 @@ def lines(stream: BinaryIO) -> Iterator[tuple[str, str]]:
             )
         if re.match(r"\[\s*[]{]|\{\n", opening):  # an array, or records spread over many lines
             values = _values(chain([opening], iter(lambda: text.read(_CHUNK), "")))
-            yield from ((f"item {number}", value) for number, value in enumerate(values, start=1))
+            yield from (ExportLine(f"item {n}", value) for n, value in enumerate(values, start=1))
             return
         for number, line in enumerate(chain(io.StringIO(start + text.readline()), text), start=1):
             if content := line.strip().lstrip("\ufeff"):  # joined files have a mark each
-                yield f"line {number}", content
+                yield ExportLine(f"line {number}", content)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ClearslotError(
             f"The file is cut short or damaged ({error}). Copy it again."
@@ -100,8 +107,8 @@ def _values(chunks: Iterator[str]) -> Iterator[str]:
         while (token := _STRUCTURE.search(text, scanned)) and token[1] != "":  # or half a string
             scanned, mark = token.end(), token[0]
             if depth == 0 and mark in ("[", ",", "]"):
-                if stray := text[start : token.start()].strip("\ufeff \t\n"):
-                    yield stray
+                if leftover := text[start : token.start()].strip("\ufeff \t\n"):
+                    yield leftover
                 start = scanned
             elif mark == "{":
                 depth += 1

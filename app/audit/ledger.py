@@ -1,224 +1,51 @@
-"""Checks each ledger entry against its auction, its budgets and, for a void, its charge."""
+"""Checks each ledger entry against its auction, its campaign's budgets and, for a void, its charge.
+
+This states billing's rules again on purpose: an audit that called billing's code would agree with
+its mistakes.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
-from typing import Literal
+from functools import lru_cache
+from operator import attrgetter
+from types import GenericAlias
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, structs
 
-from app.auctions.record import Record, StoredWinner
+from app.auctions.record import StoredWinner
 from app.audit.models import (
+    CLOCK_SKEW,
     TOTAL,
-    Balance,
-    Balances,
-    Check,
-    EntryRow,
+    AuditPart,
+    CheckName,
     Finding,
-    Part,
-    as_moment,
-    as_text,
+    RunningTotal,
+    RunningTotals,
 )
-from app.audit.sealed_log import CLOCK_SKEW, Taken
+from app.audit.sealed_log import LogCheck
+from app.billing.tables import Entry
 from app.campaigns.models import CampaignContent, read_campaign
 from app.core import clock
 from app.core.clock import Period
-from app.core.errors import DamagedRecordError
 from app.core.money import NANOS, from_nanos
-from app.sealed_log.leaves import entry_name, name_of
-
-# Whether each ledger entry follows from its auction, and each void from its charge.
-#
-# This states billing's rules again on purpose: an audit that called billing's code would agree with
-# its mistakes.
+from app.sealed_log.leaves import AuctionKey, Leaf, LedgerKey, VersionKey
 
 PAID_EVENT = {"cpc": "click", "cpm": "impression"}
 
-Campaigns = Mapping[tuple[str | None, int | None], CampaignContent]
+_ENTRY_TUPLES: Any = GenericAlias(
+    list, GenericAlias(tuple, tuple(field.type for field in structs.fields(Entry)))
+)
+_FROM_CAMPAIGN = "advertiser", "currency", "budget_day"
+_FROM_AUCTION = "advertiser", "pricing", "currency", "campaign", "predicted_nanoclicks", "ad"
+_FROM_CHARGE = "amount", "amount waived", "advertiser", "currency", "campaign", "budget_day"
 
 
-class Entry(Struct, gc=False):
-    """A ledger row with the types that it ought to have."""
-
-    auction_created_at: int
-    auction_id: str
-    slot: str
-    type: Literal["impression", "click", "void"]
-    advertiser: str
-    pricing: Literal["cpc", "cpm"]
-    currency: str
-    amount_nanos: int
-    predicted_nanoclicks: int
-    occurred_at: int
-    recorded_at: int
-    ad: str | None = None
-    campaign: str | None = None
-    campaign_version: int | None = None
-    budget_day: str | None = None
-    sequence: int | None = None
-    waived_nanos: int | None = None
-    name: str = ""  # as its leaf starts
-
-    @property
-    def is_charge(self) -> bool:
-        return self.type == PAID_EVENT[self.pricing]
-
-    @property
-    def win(self) -> tuple[int, str, str]:
-        return self.auction_created_at, self.auction_id, self.slot
-
-
-def against_itself(entry: Entry, campaigns: Campaigns) -> Iterator[Finding]:
-    """What must hold even when its auction has been pruned."""
-    moves_money = entry.is_charge or entry.type == "void"
-    if not moves_money and entry.amount_nanos:
-        yield _differs(entry, "entry", "amount", entry.amount_nanos, 0, "a free event has")
-    if entry.is_charge and min(entry.amount_nanos, entry.waived_nanos or 0) < 0:
-        yield Finding(entry.name, "entry", "A charge, and what it waives, cannot be negative.")
-    in_sequence = moves_money and entry.campaign is not None
-    if (entry.sequence is None, entry.waived_nanos is None) != (not in_sequence, not in_sequence):
-        detail = (
-            "A campaign's charges and voids have a sequence and a waived amount, and no others."
-        )
-        yield Finding(entry.name, "entry", detail)
-    if entry.campaign is None:
-        return
-    if (campaign := campaigns.get((entry.campaign, entry.campaign_version))) is None:
-        detail = f"There is no version {entry.campaign_version} of campaign {entry.campaign}."
-        yield Finding(entry.name, "entry", detail)
-        return
-    for field, kept, due in (
-        ("advertiser", entry.advertiser, campaign.advertiser),
-        ("currency", entry.currency, campaign.currency),
-        ("budget_day", entry.budget_day, _day(entry.auction_created_at, campaign.time_zone)),
-    ):
-        if kept != due:
-            yield _differs(entry, "entry", field, kept, due, "its campaign gives")
-
-
-def against_auction(entry: Entry, currency: str, winner: StoredWinner | None) -> Iterator[Finding]:
-    if winner is None:
-        yield Finding(entry.name, "entry", "Its auction sold no such slot.")
-        return
-    predicted = round((winner.ctr or 0) * NANOS) if entry.type == "impression" else 0
-    pairs: list[tuple[str, object, object]] = [
-        ("advertiser", entry.advertiser, winner.advertiser),
-        ("pricing", entry.pricing, winner.pricing),
-        ("currency", entry.currency, currency),
-        ("campaign", entry.campaign, winner.campaign),
-        ("predicted_nanoclicks", entry.predicted_nanoclicks, predicted),
-    ]
-    if entry.ad is not None or entry.campaign is not None:  # the first release did not store it
-        storable = winner.ad and winner.ad.replace("\0", "\ufffd")  # PostgreSQL refuses NUL
-        pairs.append(("ad", entry.ad, storable))
-    if entry.is_charge:
-        price = winner.price_micros * (1000 if winner.pricing == "cpc" else 1)
-        field = "amount with what was waived" if entry.waived_nanos else "amount"
-        pairs.append((field, entry.amount_nanos + (entry.waived_nanos or 0), price))
-    for field, kept, due in pairs:
-        if kept != due:
-            yield _differs(entry, "entry", field, kept, due, "its auction gives")
-    if (entry.campaign_version or 0) < (winner.campaign_version or 0):
-        yield Finding(entry.name, "entry", "Its campaign's version is older than its auction's.")
-
-
-def against_charge(void: Entry, charge: Entry | None) -> Iterator[Finding]:
-    if charge is None:
-        yield Finding(void.name, "void", "It credits a win that has no charge.")
-        return
-    for field, kept, due in (
-        ("amount", void.amount_nanos, -charge.amount_nanos),
-        ("amount waived", void.waived_nanos or 0, -(charge.waived_nanos or 0)),
-        ("advertiser", void.advertiser, charge.advertiser),
-        ("currency", void.currency, charge.currency),
-        ("campaign", void.campaign, charge.campaign),
-        ("budget_day", void.budget_day, charge.budget_day),
-    ):
-        if kept != due:
-            yield _differs(void, "void", field, kept, due, "its charge gives")
-    if (void.sequence or 0) < (charge.sequence or 0):
-        yield Finding(void.name, "void", "It comes before its charge in the campaign's sequence.")
-
-
-def read_entry(row: Mapping[str, object], name: str) -> Entry | Finding:
-    try:
-        entry = msgspec.convert(row, Entry)
-    except msgspec.ValidationError as error:
-        return Finding(name, "entry", f"It cannot be read: {error}.")
-    entry.name = name
-    return entry
-
-
-def _day(moment: int, zone: str) -> str | None:
-    with suppress(KeyError, ValueError, OverflowError, OSError):
-        return datetime.fromtimestamp(moment // clock.SECOND, ZoneInfo(zone)).date().isoformat()
-    return None
-
-
-def _differs(
-    entry: Entry, check: Check, field: str, kept: object, due: object, source: str
-) -> Finding:
-    if field.startswith("amount") and isinstance(kept, int) and isinstance(due, int):
-        kept, due = from_nanos(kept), from_nanos(due)
-    return Finding(entry.name, check, f"Its {field} is {kept}, but {source} {due}.")
-
-
-class Accounts:
-    """Follows a part's entries, in the log's order, from its opening balances."""
-
-    def __init__(self, openings: Balances, campaigns: Campaigns) -> None:
-        self.openings: Balances = {}  # those that were relied on, which the audit then confirms
-        self.balances: Balances = {}
-        self._stated, self._campaigns = openings, campaigns
-        self._versions: dict[str, int] = {}
-
-    def book(self, entry: Entry, ran_under: int | None) -> Iterator[Finding]:
-        """`ran_under` is the campaign's version in the entry's auction, unless that is gone."""
-        if entry.campaign is None or entry.sequence is None:
-            return
-        keys = (entry.campaign, TOTAL), (entry.campaign, str(entry.budget_day))
-        total, day = map(self._balance, keys)
-        if entry.sequence != total.sequence + 1:
-            detail = f"It is number {entry.sequence} of {entry.campaign}, after {total.sequence}."
-            yield Finding(entry.name, "budget", detail)
-        if (version := entry.campaign_version or 0) < self._versions.get(entry.campaign, 0):
-            yield Finding(entry.name, "budget", "An earlier entry has a later campaign version.")
-        self._versions[entry.campaign] = version
-        then, now = (self._campaigns.get((entry.campaign, v)) for v in (ran_under, version))
-        if entry.is_charge and then and now:
-            yield from _against_budgets(entry, then, now, day.spent, total.spent)
-        elif entry.is_charge and ran_under is not None and then is None:
-            detail = (
-                f"Its auction ran under version {ran_under} of its campaign, which is not there."
-            )
-            yield Finding(entry.name, "budget", detail)
-        self.balances[keys[0]] = Balance(entry.sequence, total.spent + entry.amount_nanos)
-        self.balances[keys[1]] = Balance(0, day.spent + entry.amount_nanos)
-
-    def _balance(self, key: tuple[str, str]) -> Balance:
-        if key not in self.balances:
-            self.openings[key] = self.balances[key] = self._stated.get(key, Balance())
-        return self.balances[key]
-
-
-def _against_budgets(
-    entry: Entry, then: CampaignContent, now: CampaignContent, that_day: int, in_all: int
-) -> Iterator[Finding]:
-    limits = (
-        ((then.daily_nanos, now.daily_nanos), that_day),
-        ((then.total_nanos, now.total_nanos), in_all),
-    )
-    left = [max(b or 0 for b in pair) - spent for pair, spent in limits if None not in pair]
-    fits = max(0, min([entry.amount_nanos + (entry.waived_nanos or 0), *left]))
-    if entry.amount_nanos != fits:
-        amounts = f"It charges {from_nanos(entry.amount_nanos)}, and {from_nanos(fits)} fits"
-        yield Finding(entry.name, "budget", f"{amounts} the budgets of {entry.campaign}.")
-
-
-class Spend(Struct):
+class SpendTotal(Struct, gc=False):
     """One advertiser's entries in one currency. Amounts are in nanos."""
 
     impressions: int = 0
@@ -227,103 +54,291 @@ class Spend(Struct):
     spend: int = 0
     waived: int = 0
 
-    def add(self, other: "Spend") -> None:
+    def add(self, other: "SpendTotal") -> None:
         for field in self.__struct_fields__:
             setattr(self, field, getattr(self, field) + getattr(other, field))
 
 
-class Billing:
-    def __init__(self, part: Part, pruned: Mapping[int | None, Taken], period: Period) -> None:
-        self.totals: dict[tuple[str, str], Spend] = defaultdict(Spend)
-        self.of_pruned = 0  # entries in the period whose auctions are rightly gone
-        self._part, self._period = part, period
-        leaves = part.own.leaves + part.cited.leaves
-        self._leaves = {name_of(leaf.text): leaf for leaf in leaves if leaf.place not in pruned}
-        self._pruned = {(taken.created_at, taken.id) for taken in pruned.values()}
-        billed = {row["auction_id"] for row in part.own.entries}
-        records = [r for r in part.cited.auctions + part.own.auctions if r.id in billed]
-        self._auctions = {(as_moment(record.created_at), record.id): record for record in records}
-        self._winners: dict[str, dict[str, StoredWinner | None] | None] = {}
-        self._campaigns = dict(_campaigns(part))
-        self._replaced_at: dict[tuple[str | None, int | None], int] = {
-            (version.id, version.version - 1): version.created_at
-            for version in part.cited.versions + part.own.versions
-            if version.kind == "campaign"
-            if type(version.version) is type(version.created_at) is int
-        }
-        self.accounts = Accounts(part.openings or {}, self._campaigns)
+class _BilledAuction(Struct, gc=False):
+    currency: str
+    winners: dict[str, StoredWinner | None] | None  # by slot. None if the outcome is damaged.
 
-    def findings(self) -> Iterator[Finding]:
-        own, cited = _read(self._part.own.entries), _read(self._part.cited.entries)
-        yield from (each for each in own if isinstance(each, Finding))
-        charges = {e.win: e for e in cited + own if isinstance(e, Entry) and e.is_charge}
-        # The log has each campaign's entries in order. A file's rows may have been sorted again.
-        for entry in sorted(
-            (e for e in own if isinstance(e, Entry)), key=lambda e: e.sequence or 0
-        ):
-            yield from against_itself(entry, self._campaigns)
-            yield from self._against_auction(entry)
-            yield from self._against_next_version(entry)
+
+class LedgerCheck:
+    """Checks a part's own entries, and totals those of a period."""
+
+    def __init__(self, part: AuditPart, log: LogCheck, period: Period) -> None:
+        self.findings: list[Finding] = []
+        self.totals: dict[tuple[str, str], SpendTotal] = defaultdict(SpendTotal)
+        self.entries_of_pruned = 0  # those in the period whose auctions are rightly gone
+        self.opening_balances: RunningTotals = {}  # those that it relied on, to be confirmed
+        self.closing_balances: RunningTotals = {}
+        self._part, self._log, self._period = part, log, period
+        self._pruned = {(each.created_at, each.auction_id) for each in log.deleted.values()}
+        self._auctions = self._billed_auctions()
+        self._campaigns: dict[tuple[str | None, int | None], CampaignContent] = {}
+        self._replaced_at: dict[tuple[str | None, int | None], int] = {}
+        self._read_campaigns()
+        self._last_version: dict[str, int] = {}  # of each campaign, in the entries so far
+
+    def run(self) -> None:
+        own = self._well_typed(self._part.own.entries, self.findings)
+        charges = {}
+        if any(entry.type == "void" for entry in own):
+            entries = self._well_typed(self._part.cited.entries, []) + own
+            charges = {_win_of(e): e for e in entries if e.type == PAID_EVENT[e.pricing]}
+        start, end = self._period
+        # The log has each campaign's entries in sequence, but a file's rows may have been sorted.
+        for entry in sorted(own, key=lambda entry: entry.sequence or 0):
+            is_charge = entry.type == PAID_EVENT[entry.pricing]
+            self._check_alone(entry, is_charge)
+            if entry.campaign is not None:
+                self._check_against_campaign(entry)
+            winner = self._check_against_auction(entry, is_charge)
+            if entry.sequence is not None and self._part.opening_balances is not None:
+                self._check_against_budgets(entry, is_charge, winner)
+            if self._replaced_at:
+                self._check_version_was_current(entry)
             if entry.type == "void":
-                yield from against_charge(entry, charges.get(entry.win))
-            if self._period.start <= entry.occurred_at < self._period.end:
-                self._count(entry)
+                self._check_against_charge(entry, charges.get(_win_of(entry)))
+            if start <= entry.occurred_at < end:
+                self._add_to_totals(entry)
 
-    def _against_auction(self, entry: Entry) -> Iterator[Finding]:
-        own_leaf = self._leaves.get(entry.name)
-        inherited, winner = bool(own_leaf and own_leaf.inherited), None
-        sealed = f"auction {entry.auction_id}" in self._leaves
-        if sealed and (record := self._auctions.get(entry.win[:2])):
-            if (winners := self._winners_of(record)) is not None:  # else the record is reported
-                winner = winners.get(entry.slot)
-                yield from against_auction(entry, record.currency, winner)
-        elif inherited or entry.win[:2] in self._pruned:
-            self.of_pruned += self._period.start <= entry.occurred_at < self._period.end
-        elif sealed:
-            yield Finding(entry.name, "entry", "No stored auction has its id and its time.")
+    def _billed_auctions(self) -> dict[tuple[int | None, str], _BilledAuction]:
+        """The sealed auctions that the part's entries name, by time and id."""
+        part, auctions = self._part, {}
+        ids = {entry.auction_id for entry in part.own.entries}
+        for record in part.cited.auctions + part.own.auctions:
+            if record.id in ids and AuctionKey(record.id) in self._log.leaf_of:
+                slots = part.outcomes[record.outcome]
+                winners = None if slots is None else {slot.id: slot.winner for slot in slots}
+                key = clock.from_stored_text(record.created_at), record.id
+                auctions[key] = _BilledAuction(record.currency, winners)
+        return auctions
+
+    def _read_campaigns(self) -> None:
+        for version in self._part.cited.versions + self._part.own.versions:
+            if version.kind != "campaign":
+                continue
+            with suppress(msgspec.DecodeError, UnicodeError):  # then its leaf does not match
+                self._campaigns[version.id, version.version] = read_campaign(version.content)
+            if type(version.version) is type(version.created_at) is int and version.version > 1:
+                self._replaced_at[version.id, version.version - 1] = version.created_at
+
+    @staticmethod
+    def _well_typed(entries: list[Entry], findings: list[Finding]) -> list[Entry]:
+        """The entries whose fields have the right types. Each of the others adds a finding."""
+        with suppress(msgspec.ValidationError):  # all at once, which is the usual case
+            msgspec.convert([*map(structs.astuple, entries)], _ENTRY_TUPLES)
+            return entries
+        readable = []
+        for entry in entries:
+            try:
+                readable.append(msgspec.convert(structs.asdict(entry), Entry))
+            except msgspec.ValidationError as error:
+                findings.append(Finding(_name(entry), "entry", f"It cannot be read: {error}."))
+        return readable
+
+    def _check_alone(self, entry: Entry, is_charge: bool) -> None:
+        """Checks what must hold even after the entry's auction has been pruned."""
+        moves_money = is_charge or entry.type == "void"
+        if not moves_money and entry.amount_nanos:
+            self._compare(entry, "entry", ["amount"], [entry.amount_nanos], [0], "a free event has")
+        if is_charge and min(entry.amount_nanos, entry.waived_nanos or 0) < 0:
+            self._report(entry, "entry", "A charge, and what it waives, cannot be negative.")
+        in_sequence = moves_money and entry.campaign is not None
+        if not (entry.sequence is not None) == (entry.waived_nanos is not None) == in_sequence:
+            detail = "A campaign's charges and voids have a sequence and a waived amount"
+            self._report(entry, "entry", f"{detail}, and no others.")
+
+    def _check_against_campaign(self, entry: Entry) -> None:
+        if (campaign := self._campaigns.get((entry.campaign, entry.campaign_version))) is None:
+            detail = f"There is no version {entry.campaign_version} of campaign {entry.campaign}."
+            self._report(entry, "entry", detail)
+            return
+        day = _day(entry.auction_created_at // clock.SECOND, campaign.time_zone)
+        stored = entry.advertiser, entry.currency, entry.budget_day
+        expected = campaign.advertiser, campaign.currency, day
+        if stored != expected:
+            self._compare(entry, "entry", _FROM_CAMPAIGN, stored, expected, "its campaign gives")
+
+    def _check_against_auction(self, entry: Entry, is_charge: bool) -> StoredWinner | None:
+        """Returns the winner that the entry bills, if its auction is there and has one."""
+        if (auction := self._auctions.get((entry.auction_created_at, entry.auction_id))) is None:
+            self._check_auction_is_rightly_gone(entry)
+            return None
+        if auction.winners is None:  # its replay or its digest reports that
+            return None
+        if (winner := auction.winners.get(entry.slot)) is None:
+            self._report(entry, "entry", "Its auction sold no such slot.")
+            return None
+        source = "its auction gives"
+        predicted = round((winner.ctr or 0) * NANOS) if entry.type == "impression" else 0
+        ad = winner.ad and winner.ad.replace("\0", "\ufffd")  # PostgreSQL's text has no NUL
+        if entry.ad is None and entry.campaign is None:  # the first release did not store the ad
+            ad = None
+        stored = (
+            entry.advertiser, entry.pricing, entry.currency,
+            entry.campaign, entry.predicted_nanoclicks, entry.ad,
+        )  # fmt: skip
+        expected = (
+            winner.advertiser,
+            winner.pricing,
+            auction.currency,
+            winner.campaign,
+            predicted,
+            ad,
+        )
+        if stored != expected:
+            self._compare(entry, "entry", _FROM_AUCTION, stored, expected, source)
+        if is_charge:
+            price = winner.price_micros * (1000 if winner.pricing == "cpc" else 1)
+            field = "amount with what was waived" if entry.waived_nanos else "amount"
+            self._compare(entry, "entry", [field], [_full_price(entry)], [price], source)
+        if (entry.campaign_version or 0) < (winner.campaign_version or 0):
+            self._report(entry, "entry", "Its campaign's version is older than its auction's.")
+        return winner
+
+    def _check_auction_is_rightly_gone(self, entry: Entry) -> None:
+        leaf = self._leaf_of(entry)
+        if (entry.auction_created_at, entry.auction_id) in self._pruned or (
+            leaf and leaf.inherited
+        ):
+            self.entries_of_pruned += self._period.start <= entry.occurred_at < self._period.end
+        elif AuctionKey(entry.auction_id) in self._log.leaf_of:
+            self._report(entry, "entry", "No stored auction has its id and its time.")
         else:
-            yield Finding(entry.name, "entry", "Its auction never had a leaf in the log.")
-        if self._part.openings is not None:
-            yield from self.accounts.book(entry, winner.campaign_version if winner else None)
+            self._report(entry, "entry", "Its auction never had a leaf in the log.")
 
-    def _against_next_version(self, entry: Entry) -> Iterator[Finding]:
-        """A charge may race with a change, so only one that is well after it is wrong."""
+    def _check_against_budgets(
+        self, entry: Entry, is_charge: bool, winner: StoredWinner | None
+    ) -> None:
+        """Checks an entry against the balances before it, and adds it to them."""
+        if (name := entry.campaign) is None or entry.sequence is None:
+            return
+        total_key, day_key = (name, TOTAL), (name, str(entry.budget_day))
+        total, day = self._balance(total_key), self._balance(day_key)
+        if entry.sequence != total.sequence + 1:
+            detail = f"It is number {entry.sequence} of {name}, after {total.sequence}."
+            self._report(entry, "budget", detail)
+        if (version := entry.campaign_version or 0) < self._last_version.get(name, 0):
+            self._report(entry, "budget", "An earlier entry has a later campaign version.")
+        self._last_version[name] = version
+        if is_charge and winner and (ran_under := winner.campaign_version) is not None:
+            then, now = self._campaigns.get((name, ran_under)), self._campaigns.get((name, version))
+            if then is None:
+                detail = f"Its auction ran under version {ran_under} of its campaign"
+                self._report(entry, "budget", f"{detail}, which is not there.")
+            elif now and entry.amount_nanos != (fits := _what_fits(entry, then, now, day, total)):
+                amounts = f"It charges {from_nanos(entry.amount_nanos)}, and {from_nanos(fits)}"
+                self._report(entry, "budget", f"{amounts} fits the budgets of {name}.")
+        balances = self.closing_balances
+        balances[total_key] = RunningTotal(entry.sequence, total.spent + entry.amount_nanos)
+        balances[day_key] = RunningTotal(0, day.spent + entry.amount_nanos)
+
+    def _balance(self, key: tuple[str, str]) -> RunningTotal:
+        if key not in self.closing_balances:
+            opening = (self._part.opening_balances or {}).get(key, RunningTotal())
+            self.opening_balances[key] = self.closing_balances[key] = opening
+        return self.closing_balances[key]
+
+    def _check_version_was_current(self, entry: Entry) -> None:
+        """An entry may race with an edit of its campaign, so only one well after it is wrong."""
         replaced_at = self._replaced_at.get((entry.campaign, entry.campaign_version))
         if replaced_at is None or entry.recorded_at <= replaced_at + CLOCK_SKEW:
             return
-        change = self._leaves.get(f"campaign {entry.campaign} {(entry.campaign_version or 0) + 1}")
-        own = self._leaves.get(entry.name)
+        successor = VersionKey("campaign", entry.campaign or "", (entry.campaign_version or 0) + 1)
+        edit, own = self._log.leaf_of.get(successor), self._leaf_of(entry)
         if (
-            change
+            edit
             and own
-            and change.place is not None
-            and (own.place is None or change.place < own.place)
+            and edit.index is not None
+            and (own.index is None or edit.index < own.index)
         ):
-            detail = f"Its campaign's version had been replaced at {as_text(replaced_at)}."
-            yield Finding(entry.name, "budget", detail)
+            when = clock.to_stored_text(replaced_at)
+            self._report(entry, "budget", f"Its campaign's version had been replaced at {when}.")
 
-    def _winners_of(self, record: Record) -> dict[str, StoredWinner | None] | None:
-        if record.id not in self._winners:
-            self._winners[record.id] = None
-            with suppress(DamagedRecordError):
-                self._winners[record.id] = {slot.id: slot.winner for slot in record.slots()}
-        return self._winners[record.id]
+    def _check_against_charge(self, void: Entry, charge: Entry | None) -> None:
+        if charge is None:
+            self._report(void, "void", "It credits a win that has no charge.")
+            return
+        owner = attrgetter(*_FROM_CHARGE[2:])
+        stored = void.amount_nanos, void.waived_nanos or 0, *owner(void)
+        expected = -charge.amount_nanos, -(charge.waived_nanos or 0), *owner(charge)
+        self._compare(void, "void", _FROM_CHARGE, stored, expected, "its charge gives")
+        if (void.sequence or 0) < (charge.sequence or 0):
+            self._report(void, "void", "It comes before its charge in the campaign's sequence.")
 
-    def _count(self, entry: Entry) -> None:
+    def _add_to_totals(self, entry: Entry) -> None:
         total = self.totals[entry.advertiser, entry.currency]
-        total.impressions += entry.type == "impression"
-        total.clicks += entry.type == "click"
-        total.voids += entry.type == "void"
+        if entry.type == "impression":
+            total.impressions += 1
+        elif entry.type == "click":
+            total.clicks += 1
+        else:
+            total.voids += 1
         total.spend += entry.amount_nanos
         total.waived += entry.waived_nanos or 0
 
+    def _leaf_of(self, entry: Entry) -> Leaf | None:
+        return self._log.leaf_of.get(LedgerKey(*entry.key))
 
-def _read(rows: Iterable[EntryRow]) -> list[Entry | Finding]:
-    return [read_entry(row, entry_name(row)) for row in rows]
+    def _compare(
+        self,
+        entry: Entry,
+        check: CheckName,
+        fields: Sequence[str],
+        stored: Sequence[object],
+        expected: Sequence[object],
+        source: str,
+    ) -> None:
+        """Reports each field whose stored value is not the one that `source` gives."""
+        for field, has, due in zip(fields, stored, expected, strict=True):
+            if has != due:
+                if field.startswith("amount") and isinstance(has, int) and isinstance(due, int):
+                    has, due = from_nanos(has), from_nanos(due)
+                self._report(entry, check, f"Its {field} is {has}, but {source} {due}.")
+
+    def _report(self, entry: Entry, check: CheckName, detail: str) -> None:
+        self.findings.append(Finding(_name(entry), check, detail))
 
 
-def _campaigns(part: Part) -> Iterator[tuple[tuple[str | None, int | None], CampaignContent]]:
-    for version in part.cited.versions + part.own.versions:
-        if version.kind == "campaign":
-            with suppress(msgspec.DecodeError, UnicodeError):  # its leaf will not match
-                yield (version.id, version.version), read_campaign(version.content)
+def _what_fits(
+    charge: Entry,
+    then: CampaignContent,
+    now: CampaignContent,
+    day: RunningTotal,
+    total: RunningTotal,
+) -> int:
+    """How much of a charge's price the budgets had room for.
+
+    Of the budget that its auction ran under and the one at its recording, the higher applies.
+    """
+    room = [
+        max(before, after) - balance.spent
+        for before, after, balance in (
+            (then.daily_nanos, now.daily_nanos, day),
+            (then.total_nanos, now.total_nanos, total),
+        )
+        if before is not None and after is not None
+    ]
+    return max(0, min([_full_price(charge), *room]))
+
+
+def _full_price(charge: Entry) -> int:
+    return charge.amount_nanos + (charge.waived_nanos or 0)
+
+
+def _name(entry: Entry) -> str:
+    return str(LedgerKey(*entry.key))
+
+
+def _win_of(entry: Entry) -> tuple[int, str, str]:
+    return entry.auction_created_at, entry.auction_id, entry.slot
+
+
+@lru_cache(maxsize=4096)
+def _day(second: int, zone: str) -> str | None:
+    with suppress(KeyError, ValueError, OverflowError, OSError):
+        return datetime.fromtimestamp(second, ZoneInfo(zone)).date().isoformat()
+    return None

@@ -1,24 +1,35 @@
-"""What an audit works on. A database and an archive both come as parts, and each part has all
-that is needed to check it, so that any process on any machine can do so.
+"""What an audit works on, and what it finds.
+
+A database and an archive are both audited in parts. A part carries all that is needed to check it,
+so that any process on any machine can do so.
 """
 
-from datetime import UTC, datetime, timedelta
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
-from msgspec import Struct
+from msgspec import Struct, field
 
-from app.auctions.record import Record
+from app.auctions.record import Record, StoredSlot, read_outcome
+from app.billing.tables import Entry
 from app.campaigns.models import Version
 from app.core import clock
 from app.core.clock import Period
-from app.sealed_log.leaves import Leaf
+from app.core.errors import DamagedRecordError
+from app.sealed_log.leaves import (
+    AuctionKey,
+    Leaf,
+    LedgerKey,
+    RowKey,
+    VersionKey,
+    auction_leaf,
+    entry_leaf,
+    version_leaf,
+)
 from clearslot.proofs import Checkpoint
 
+CLOCK_SKEW = 5 * clock.MINUTE  # how far apart two replicas' clocks may be
 TOTAL = "total"
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
-EntryRow: TypeAlias = dict[str, Any]  # a ledger row by column name, as its leaf hashes it
-Check: TypeAlias = Literal[
+CheckName: TypeAlias = Literal[
     "missing",
     "changed",
     "unsealed",
@@ -36,64 +47,87 @@ Check: TypeAlias = Literal[
 
 
 class Finding(Struct, frozen=True):
-    """Something wrong, beyond a replay's mismatch. docs/auditing.md lists the checks."""
+    """Something wrong, other than a replay's mismatch. docs/auditing.md lists the checks."""
 
-    row: str  # as its leaf starts, if it has one
-    check: Check
+    row: str  # the start of its leaf, if it has one
+    check: CheckName
     detail: str
 
 
-class Balance(NamedTuple):
-    sequence: int = 0  # that of the campaign's last entry. It stays 0 for a single day.
+class RunningTotal(Struct, frozen=True, gc=False):
+    """What a campaign has been charged up to some ledger entry, in all or on one day."""
+
+    sequence: int = 0  # that entry's. It stays 0 in a day's total.
     spent: int = 0
 
 
-Balances: TypeAlias = dict[tuple[str, str], Balance]  # by campaign, and budget day or TOTAL
+# By campaign, and by budget day or TOTAL.
+RunningTotals: TypeAlias = dict[tuple[str, str], RunningTotal]
 
 
-class Rows(Struct):
-    """Some leaves, and the rows that ought to match them."""
+class SealedRows(Struct):
+    """Some leaves, and the rows that ought to match them.
+
+    The rows are as they were stored, so after an edit a field may hold a value of any type.
+    """
 
     leaves: list[Leaf] = []
     auctions: list[Record] = []
-    entries: list[EntryRow] = []
+    entries: list[Entry] = []
     versions: list[Version] = []
 
+    def keys(self) -> list[RowKey]:
+        """The key of each row: auctions, then entries, then versions."""
+        return [
+            *[AuctionKey(record.id) for record in self.auctions],
+            *[LedgerKey(e.auction_created_at, e.auction_id, e.slot, e.type) for e in self.entries],
+            *[VersionKey(each.kind, each.id, each.version) for each in self.versions],
+        ]
 
-class Part(Struct):
-    own: Rows  # a run of the log, or else rows that are not in it
-    cited: Rows  # what those refer to: auctions, charges, versions and prunes from elsewhere
+    def expected_leaves(self) -> list[str]:
+        """The text that each row's leaf ought to have, in the order of `keys`."""
+        return [
+            *[auction_leaf(record.id, record.digest) for record in self.auctions],
+            *map(entry_leaf, self.entries),
+            *[version_leaf(*version) for version in self.versions],
+        ]
+
+    def times(self) -> list[int | None]:
+        """When each row says that it was written, in the order of `keys`."""
+        return [
+            *[clock.from_stored_text(record.created_at) for record in self.auctions],
+            *[entry.recorded_at for entry in self.entries],
+            *[version.created_at for version in self.versions],
+        ]
+
+
+class DecodedOutcomes(dict[bytes, list[StoredSlot] | None]):
+    """Gives the slots of a record's `outcome`, or None if it is damaged. It decodes each once."""
+
+    def __missing__(self, outcome: bytes) -> list[StoredSlot] | None:
+        try:
+            self[outcome] = read_outcome("", outcome)
+        except DamagedRecordError:
+            self[outcome] = None
+        return self[outcome]
+
+
+class AuditPart(Struct):
+    own: SealedRows  # consecutive leaves of the log, or else rows that are not in it
+    cited: SealedRows  # the auctions, charges, versions and prunes elsewhere that those refer to
     hashes: list[bytes] = []  # of the rest of the tree, which tie both to the checkpoint
-    openings: Balances | None = None  # None if its entries are not in their campaigns' order
+    opening_balances: RunningTotals | None = None  # None if its entries are not in sequence
     findings: list[Finding] = []  # about what could not even be read
+    outcomes: DecodedOutcomes = field(default_factory=DecodedOutcomes)
 
 
-class Scope(NamedTuple):
+class AuditScope(NamedTuple):
     """What all parts of one audit share."""
 
-    checkpoint: Checkpoint
-    span: range | None  # the leaves that the parts must make up, unless only ids were asked for
+    checkpoint: Checkpoint  # of the database or the archive itself
+    leaf_range: range | None  # what the parts must make up. None if only ids were asked for.
     period: Period  # of the auctions to replay, and of the entries to total
-    ids: frozenset[str] = frozenset()
-    exact: bool = False
-    window: int = 0  # how long an auction must have been sealed before a prune may take it
-    kept_size: int = 0  # that of the auditor's checkpoint
-
-
-def as_text(moment: Any) -> str:
-    """A stored time as a record spells it. An edit may have left anything in its column."""
-    try:
-        return clock.to_text(moment)
-    except (TypeError, OverflowError):
-        return f"not a time: {moment}"
-
-
-def as_moment(text: str) -> int | None:
-    try:
-        return (datetime.fromisoformat(text) - _EPOCH) // timedelta(microseconds=1)
-    except (TypeError, ValueError):
-        return None
-
-
-def version_name(version: Version) -> str:
-    return f"{version.kind} {version.id} {version.version}"
+    ids: frozenset[str]  # of the auctions to replay, or empty for all
+    exact: bool
+    prune_window: int  # how long an auction must have been sealed before a prune may delete it
+    trusted: Checkpoint | None  # one that the auditor saved earlier

@@ -1,121 +1,186 @@
-"""Checks that rows are the ones that were sealed, and that prunes waited long enough."""
+"""Checks a part against the sealed log: that its leaves hash to the root, that its rows are the
+ones that were sealed, and that each prune waited for the billing window to close.
+"""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from app.audit.models import Finding, Rows, as_text
+from app.audit.models import CLOCK_SKEW, AuditPart, AuditScope, CheckName, Finding, SealedRows
 from app.core import clock
-from app.sealed_log.leaves import (
-    Leaf,
-    auction_leaf,
-    ledger_row_leaf,
-    name_of,
-    read_prune,
-    version_leaf,
-)
+from app.sealed_log import merkle
+from app.sealed_log.leaves import AuctionKey, Leaf, Prune, RowKey, parse_leaf
+from clearslot.proofs import Checkpoint, ProofError, verify_consistency
+from clearslot.wire.log import ConsistencyProof
 
 UNSEALED = "It is neither in the log nor waiting for it: the service did not write it."
 
 
-class Taken(NamedTuple):
+class Deletion(NamedTuple):
     """What a prune's leaf says of one auction."""
 
-    id: str
+    auction_id: str
     created_at: int
     pruned_at: int
 
 
-def pruned_among(leaves: Iterable[Leaf], prunes: Iterable[Leaf]) -> dict[int | None, Taken]:
-    """By their places, the leaves whose auctions a later leaf among `prunes` names."""
+def prunes_among(leaves: Iterable[Leaf]) -> dict[Leaf, Prune]:
+    parsed = ((leaf, parse_leaf(leaf.text)) for leaf in leaves if leaf.text[:6] == "prune ")
+    return {leaf: prune for leaf, prune in parsed if isinstance(prune, Prune)}
+
+
+def deletions(leaves: Iterable[Leaf], prunes: dict[Leaf, Prune]) -> dict[int | None, Deletion]:
+    """By their indexes, the leaves of auctions that a prune later in the log has deleted."""
     named = {
-        (gone.place, f"auction {gone.id}"): Taken(gone.id, gone.created_at, prune.began_at)
-        for leaf in prunes
-        if (prune := read_prune(leaf.text)) and leaf.place is not None
-        for gone in prune.auctions
-        if gone.place < leaf.place
+        (auction.leaf_index, auction.id): Deletion(auction.id, auction.created_at, prune.began_at)
+        for leaf, prune in prunes.items()
+        for auction in prune.auctions
+        if leaf.index is not None and auction.leaf_index < leaf.index
     }
-    if not named:
-        return {}
-    keys = ((leaf.place, name_of(leaf.text)) for leaf in leaves if leaf.place is not None)
-    return {key[0]: named[key] for key in keys if key in named}
+    indexes = {index for index, _ in named}
+    return {
+        leaf.index: named[leaf.index, key.id]
+        for leaf in (leaves if named else ())
+        if leaf.index in indexes and isinstance(key := parse_leaf(leaf.text), AuctionKey)
+        if (leaf.index, key.id) in named
+    }
 
 
-def leaves_of(rows: Rows) -> list[str]:
-    """What the leaf of each row ought to be: auctions, then entries, then versions."""
-    return [
-        *(auction_leaf(record.id, record.digest) for record in rows.auctions),
-        *map(ledger_row_leaf, rows.entries),
-        *(version_leaf(*version) for version in rows.versions),
-    ]
+class LogCheck:
+    """Matches a part's rows with its leaves. The ledger's checks then use what it has learnt."""
+
+    def __init__(self, part: AuditPart, scope: AuditScope) -> None:
+        self._part, self._scope = part, scope
+        leaves = part.own.leaves + part.cited.leaves
+        self._prunes = prunes_among(leaves)
+        self.deleted = deletions(leaves, self._prunes)
+        self.findings: list[Finding] = []
+        self.leaf_of: dict[RowKey, Leaf] = {}  # also where the row is changed or missing
+        self.indexes = sorted([leaf.index for leaf in part.own.leaves if leaf.index is not None])
+        self.trusted_root = self._check_root(leaves)
+
+        self._match(part.cited)
+        own_leaves = self._match(part.own)
+        # When each intact row was written, by the index of its leaf.
+        self._written_at = {
+            leaf.index: moment
+            for leaf, moment in zip(own_leaves, part.own.times(), strict=True)
+            if leaf and leaf.index is not None and type(moment) is int
+        }
+        self.newest = max(self._written_at.values(), default=0)
+
+    def own_prunes(self) -> list[Prune]:
+        sealed = (leaf for leaf in self._part.own.leaves if leaf.index is not None)
+        return [*prunes_among(sealed).values()] if self._prunes else []
+
+    def early_deletions(self) -> Iterator[tuple[Deletion, Finding]]:
+        """The auctions that were pruned too soon, as far as this part alone shows.
+
+        No hash covers the time of a sealing, so it could have been set back. But a leaf cannot have
+        been sealed before the rows ahead of it were written, and their times are hashed.
+        """
+        leaves = self._part.own.leaves + self._part.cited.leaves if self.deleted else []
+        newest = 0
+        for index, leaf in sorted((leaf.index, leaf) for leaf in leaves if leaf.index is not None):
+            newest = max(newest, self._written_at.get(index, 0))
+            if deletion := self.deleted.get(index):
+                sealed_at = max(leaf.sealed_at, max(deletion.created_at, newest) - CLOCK_SKEW)
+                window = self._scope.prune_window
+                if finding := check_deletion(
+                    deletion, None if leaf.inherited else sealed_at, window
+                ):
+                    yield deletion, finding
+
+    def first_deletion(self) -> Deletion | None:
+        """Of the part's own auctions, the one that was pruned soonest."""
+        leaves = self._part.own.leaves if self.deleted else []
+        own = (self.deleted.get(leaf.index) for leaf in leaves if not leaf.inherited)
+        return min(filter(None, own), key=lambda deletion: deletion.pruned_at, default=None)
+
+    def _check_root(self, leaves: list[Leaf]) -> bytes | None:
+        """Returns the root at the trusted checkpoint's size, if this part's hashes give it."""
+        distinct = {(leaf.index, leaf.text) for leaf in leaves if leaf.index is not None}
+        hashed = sorted([(index, merkle.hash_leaf(text)) for index, text in distinct])
+        if not hashed:
+            return None
+        checkpoint, trusted = self._scope.checkpoint, self._scope.trusted
+        root, trusted_root = merkle.root_from(
+            hashed, self._part.hashes, checkpoint.size, trusted.size if trusted else 0
+        )
+        if root == checkpoint.root:
+            return trusted_root
+        indexes = self.indexes or [index for index, _ in hashed]
+        detail = "These leaves, or ones that they refer to, do not hash to the log's root."
+        self.findings.append(Finding(f"leaves {indexes[0]} to {indexes[-1]}", "log", detail))
+        return None
+
+    def _match(self, rows: SealedRows) -> list[Leaf | None]:
+        """Returns the leaf of each row, or None for a row that is not exactly as it was sealed."""
+        leaves = rows.leaves
+        if self._prunes:  # neither a prune nor an auction that it deleted has a row
+            leaves = [e for e in leaves if e.index not in self.deleted and e not in self._prunes]
+        unmatched: dict[str, Leaf] = {}
+        for leaf in leaves:
+            if (first := unmatched.setdefault(leaf.text, leaf)) is not leaf:
+                detail = f"The log has it as {_where(first)}, and again as {_where(leaf)}."
+                self._report(parse_leaf(leaf.text), "twice", detail)
+
+        matched: dict[RowKey, Leaf | None] = {}
+        in_order: list[Leaf | None] = []
+        for key, text in zip(rows.keys(), rows.expected_leaves(), strict=True):
+            if key in matched:
+                self._report(key, "twice", "There are two rows with this key.")
+                in_order.append(None)
+            else:
+                matched[key] = found = unmatched.pop(text, None)
+                in_order.append(found)
+        if unmatched or not all(in_order):
+            self._report_unmatched(unmatched.values(), matched)
+        self.leaf_of |= {key: leaf for key, leaf in matched.items() if leaf}
+        return in_order
+
+    def _report_unmatched(self, leaves: Iterable[Leaf], rows: dict[RowKey, Leaf | None]) -> None:
+        """Pairs the leaves and the rows that are left over by name, since a key may be damaged."""
+        leafless = {str(key): key for key, leaf in rows.items() if leaf is None}
+        sealed = set()
+        for leaf in leaves:
+            key = parse_leaf(leaf.text)
+            assert not isinstance(key, Prune)
+            sealed.add(str(key))
+            self.leaf_of[key] = leaf
+            if str(key) in leafless:
+                self._report(key, "changed", f"The row is not the one that {_where(leaf)} fixed.")
+            else:
+                self._report(key, "missing", f"It is {_where(leaf)}, but its row is gone.")
+        self.findings += [Finding(n, "unsealed", UNSEALED) for n in leafless if n not in sealed]
+
+    def _report(self, key: object, check: CheckName, detail: str) -> None:
+        self.findings.append(Finding(str(key), check, detail))
 
 
-def match(
-    leaves: Iterable[Leaf], due: Iterable[str], pruned: Mapping[int | None, Taken]
-) -> Iterator[Finding]:
-    """`due` is `leaves_of` the rows."""
-    unmatched: dict[str, Leaf] = {}
-    for leaf in leaves:
-        if leaf.place in pruned or read_prune(leaf.text):
-            continue
-        if (first := unmatched.setdefault(leaf.text, leaf)) is not leaf:
-            detail = f"The log has it as {_where(first)}, and again as {_where(leaf)}."
-            yield Finding(name_of(leaf.text), "twice", detail)
-    names: set[str] = set()
-    strangers = []
-    for text in due:
-        if (name := name_of(text)) in names:
-            yield Finding(name, "twice", "There are two rows with this key.")
-        elif unmatched.pop(text, None) is None:
-            strangers.append(name)
-        names.add(name)
-    changed = set(strangers)
-    for leaf in unmatched.values():
-        if (name := name_of(leaf.text)) in changed:
-            yield Finding(name, "changed", f"The row is not the one that {_where(leaf)} fixed.")
-        else:
-            yield Finding(name, "missing", f"It is {_where(leaf)}, but its row is gone.")
-    sealed = {name_of(text) for text in unmatched}
-    yield from (Finding(name, "unsealed", UNSEALED) for name in strangers if name not in sealed)
-
-
-def _where(leaf: Leaf) -> str:
-    return "a waiting leaf" if leaf.place is None else f"leaf {leaf.place}"
-
-
-CLOCK_SKEW = 5 * clock.MINUTE  # how far apart two replicas' clocks may be
-
-
-def too_early(
-    leaves: list[Leaf],
-    pruned: Mapping[int | None, Taken],
-    times: Mapping[str, int],
-    window: int,
-) -> Iterator[tuple[Taken, Finding]]:
-    """`leaves` are in order, and `times` says by their text when intact rows were written.
-
-    No hash covers the time of a sealing, so it could have been set back. But a leaf cannot have
-    been sealed before the rows ahead of it were written, and their times are hashed.
-    """
-    newest = 0
-    for leaf in leaves:
-        newest = max(newest, times.get(leaf.text, 0))
-        if (taken := pruned.get(leaf.place)) is None:
-            continue
-        sealed_at = max(leaf.sealed_at, taken.created_at - CLOCK_SKEW, newest - CLOCK_SKEW)
-        if finding := judge(taken, None if leaf.inherited else sealed_at, window):
-            yield taken, finding
-
-
-def judge(taken: Taken, sealed_at: int | None, window: int) -> Finding | None:
-    """`sealed_at` is None for an auction from before the log."""
-    prune = f"The prune of {as_text(taken.pruned_at)}"
-    if taken.pruned_at > clock.now() + CLOCK_SKEW:
+def check_deletion(deletion: Deletion, sealed_at: int | None, window: int) -> Finding | None:
+    """A finding if the auction was pruned too soon. `sealed_at` is None if it predates the log."""
+    prune = f"The prune of {clock.to_stored_text(deletion.pruned_at)}"
+    if deletion.pruned_at > clock.now() + CLOCK_SKEW:
         detail = f"{prune} took it, and that time is still to come."
-    elif sealed_at is not None and taken.pruned_at < sealed_at + window:
+    elif sealed_at is not None and deletion.pruned_at < sealed_at + window:
         detail = (
-            f"{prune} took it, though it was sealed at {as_text(sealed_at)} or later: less than "
-            f"the billing window of {window / clock.DAY:g} days before."
+            f"{prune} took it, though it was sealed at {clock.to_stored_text(sealed_at)} or later: "
+            f"less than the billing window of {window / clock.DAY:g} days before."
         )
     else:
         return None
-    return Finding(f"auction {taken.id}", "pruned_early", detail)
+    return Finding(f"auction {deletion.auction_id}", "pruned_early", detail)
+
+
+def check_consistency(
+    earlier: Checkpoint, later: Checkpoint, proof: list[bytes]
+) -> Iterator[Finding]:
+    """A finding unless the later checkpoint's log starts with the whole of the earlier one's."""
+    try:
+        verify_consistency(earlier, later, ConsistencyProof(proof))
+    except ProofError as error:
+        yield Finding("log", "checkpoint", str(error))
+
+
+def _where(leaf: Leaf) -> str:
+    return "a waiting leaf" if leaf.index is None else f"leaf {leaf.index}"

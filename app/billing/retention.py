@@ -14,7 +14,7 @@ from app.auctions import store
 from app.auctions.tables import auctions
 from app.core import clock
 from app.sealed_log import sealing, tree
-from app.sealed_log.leaves import Pruned, auction_leaf, prune_leaf
+from app.sealed_log.leaves import PrunedAuction, auction_leaf, prune_leaf
 from app.sealed_log.tree import AnyRow
 from app.storage.database import LONG_SECONDS, Database
 
@@ -55,9 +55,9 @@ def _ripe(connection: Connection, rows: Sequence[AnyRow], by: int) -> dict[str, 
     """The places of the leaves, by their text, that were sealed early enough."""
     wanted = {auction_leaf(row.id, row.digest) for row in rows}
     return {
-        leaf.text: leaf.place
+        leaf.text: leaf.index
         for leaf in tree.about(connection, [row.id for row in rows])
-        if leaf.text in wanted and leaf.place is not None
+        if leaf.text in wanted and leaf.index is not None
         if leaf.inherited or leaf.sealed_at <= by
     }
 
@@ -70,6 +70,6 @@ def _delete(connection: Connection, ripe: dict[str, int], began_at: int) -> int:
     if not rows:
         return 0
     store.remove(connection, [row.id for row in rows.values()])
-    gone = sorted(Pruned(place, row.id, row.created_at) for place, row in rows.items())
+    gone = sorted(PrunedAuction(place, row.id, row.created_at) for place, row in rows.items())
     sealing.append(connection, peaks, [prune_leaf(began_at, gone)])
     return len(gone)

@@ -134,7 +134,7 @@ def adopt(
     database_url: DatabaseUrl = None,
 ) -> None:
     """Seal the rows that replicas of a release with no log wrote during an upgrade."""
-    from app.audit.snapshot import snapshot_of, strays
+    from app.audit.snapshot import snapshot_of
     from app.sealed_log.sealing import enqueue
     from app.storage.database import LONG_SECONDS
 
@@ -142,7 +142,7 @@ def adopt(
     if not yes and not _confirm("Vouch for every row of this period that is not in the log?"):
         raise ClearslotError("Nothing was adopted. Answer y, or pass --yes.")
     with current_database(database_url) as database, snapshot_of(database, period) as snapshot:
-        for leaves in strays(snapshot):
+        for leaves in snapshot.missing_leaves():
             database.write(partial(enqueue, leaves=leaves), LONG_SECONDS)
             adopted += len(leaves)
     print(f"Adopted {adopted:,} rows.")

@@ -1,66 +1,78 @@
-"""Running an audit of each kind of source."""
+"""Runs `clearslot audit` on an export, a database or an archive, and reads the auditor's files."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
 from rich.progress import Progress
 
-from app.audit import bulk, export
-from app.audit.checks import Result, Summary
-from app.audit.models import Finding, Scope
-from app.audit.scratch import Scratch
-from app.audit.snapshot import snapshot_of
-from app.audit.sources import DatabaseSource, Source
+from app.audit import export, replays
+from app.audit.checks import AuditSource, AuditSummary
+from app.audit.disk_dict import DiskDict
+from app.audit.models import AuditScope, Finding
+from app.audit.snapshot import DatabaseSource, snapshot_of
 from app.cli.common import current_database, open_input
-from app.cli.report import Report, describe
+from app.cli.report import AuditReport, describe
 from app.core.clock import DAY, Period
+from app.core.errors import ClearslotError
 from app.core.settings import Settings
-from clearslot.proofs import Checkpoint
+from clearslot.proofs import Checkpoint, ProofError, read_checkpoint
+from clearslot.wire.log import ConsistencyProof
+
+_LARGEST_FILE = 2**20  # bytes, of a checkpoint, a key or a proof
 
 
-class Asked(NamedTuple):
+class AuditOptions(NamedTuple):
     period: Period
     ids: frozenset[str]
     exact: bool
-    kept: Checkpoint | None
+    trusted: Checkpoint | None  # from --checkpoint
+
+    def scope(self, checkpoint: Checkpoint, leaf_range: range | None, window: int) -> AuditScope:
+        period, ids, exact, trusted = self
+        return AuditScope(checkpoint, leaf_range, period, ids, exact, window, trusted)
 
 
 @contextmanager
-def lines_of(file: str, bar: Progress) -> Iterator[Iterator[tuple[str, str]]]:
+def export_lines(file: str, bar: Progress) -> Iterator[Iterator[export.ExportLine]]:
     with open_input(file) as stream:
         if file != "-" and Path(file).is_file():
             stream = bar.wrap_file(stream, Path(file).stat().st_size, description="Reading")
         yield export.lines(stream)
 
 
-def audit_export(file: str, asked: Asked, report: Report, bar: Progress) -> int:
-    with lines_of(file, bar) as lines, Scratch() as seen:
-        replays = bulk.replay_lines(lines, asked.ids, asked.period, exact=asked.exact)
-        for place, created_at, replay in replays:
-            result = Result()
-            result.count(replay, by_id=bool(asked.ids))
-            report.replays(result)
+def audit_export(file: str, options: AuditOptions, report: AuditReport, bar: Progress) -> int:
+    with export_lines(file, bar) as lines, DiskDict() as seen:
+        results = replays.replay_lines(lines, options.ids, options.period, exact=options.exact)
+        for position, created_at, replay in results:
+            counts = replays.ReplayCounts()
+            counts.add(replay, by_id=bool(options.ids))
+            report.add_replays(counts)
             key = f"{replay.id} {created_at}"  # after a prune, an id may come again at a new time
-            if created_at is not None and not seen.add(key, place):
-                detail = f"It is at {seen.get(key)}, and again at {place}."
-                report.findings([Finding(f"auction {replay.id}", "twice", detail)])
+            if created_at is not None and not seen.add(key, position):
+                detail = f"It is at {seen.get(key)}, and again at {position}."
+                report.add_findings([Finding(f"auction {replay.id}", "twice", detail)])
     return report.close({})
 
 
-def audit_database(url: str | None, asked: Asked, report: Report, bar: Progress) -> int:
-    whole = Period() if asked.ids else asked.period  # ids need no span, which takes time to find
-    with current_database(url) as database, snapshot_of(database, whole) as snapshot:
-        span, window = None if asked.ids else snapshot.span, Settings.load().event_window
-        scope = Scope(snapshot.checkpoint, span, asked.period, asked.ids, asked.exact, window)
-        return _audit(DatabaseSource(snapshot, scope), asked.kept, report, bar)
+def audit_database(
+    url: str | None, options: AuditOptions, report: AuditReport, bar: Progress
+) -> int:
+    # An audit by ids needs no range of leaves, and a period's takes time to find.
+    period = Period() if options.ids else options.period
+    with current_database(url) as database, snapshot_of(database, period) as snapshot:
+        leaves = None if options.ids else snapshot.leaf_range
+        scope = options.scope(snapshot.checkpoint, leaves, Settings.load().event_window)
+        return _audit(DatabaseSource(snapshot, scope), report, bar)
 
 
 def audit_archive(
     location: str,
-    asked: Asked,
-    report: Report,
+    options: AuditOptions,
+    report: AuditReport,
     bar: Progress,
     *,
     scheduler: str | None,
@@ -73,26 +85,50 @@ def audit_archive(
     window = settings.event_window
     if "event_window_days" not in settings.model_fields_set:  # no hash covers the manifest's
         window = max(window, round(archive.manifest.event_window_days * DAY))
-    scope = Scope(
-        archive.checkpoint(None if asked.kept else public_key),
-        archive.span(),
-        archive.narrowed(asked.period),
-        asked.ids,
-        asked.exact,
-        window,
-        asked.kept.size if asked.kept else 0,
-    )
-    return _audit(ArchiveSource(archive, scope, proof), asked.kept, report, bar)
+    checkpoint = archive.checkpoint(None if options.trusted else public_key)
+    options = options._replace(period=archive.overlap(options.period))
+    scope = options.scope(checkpoint, archive.leaf_range(), window)
+    return _audit(ArchiveSource(archive, scope, proof), report, bar)
 
 
-def _audit(source: Source, kept: Checkpoint | None, report: Report, bar: Progress) -> int:
-    summary, span = Summary(source.scope), source.scope.span
-    task = bar.add_task("Auditing", total=None if span is None else len(span))
+def _audit(source: AuditSource, report: AuditReport, bar: Progress) -> int:
+    summary, leaves = AuditSummary(source.scope), source.scope.leaf_range
+    task = bar.add_task("Auditing", total=None if leaves is None else len(leaves))
     for result in source.results():
-        report.replays(result)
-        report.findings(summary.add(result))
-        bar.advance(task, sum(map(len, result.runs)))
-    last = [*summary.finish(), *source.last_findings(summary, kept)]
-    report.findings(last)
-    agrees = all(finding.check != "checkpoint" for finding in last)
-    return report.close(describe(summary, source.waiting, kept if agrees else None))
+        report.add_replays(result.replays)
+        report.add_findings(summary.add(result))
+        bar.advance(task, sum(map(len, result.leaf_ranges)))
+    final = [*summary.finish(), *source.final_findings(summary)]
+    report.add_findings(final)
+    extends = all(finding.check != "checkpoint" for finding in final)
+    return report.close(
+        describe(summary, source.waiting, source.scope.trusted if extends else None)
+    )
+
+
+def read_trusted_checkpoint(file: Path, public_key: str | None) -> Checkpoint:
+    try:
+        return read_checkpoint(_read_text(file), public_key=public_key)
+    except ProofError as error:
+        raise ClearslotError(f"{file}: {error}") from None
+
+
+def read_public_key(given: str) -> str:
+    """The key of --public-key, which is either the key itself or the name of a file with it."""
+    is_key = given.count("+") >= 2 and not Path(given).exists()
+    return given if is_key else _read_text(Path(given))
+
+
+def read_consistency_proof(file: Path) -> list[bytes]:
+    try:
+        return msgspec.json.decode(_read_text(file), type=ConsistencyProof).hashes
+    except msgspec.DecodeError:
+        raise ClearslotError(f"{file} is not an answer of GET /v1/log/consistency.") from None
+
+
+def _read_text(file: Path) -> str:
+    """A small file's text with line feeds, in whichever encoding Windows saved it."""
+    with file.open("rb") as stream:
+        content = stream.read(_LARGEST_FILE)
+    text = content.decode(json.detect_encoding(content), errors="replace")
+    return text.replace("\r\n", "\n").strip() + "\n"

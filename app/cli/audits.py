@@ -1,4 +1,4 @@
-"""Subcommands for auditors."""
+"""The subcommands for auditors: export, archive, audit and compare."""
 
 import sys
 from pathlib import Path
@@ -24,14 +24,14 @@ from app.core.errors import ClearslotError
 from app.core.settings import Settings
 
 if TYPE_CHECKING:
-    from app.audit.bulk import Compared
+    from app.audit.replays import ComparisonTotals
 
 commands = typer.Typer()
 
 File = Annotated[
     str | None, typer.Option(help="Read an export, or - for standard input, with no database.")
 ]
-Folder = Annotated[
+ArchiveOption = Annotated[
     str | None, typer.Option("--archive", help="Read an archive's folder or URL, with no database.")
 ]
 Scheduler = Annotated[
@@ -74,7 +74,7 @@ def archive(
     with current_database(database_url) as database, progress_bar() as bar:
         catch_up(database)
         with snapshot_of(database, period, part_kib * 2**10) as snapshot:
-            task = bar.add_task("Archiving", total=len(span := snapshot.span))
+            task = bar.add_task("Archiving", total=len(leaves := snapshot.leaf_range))
             rows = write_archive(target, snapshot, Settings.load(), lambda n: bar.advance(task, n))
     if snapshot.left_out:
         say(
@@ -82,7 +82,7 @@ def archive(
         )
     print(
         f"Archived {rows['auctions']:,} auctions, {rows['ledger']:,} ledger entries and "
-        f"{rows['versions']:,} versions: leaves from {span.start:,} up to {span.stop:,}."
+        f"{rows['versions']:,} versions: leaves from {leaves.start:,} up to {leaves.stop:,}."
     )
 
 
@@ -92,7 +92,7 @@ def audit(
     start: From = None,
     end: To = None,
     file: File = None,
-    folder: Folder = None,
+    folder: ArchiveOption = None,
     scheduler: Scheduler = None,
     checkpoint: Annotated[
         Path | None, typer.Option(help="A checkpoint that you kept, which the log must extend.")
@@ -119,23 +119,22 @@ def audit(
     if consistency and (checkpoint is None or folder is None):
         raise ClearslotError("--consistency ties a --checkpoint to an --archive. Give both.")
 
-    from app.audit import checkpoints
     from app.cli import auditor
     from app.cli.report import reporting
 
-    key = None if public_key is None else checkpoints.read_public_key(public_key)
-    earlier = None if checkpoint is None else checkpoints.read_kept(checkpoint, key)
-    asked = auditor.Asked(read_period(start, end), frozenset(ids or ()), exact, earlier)
-    with progress_bar() as bar, reporting(asked.ids, as_json=as_json) as report:
+    key = None if public_key is None else auditor.read_public_key(public_key)
+    trusted = None if checkpoint is None else auditor.read_trusted_checkpoint(checkpoint, key)
+    options = auditor.AuditOptions(read_period(start, end), frozenset(ids or ()), exact, trusted)
+    with progress_bar() as bar, reporting(options.ids, as_json=as_json) as report:
         if file is not None:
-            status = auditor.audit_export(file, asked, report, bar)
+            status = auditor.audit_export(file, options, report, bar)
         elif folder is not None:
-            proof = None if consistency is None else checkpoints.read_proof(consistency)
+            proof = None if consistency is None else auditor.read_consistency_proof(consistency)
             status = auditor.audit_archive(
-                folder, asked, report, bar, scheduler=scheduler, public_key=key, proof=proof
+                folder, options, report, bar, scheduler=scheduler, public_key=key, proof=proof
             )
         else:
-            status = auditor.audit_database(database_url, asked, report, bar)
+            status = auditor.audit_database(database_url, options, report, bar)
     raise typer.Exit(status)
 
 
@@ -144,7 +143,7 @@ def compare(
     start: From = None,
     end: To = None,
     file: File = None,
-    folder: Folder = None,
+    folder: ArchiveOption = None,
     scheduler: Scheduler = None,
     as_json: AsJson = False,
     database_url: DatabaseUrl = None,
@@ -176,15 +175,15 @@ def compare(
 
 def _compared(
     period: Period, file: str | None, folder: str | None, scheduler: str | None, url: str | None
-) -> "Compared":
+) -> "ComparisonTotals":
     from app.auctions import store
-    from app.audit import bulk
-    from app.cli.auditor import lines_of
+    from app.audit import replays
+    from app.cli.auditor import export_lines
 
     with progress_bar() as bar:
         if file is not None:
-            with lines_of(file, bar) as lines:
-                return bulk.compare_lines(lines, period)
+            with export_lines(file, bar) as lines:
+                return replays.compare_lines(lines, period)
         if folder is not None:
             from app.archives.auditing import Archive
 
@@ -192,11 +191,11 @@ def _compared(
             parts = bar.track(
                 archive.compare(period), archive.manifest.parts, description="Solving"
             )
-            return bulk.merged(parts)
+            return replays.add_up(parts)
         with current_database(url) as database:
             total = None if bar.disable else store.count(database, period)
             records = bar.track(store.stream(database, period), total, description="Solving")
-            return bulk.compare_records(records)
+            return replays.compare_records(records)
 
 
 def _require_one_source(file: str | None, folder: str | None, scheduler: str | None) -> None:

@@ -1,4 +1,4 @@
-"""Printing an audit as it goes, as text or as JSON."""
+"""Prints an audit as it goes, as text or as JSON."""
 
 import json
 import os
@@ -10,11 +10,12 @@ from typing import IO, Any
 
 import msgspec
 
-from app.audit.checks import Result, Summary
-from app.audit.models import Finding, as_text
-from app.audit.scratch import Scratch
+from app.audit.checks import AuditSummary
+from app.audit.disk_dict import DiskDict
+from app.audit.models import Finding
+from app.audit.replays import ReplayCounts
 from app.cli.common import COULD_NOT_RUN, MISMATCH, print_table, printable, say
-from app.core.clock import DAY
+from app.core.clock import DAY, to_stored_text
 from app.core.money import from_nanos
 from clearslot.proofs import Checkpoint
 from clearslot.wire.audits import Replay
@@ -23,33 +24,34 @@ _OPENING = '{"mismatches": ['
 
 
 @contextmanager
-def reporting(wanted: Iterable[str], *, as_json: bool) -> Iterator["Report"]:
-    with Scratch() as seen, SpooledTemporaryFile(2**20, "w+") as held:
-        yield Report(set(wanted), seen, held if as_json else None)
+def reporting(wanted: Iterable[str], *, as_json: bool) -> Iterator["AuditReport"]:
+    with DiskDict() as seen, SpooledTemporaryFile(2**20, "w+") as held:
+        yield AuditReport(set(wanted), seen, held if as_json else None)
 
 
-class Report:
-    def __init__(self, wanted: set[str], seen: Scratch, held: IO[str] | None) -> None:
-        """For JSON, findings are `held` until the list of mismatches has ended."""
+class AuditReport:
+    """Prints mismatches and findings as they come, and the summary at the end."""
+
+    def __init__(self, wanted: set[str], seen: DiskDict, held: IO[str] | None) -> None:
+        """`held` is None for text. For JSON, findings wait in it until the mismatches end."""
         self._missing, self._seen, self._held = wanted, seen, held
         self._confirmed = self._mismatched = self._identical = self._findings = 0
 
-    def replays(self, result: Result) -> None:
-        self._missing.difference_update(result.replayed_ids)
-        self._confirmed += result.confirmed
-        self._identical += result.identical
-        for replay in result.mismatches:
+    def add_replays(self, counts: ReplayCounts) -> None:
+        self._missing.difference_update(counts.ids)
+        self._confirmed += counts.confirmed
+        self._identical += counts.identical
+        for replay in counts.mismatches:
             if self._held is None:
                 _print_mismatch(replay)
             else:
                 print(",\n" if self._mismatched else _OPENING, _json(replay), end="")
             self._mismatched += 1
 
-    def findings(self, findings: Iterable[Finding]) -> None:
+    def add_findings(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
-            if not self._seen.add(
-                f"{finding.check} {finding.row}"
-            ):  # each part that cites it says so
+            # Each part that cites a faulty row reports it.
+            if not self._seen.add(f"{finding.check} {finding.row}"):
                 continue
             if self._held is None:
                 print(printable(f"FINDING {finding.row}"))
@@ -58,7 +60,7 @@ class Report:
                 self._held.write((",\n" if self._findings else "") + _json(finding))
             self._findings += 1
 
-    def close(self, more: dict[str, Any]) -> int:
+    def close(self, description: dict[str, Any]) -> int:
         """Print the summary, with what `describe` says, and return the exit status."""
         audited = self._confirmed + self._mismatched
         if self._held is None:
@@ -66,9 +68,9 @@ class Report:
                 f"{audited:,} audited: {self._confirmed:,} confirmed, {self._mismatched:,} "
                 f"mismatched. Today's engine gives the very same answer for {self._identical:,}."
             )
-            if more:
-                _print_description(more)
-            if more or self._findings:
+            if description:
+                _print_description(description)
+            if description or self._findings:
                 print(f"Findings: {self._findings:,}.")
         else:
             print(f'{"" if self._mismatched else _OPENING}], "findings": [', end="")
@@ -76,21 +78,21 @@ class Report:
             sys.stdout.writelines(self._held)
             counts = {"audited": audited, "confirmed": self._confirmed}
             counts |= {"mismatched": self._mismatched, "identical": self._identical}
-            print("],", json.dumps(counts | {"missing": sorted(self._missing)} | more)[1:])
+            print("],", json.dumps(counts | {"missing": sorted(self._missing)} | description)[1:])
         if self._missing:
             say(f"clearslot: not found: {', '.join(sorted(self._missing))}")
             if any(map(os.path.exists, self._missing)):
                 say("clearslot: put --file before an export's name, or --archive before a folder.")
-        elif not (audited or self._findings or more.get("totals")):
+        elif not (audited or self._findings or description.get("totals")):
             say("clearslot: there was nothing to audit.")
         wrong = self._mismatched or self._findings
         return MISMATCH if wrong else COULD_NOT_RUN if self._missing else 0
 
 
-def describe(summary: Summary, waiting: int, extends: Checkpoint | None) -> dict[str, Any]:
+def describe(summary: AuditSummary, waiting: int, extends: Checkpoint | None) -> dict[str, Any]:
     """What an audit says of the ledger and the log, by its names in JSON."""
     scope = summary.scope
-    span = scope.span if scope.span is not None else range(0)
+    leaves = range(0) if scope.leaf_range is None else scope.leaf_range
     return {
         "entries": sum(t.impressions + t.clicks + t.voids for t in summary.totals.values()),
         "entries_of_pruned": summary.entries_of_pruned,
@@ -101,30 +103,30 @@ def describe(summary: Summary, waiting: int, extends: Checkpoint | None) -> dict
             for (advertiser, currency), total in sorted(summary.totals.items())
         ],
         "prunes": [
-            {"at": as_text(at), "auctions": count, "flagged": at in summary.early_prunes}
+            {"at": to_stored_text(at), "auctions": count, "flagged": at in summary.early_prunes}
             for at, count in sorted(summary.prunes.items())
         ],
         "log": {
             "origin": scope.checkpoint.origin,
             "size": scope.checkpoint.size,
             "root": msgspec.to_builtins(scope.checkpoint.root),
-            "first_leaf": span.start,
-            "end_leaf": span.stop,
+            "first_leaf": leaves.start,
+            "end_leaf": leaves.stop,
             "waiting": waiting,
             "extends": None if extends is None else extends.size,
-            "event_window_days": scope.window / DAY,
+            "event_window_days": scope.prune_window / DAY,
         },
     }
 
 
-def _print_description(more: dict[str, Any]) -> None:
-    log, totals = more["log"], more["totals"]
+def _print_description(description: dict[str, Any]) -> None:
+    log, totals = description["log"], description["totals"]
     if totals:
-        apart = f"{more['entries_of_pruned']:,} of them of pruned auctions"
-        print(f"Ledger: {more['entries']:,} entries, {apart}.")
+        apart = f"{description['entries_of_pruned']:,} of them of pruned auctions"
+        print(f"Ledger: {description['entries']:,} entries, {apart}.")
         headings = [f"{'>' * (n > 1)}{name.title()}" for n, name in enumerate(totals[0])]
         print_table(headings, (list(row.values()) for row in totals))
-    for prune in more["prunes"]:
+    for prune in description["prunes"]:
         verdict = "too soon for" if prune["flagged"] else "after"
         window = f"a billing window of {log['event_window_days']:g} days"
         print(

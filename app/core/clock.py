@@ -4,7 +4,7 @@ import re
 import time
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from app.core.errors import InvalidError
 from app.core.text import quote
@@ -62,6 +62,22 @@ def to_text(moment: int) -> str:
 @lru_cache(maxsize=64, typed=True)
 def _second_as_text(seconds: int) -> str:
     return (_EPOCH + timedelta(seconds=seconds)).isoformat()[:-6]
+
+
+def to_stored_text(value: Any) -> str:
+    """Like `to_text`, for a time from a table, where an edit may have left any value."""
+    try:
+        return to_text(value)
+    except (TypeError, ValueError, OverflowError):
+        return f"not a time: {value}"
+
+
+def from_stored_text(text: str) -> int | None:
+    """The inverse of `to_stored_text`. None for what is not a time."""
+    try:
+        return (datetime.fromisoformat(text) - _EPOCH) // _MICROSECOND
+    except (TypeError, ValueError):
+        return None
 
 
 def from_text(text: str, pointer: str = "", zone: tzinfo = UTC) -> int:

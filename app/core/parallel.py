@@ -1,4 +1,4 @@
-"""Map a function over a stream, in order and in constant memory: on this machine's cores, or on a
+"""Maps a function over a stream, in order and in constant memory: on this machine's cores, or on a
 Dask cluster.
 """
 
@@ -13,6 +13,8 @@ from functools import partial
 from itertools import chain, islice
 from multiprocessing import get_context
 from typing import TypeVar
+
+from more_itertools import constrained_batches
 
 from app.core.errors import ClearslotError
 
@@ -29,12 +31,16 @@ _WORKER_SECONDS = 60
 def parallel_map(
     work: Callable[[Item], Result], items: Iterable[Item], size: Callable[[Item], int]
 ) -> Iterator[Result]:
-    """For small items, which travel in chunks. `size` is an item's rough size in bytes."""
-    return chain.from_iterable(on_cores(partial(_map, work), _chunks(items, size)))
+    """Like `on_cores`, for small items, which it sends in chunks. `size` gives an item's bytes."""
+    chunks = constrained_batches(items, _CHUNK_BYTES, _CHUNK_ITEMS, size, strict=False)
+    return chain.from_iterable(on_cores(partial(_map, work), chunks))
 
 
 def on_cores(work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[Result]:
-    """`work` must be picklable."""
+    """Starts in this process, and moves to a process for each core if the job is a long one.
+
+    `work` must be picklable.
+    """
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
@@ -55,7 +61,7 @@ def on_cores(work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[
 def on_cluster(
     address: str, work: Callable[[Item], Result], tasks: Iterable[Item]
 ) -> Iterator[Result]:
-    """Dask places the tasks, and runs again those of a worker that dies."""
+    """Runs the tasks on Dask's workers. Dask runs those of a worker that dies again elsewhere."""
     try:
         import distributed
     except ImportError:
@@ -86,7 +92,7 @@ def _in_order(
     pending: deque[Future[Result]] = deque()
     try:
         for task in tasks:
-            pending.append(pool.submit(_do, work, task))
+            pending.append(pool.submit(_run_task, work, task))
             if len(pending) > ahead():
                 yield pending.popleft().result()
         while pending:
@@ -96,23 +102,10 @@ def _in_order(
             future.cancel()
 
 
-def _do(work: Callable[[Item], Result], task: Item) -> Result:
+def _run_task(work: Callable[[Item], Result], task: Item) -> Result:
     gc.set_threshold(50_000)  # a task holds many objects at once, and makes few cycles
     return work(task)
 
 
-def _map(work: Callable[[Item], Result], chunk: list[Item]) -> list[Result]:
+def _map(work: Callable[[Item], Result], chunk: Iterable[Item]) -> list[Result]:
     return list(map(work, chunk))
-
-
-def _chunks(items: Iterable[Item], size: Callable[[Item], int]) -> Iterator[list[Item]]:
-    chunk: list[Item] = []
-    total = 0
-    for item in items:
-        chunk.append(item)
-        total += size(item)
-        if len(chunk) == _CHUNK_ITEMS or total >= _CHUNK_BYTES:
-            yield chunk
-            chunk, total = [], 0
-    if chunk:
-        yield chunk

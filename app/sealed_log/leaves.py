@@ -1,41 +1,82 @@
-"""The text of each kind of leaf. docs/sealed-log.md has the layouts, which can never change.
+"""Writes and parses the log's leaves. docs/sealed-log.md has their layouts, which never change.
 
-A leaf starts with its row's key, so that an audit can name a row that is gone.
+A leaf is one line of text. A row's leaf starts with the row's key, so that an audit can name a row
+that is gone, and ends with a hash of the row.
 """
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from hashlib import sha256
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 from urllib.parse import quote, unquote
 
 import msgspec
+from msgspec import Struct
 
-_canonical = msgspec.json.Encoder(order="sorted").encode
+_canonical_json = msgspec.json.Encoder(order="sorted").encode
 
 
-class Leaf(NamedTuple):
-    place: int | None  # its index in the log, or None while it waits to be sealed
+class Leaf(Struct, frozen=True, order=True, gc=False):
+    index: int | None  # None while it waits to be sealed
     text: str
     sealed_at: int = 0
-    inherited: bool = False  # whether its row was there before the log was
+    inherited: bool = False  # whether its row is older than the log
 
 
-class Pruned(NamedTuple):
-    """An auction that a prune deleted."""
+# The keys of sealed rows. `str` gives the start of the row's leaf, which is its name in a finding.
 
-    place: int
+
+class AuctionKey(Struct, frozen=True, gc=False):
+    id: str
+
+    def __str__(self) -> str:
+        return f"auction {self.id}"
+
+
+class LedgerKey(Struct, frozen=True, gc=False):
+    auction_created_at: int
+    auction_id: str
+    slot: str
+    type: str
+
+    def __str__(self) -> str:
+        slot = _percent_encoded(self.slot)
+        return f"entry {self.auction_id} {self.auction_created_at} {slot} {self.type}"
+
+
+class VersionKey(Struct, frozen=True, order=True, gc=False):
+    kind: str
+    id: str
+    version: int
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.id} {self.version}"
+
+
+class DamagedKey(Struct, frozen=True, gc=False):
+    """The start of a leaf that has none of the layouts."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+RowKey: TypeAlias = AuctionKey | LedgerKey | VersionKey | DamagedKey
+
+
+class PrunedAuction(NamedTuple):
+    leaf_index: int
     id: str
     created_at: int
 
 
-class Prune(NamedTuple):
+class Prune(Struct, frozen=True):
+    """One batch of deleted auctions. It has no row: its leaf says all there is."""
+
     began_at: int  # the same for each batch of one `clearslot prune`
-    auctions: list[Pruned]
-
-
-def auction_leaf(auction_id: str, digest: str) -> str:
-    return f"auction {auction_id} {digest}"
+    auctions: tuple[PrunedAuction, ...]
 
 
 class _EntryFields(Protocol):
@@ -47,22 +88,26 @@ class _EntryFields(Protocol):
     occurred_at: int
 
 
+def auction_leaf(auction_id: str, digest: str) -> str:
+    return f"auction {auction_id} {digest}"
+
+
 def entry_leaf(entry: _EntryFields) -> str:
     """The leaf of a ledger entry. Its hash leaves out NULLs, so a new column changes no leaf."""
-    created_at, auction_id, slot, event = entry.key
-    digest = sha256(_canonical(entry)).hexdigest()
-    return f"entry {auction_id} {created_at} {_as_word(slot)} {event} {entry.occurred_at} {digest}"
+    return _entry_leaf(entry.key, entry.occurred_at, entry)
 
 
 def ledger_row_leaf(row: Mapping[str, Any]) -> str:
     """The same text as `entry_leaf`, from a ledger row's columns by name."""
-    content = _canonical({str(name): value for name, value in row.items() if value is not None})
-    return f"{entry_name(row)} {row['occurred_at']} {sha256(content).hexdigest()}"
+    key = row["auction_created_at"], row["auction_id"], row["slot"], row["type"]
+    fields = {str(name): value for name, value in row.items() if value is not None}
+    return _entry_leaf(key, row["occurred_at"], fields)
 
 
-def entry_name(row: Mapping[str, Any]) -> str:
-    slot = _as_word(row["slot"])
-    return f"entry {row['auction_id']} {row['auction_created_at']} {slot} {row['type']}"
+def _entry_leaf(key: tuple[int, str, str, str], occurred_at: int, fields: object) -> str:
+    created_at, auction_id, slot, event = key
+    slot, digest = _percent_encoded(slot), sha256(_canonical_json(fields)).hexdigest()
+    return f"entry {auction_id} {created_at} {slot} {event} {occurred_at} {digest}"
 
 
 def version_leaf(
@@ -72,69 +117,61 @@ def version_leaf(
     return f"{kind} {id} {version} {sha256(head + content).hexdigest()}"
 
 
-def prune_leaf(began_at: int, auctions: Iterable[Pruned]) -> str:
-    return " ".join(["prune", str(began_at), *(",".join(map(str, gone)) for gone in auctions)])
+def prune_leaf(began_at: int, auctions: Iterable[PrunedAuction]) -> str:
+    return " ".join(["prune", str(began_at), *(",".join(map(str, each)) for each in auctions)])
 
 
-def read_prune(text: str) -> Prune | None:
-    """None for any other leaf."""
-    if not text.startswith("prune "):
-        return None
-    try:
-        _, began_at, *named = text.split(" ")
-        triples = (each.split(",") for each in named)
-        return Prune(int(began_at), [Pruned(int(n), name, int(at)) for n, name, at in triples])
-    except ValueError:
-        return None
+def parse_leaf(text: str) -> RowKey | Prune:
+    """The key of the row that a leaf seals, or the whole of a leaf that has no row."""
+    with suppress(ValueError):
+        match text.split(" "):
+            case ["auction", *auction_id, _]:
+                return AuctionKey(" ".join(auction_id))
+            case ["entry", auction_id, created_at, slot, event, _, _]:
+                return LedgerKey(int(created_at), auction_id, unquote(slot), event)
+            case ["prune", began_at, *auctions]:
+                fields = (auction.split(",") for auction in auctions)
+                pruned = (PrunedAuction(int(index), id, int(at)) for index, id, at in fields)
+                return Prune(int(began_at), tuple(pruned))
+            case [kind, id, version, _]:
+                return VersionKey(kind, id, int(version))
+    return DamagedKey(text.rsplit(" ", 2 if text.startswith("entry ") else 1)[0])
 
 
-def entry_key(name: str) -> tuple[int, str, str, str] | None:
-    """The ledger's primary key, from the name of an entry. None for any other name."""
-    try:
-        kind, auction_id, created_at, slot, event = name.split(" ")
-        return (int(created_at), auction_id, unquote(slot), event) if kind == "entry" else None
-    except ValueError:
-        return None
-
-
-def name_of(text: str) -> str:
-    """The start of a leaf, which says whose row it is."""
-    return text.rsplit(" ", 2 if text.startswith("entry ") else 1)[0]
+# Sealing calls the next two for every leaf, so they read only the words that they need.
 
 
 def occurrences(leaves: Iterable[str]) -> list[int]:
-    """The `occurred_at` of each entry among some leaves."""
+    """The `occurred_at` of each ledger entry among some leaves."""
     words = (leaf.rsplit(" ", 2)[-2] for leaf in leaves if leaf.startswith("entry "))
     return [int(word) for word in words if word.isdecimal() and len(word) < 19]
 
 
-def auction_of(text: str) -> str | None:
-    """The id in the leaf of an auction or of an entry."""
-    if text.startswith("auction "):
-        return name_of(text).removeprefix("auction ")
-    return text.split(" ", 2)[1] if text.startswith("entry ") else None
-
-
 def subjects_of(text: str) -> list[str]:
-    """What to index a leaf under. Those about one auction sort together, which is quickest."""
+    """The keys under which `log_mentions` indexes a leaf.
+
+    All that are about one auction start with its id, so that they lie together in that index.
+    """
     kind, _, rest = text.partition(" ")
     if kind == "auction":
         return [rest.partition(" ")[0]]
     if kind == "entry":
-        return [billing_of(rest.partition(" ")[0])]
-    if prune := read_prune(text):
-        return [pruning_of(gone.id) for gone in prune.auctions]
-    return [name_of(text)]
+        return [entries_subject(rest.partition(" ")[0])]
+    if kind == "prune" and isinstance(prune := parse_leaf(text), Prune):
+        return [prune_subject(auction.id) for auction in prune.auctions]
+    return [text.rsplit(" ", 1)[0]]
 
 
-def billing_of(auction_id: str) -> str:
+def entries_subject(auction_id: str) -> str:
+    """The subject of the leaves of an auction's ledger entries."""
     return auction_id + " $"
 
 
-def pruning_of(auction_id: str) -> str:
+def prune_subject(auction_id: str) -> str:
+    """The subject of the leaf of the prune that deleted an auction."""
     return auction_id + " -"
 
 
 @lru_cache(maxsize=1024)
-def _as_word(text: str) -> str:
-    return quote(str(text), safe="")
+def _percent_encoded(slot: str) -> str:
+    return quote(str(slot), safe="")

@@ -78,17 +78,38 @@ def root_from(
     """
     peaks, others = Peaks(), iter(between)
     earlier = EMPTY_ROOT if prefix == 0 else None
-    for index, leaf in (*leaves, (size, None)):
-        if not peaks.size <= index <= size:
+    for start, run in (*_runs(leaves, prefix), (size, [])):
+        if not peaks.size <= start <= size - len(run):
             return None, None
-        pieces = [(next(others, b""), gap.height) for gap in cover(peaks.size, index)]
-        for node, height in pieces if leaf is None else (*pieces, (leaf, 0)):
+        pieces = [(next(others, b""), gap.height) for gap in cover(peaks.size, start)]
+        for first, height in cover(start, start + len(run)):
+            pieces.append((_full_root(run[first - start : first - start + (1 << height)]), height))
+        for node, height in pieces:
             if len(node) != HASH_BYTES:
                 return None, None
             peaks.add(node, height)
             if peaks.size == prefix:
                 earlier = peaks.root()
     return peaks.root(), earlier
+
+
+def _runs(leaves: Iterable[tuple[int, bytes]], cut: int) -> list[tuple[int, list[bytes]]]:
+    """The first index and the hashes of each run of consecutive leaves. None crosses `cut`."""
+    runs: list[tuple[int, list[bytes]]] = []
+    following = None
+    for index, leaf in leaves:
+        if index != following or index == cut or len(leaf) != HASH_BYTES:
+            runs.append((index, run := []))
+        run.append(leaf)
+        following = index + 1 if len(leaf) == HASH_BYTES else None
+    return runs
+
+
+def _full_root(level: list[bytes]) -> bytes:
+    """The root over a power of two of hashes."""
+    while len(level) > 1:
+        level = [*map(node_hash, level[::2], level[1::2])]
+    return level[0]
 
 
 def inclusion_path(index: int, size: int) -> list[range]:

@@ -103,18 +103,18 @@ def _prove(
 ) -> InclusionProof:
     stored = connection.scalar(_STORED_DIGEST, {"id": auction_id}) if is_id(auction_id) else None
     leaf = tree.find_auction(connection, auction_id, digest or stored or "")
-    if leaf is None or leaf.place is None:
+    if leaf is None or leaf.index is None:
         if stored is not None and digest in (None, stored):
             raise NotSealedError("This auction is not sealed yet. Retry in a second.")
         if digest:
             raise NotFoundError("The log has no auction with this id and this digest.")
         raise NotFoundError("No stored auction has this id. If it was pruned, pass its digest.")
     size = _reached(connection, size, "/size")
-    if leaf.place >= size:
+    if leaf.index >= size:
         raise InvalidError.at(
-            "/size", f"The auction was sealed later. Use a checkpoint larger than {leaf.place}."
+            "/size", f"The auction was sealed later. Use a checkpoint larger than {leaf.index}."
         )
-    return InclusionProof(leaf.place, size, Tree(connection).inclusion(leaf.place, size))
+    return InclusionProof(leaf.index, size, Tree(connection).inclusion(leaf.index, size))
 
 
 def _reached(connection: Connection, size: int | None, pointer: str) -> int:

@@ -139,7 +139,7 @@ class Tree:
         return peaks.root()
 
     def _tile(self, number: int) -> dict[int | None, Leaf]:
-        return {leaf.place: leaf for leaf in self.leaves(number * _TILE, (number + 1) * _TILE)}
+        return {leaf.index: leaf for leaf in self.leaves(number * _TILE, (number + 1) * _TILE)}
 
 
 def _leaves(block: AnyRow, start: int = 0, end: int = 2**63) -> list[Leaf]:

@@ -112,7 +112,7 @@ def _leaves(numbers: list[int]) -> list[str]:
 
 
 def _prove(database: Database, size: int, receipt: tuple[str, str]) -> None:
-    database.read(lambda c: tree.Tree(c).inclusion(tree.find_auction(c, *receipt).place, size))
+    database.read(lambda c: tree.Tree(c).inclusion(tree.find_auction(c, *receipt).index, size))
 
 
 def _bytes(url: str) -> int:

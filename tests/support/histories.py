@@ -141,13 +141,13 @@ def rebuild_log(url):
             *map(leaves.ledger_row_leaf, connection.execute(select(ledger)).mappings()),
             *(leaves.version_leaf(*row[1:]) for row in connection.execute(select(versions))),
         ]
-        now = {leaves.name_of(leaf): leaf for leaf in texts}
+        now = {leaves.parse_leaf(leaf): leaf for leaf in texts}
         rebuilt = []
         for block in connection.execute(select(blocks).order_by(blocks.c.start)).all():
             kept = [
                 leaf
                 if leaf.startswith("prune ") or (block.start == 0 and leaf.startswith("auction "))
-                else now.pop(leaves.name_of(leaf), None)
+                else now.pop(leaves.parse_leaf(leaf), None)
                 for leaf in block.leaves.split("\n")
             ]
             rebuilt.append((block.sealed_at, list(filter(None, kept))))

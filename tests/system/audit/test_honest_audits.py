@@ -276,7 +276,7 @@ def test_a_checkpoint_from_before_or_after_an_archive_is_tied_to_it(tmp_path, sq
         three_days(store)
         period = "--from", day(1), "--to", day(2)
         near = archive(tmp_path / "near", sqlite, *period)
-        with patch.object(writing, "_MARGIN", 2):
+        with patch.object(writing, "_NEARBY_LEAVES", 2):
             far = archive(tmp_path / "far", sqlite, *period)
         size = store.read(tree.checkpoint).size
         happen(store, MIDNIGHT + 9 * DAY, ["last"])

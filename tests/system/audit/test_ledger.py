@@ -19,7 +19,7 @@ from app.billing.tables import ledger
 from app.campaigns.tables import versions
 from app.core import clock
 from app.sealed_log import sealing, tree
-from app.sealed_log.leaves import Pruned, prune_leaf
+from app.sealed_log.leaves import PrunedAuction, prune_leaf
 from harness.in_process import audit, run
 from harness.servers import ROOT, engine_for, sql
 from tests.support.auctions import example
@@ -294,7 +294,7 @@ def test_a_deletion_passed_off_as_a_prune_is_flagged(history, copy, tmp_path, di
     now, long_ago = clock.now(), clock.now() - 9 * clock.DAY
     with engine_for(copy).begin() as connection:
         (leaf,) = tree.about(connection, ["unbilled"])
-        gone = Pruned(leaf.place, "unbilled", long_ago)
+        gone = PrunedAuction(leaf.index, "unbilled", long_ago)
         pruned_at = now + 8 * clock.DAY if disguise == "postdated" else now
         sealing.append(connection, sealing.lock(connection), [prune_leaf(pruned_at, [gone])])
     sql(copy, "DELETE FROM auctions WHERE id = 'unbilled'")
