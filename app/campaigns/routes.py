@@ -56,13 +56,10 @@ _NOT_FOUND = {404: "None has this id."}
 router = APIRouter(prefix="/v1", tags=["Campaigns"])
 
 _CAMPAIGN_EXAMPLE = {"advertiser": "acme", "daily_budget": 50, "time_zone": "Europe/Paris"}
-
 _AD_EXAMPLE = {"campaign": "acme-winter", "pricing": "cpc", "value": 1.5, "max_price": 1.2}
 _CSV_EXAMPLE = (
     "ad,campaign,advertiser,pricing,value,daily_budget\nsku-17,acme-winter,acme,cpc,1.5,50\n"
 )
-
-feature = Feature(router, [VersionCaches, Editor, Importer])
 
 
 async def _expected_versions(
@@ -325,3 +322,6 @@ async def list_ad_versions(
     query = partial(store.history, kind="ad", name=name, limit=limit, cursor=cursor)
     versions, next_cursor = await worker_of(request).read(query)
     return json_response(AdPage(list(map(stored_ad, versions)), next_cursor))
+
+
+feature = Feature(router, [VersionCaches, Editor, Importer])

@@ -29,7 +29,7 @@ _EXACT_BY_ID = ALL.where(
 )
 _LAST_REVISION = select(func.max(versions.c.revision))
 
-_MANY = 2000
+_LARGE_APPEND = 2000  # versions, after which the query planner's statistics are refreshed
 _UPSERT = (
     "ON CONFLICT (kind, id) DO UPDATE SET revision = excluded.revision, status = excluded.status"
 )
@@ -99,14 +99,16 @@ class PendingVersion(NamedTuple):
     """A version that is encoded and hashed for `append`, so that the lock is held briefly."""
 
     version: Version
-    index_columns: tuple[str, str | None, str]  # advertiser, campaign and status
+    advertiser: str
+    campaign: str | None
+    status: str
     leaf: str
 
     @classmethod
     def of(cls, content: Content, created_at: int, key_id: str | None = None) -> Self:
         campaign = content.campaign if isinstance(content, AdContent) else None
         version = version_of(content, created_at, key_id)
-        return cls(version, (content.advertiser, campaign, content.status), version_leaf(*version))
+        return cls(version, content.advertiser, campaign, content.status, version_leaf(*version))
 
 
 def lock_versions(connection: Connection) -> None:
@@ -114,24 +116,22 @@ def lock_versions(connection: Connection) -> None:
     lock_name(connection, b"versions")
 
 
-def append(connection: Connection, pending_versions: Sequence[PendingVersion]) -> None:
+def append(connection: Connection, pending: Sequence[PendingVersion]) -> None:
     """Store new versions, at most one for each id, and queue them for the sealed log.
 
     Call `lock_versions` before reading the versions that these replace.
     """
-    last = last_revision(connection)
-    rows = [
-        (revision, *pending.version) for revision, pending in enumerate(pending_versions, last + 1)
-    ]
+    numbered = list(enumerate(pending, last_revision(connection) + 1))
+    rows = [(revision, *new.version) for revision, new in numbered]
     if insert_new(connection, versions, rows) != len(rows):
-        raise RuntimeError("A version's number is taken, though writers take turns.")
-    index_columns = [
-        (pending.version.kind, pending.version.id, revision, *pending.index_columns)
-        for revision, pending in enumerate(pending_versions, last + 1)
+        raise RuntimeError("A version's number is taken, though writers hold a lock.")
+    latest_rows = [
+        (new.version.kind, new.version.id, revision, new.advertiser, new.campaign, new.status)
+        for revision, new in numbered
     ]
-    bulk.insert(connection, latest, index_columns, _UPSERT)
-    enqueue(connection, [pending.leaf for pending in pending_versions])
-    if len(pending_versions) >= _MANY:  # or the database might scan all ads to find a few
+    bulk.insert(connection, latest, latest_rows, _UPSERT)
+    enqueue(connection, [new.leaf for new in pending])
+    if len(pending) >= _LARGE_APPEND:  # or the database might scan all ads to find a few
         refresh_statistics(connection, versions, latest)
 
 

@@ -26,7 +26,7 @@ def holding(url, cleared, contents=()):
         migrate(database)
         for content in contents:
             database.write(
-                partial(store.append, pending_versions=[store.PendingVersion.of(content, START)]),
+                partial(store.append, pending=[store.PendingVersion.of(content, START)]),
                 60,
             )
         database.write(partial(storing.store, new=cleared), 60)
