@@ -1,7 +1,6 @@
-"""Events as they arrive, and the wins that they are about."""
+"""Reads impressions, clicks and voids from a request, and finds the auctions that they name."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import msgspec
 from msgspec import Struct
@@ -10,22 +9,18 @@ from sqlalchemy import Connection
 from app.auctions.record import StoredWinner, read_outcome
 from app.auctions.tables import auctions, unpacked
 from app.core import clock
-from app.core.decoding import read
+from app.core.decoding import read, refuse_repeated_keys
 from app.core.errors import DamagedRecordError, InvalidError
 from app.core.settings import Settings
 from app.core.text import is_id
 from app.storage import bulk
-from clearslot.wire.billing import EventResult, Events, EventType
+from clearslot.wire.billing import Events, EventType
 
-_PAID_EVENT = {"cpc": "click", "cpm": "impression"}
-
-_NO_AUCTION = EventResult("unknown", detail="No readable auction has this id.")
-_NO_SLOT = EventResult("unknown", detail="The auction has no such slot.")
-_UNSOLD = EventResult("unsold")
+_AUCTION_COLUMNS = auctions.c.id, auctions.c.created_at, auctions.c.currency, auctions.c.outcome
 
 
-class ReceivedEvent(NamedTuple):
-    """An event as it was received."""
+class ReceivedEvent(Struct, gc=False):
+    """An event with its times, in microseconds, and the billing window in force as it arrived."""
 
     auction: str
     slot: str
@@ -35,25 +30,20 @@ class ReceivedEvent(NamedTuple):
     window: int
 
 
-class WinEvent(Struct, gc=False):
-    """A report about a slot that was sold."""
+class AuctionWinners(Struct, gc=False):
+    """What billing needs of a stored auction."""
 
-    place: int  # among the reports
-    report: ReceivedEvent
     created_at: int
     currency: str
-    winner: StoredWinner
-    paid_event: str
-
-
-class _Auction(Struct, gc=False):
-    created_at: int
-    currency: str
-    winners: dict[str, StoredWinner | None]
+    by_slot: dict[str, StoredWinner | None]  # None for a slot that was not sold
 
 
 def read_events(body: bytes, settings: Settings) -> list[ReceivedEvent]:
-    events, now, window = read(body, Events)[0].events, clock.now(), settings.event_window
+    """Decodes and validates the body of `POST /v1/events`."""
+    request, clean = read(body, Events, check_keys=False)
+    events, now, window = request.events, clock.now(), settings.event_window
+    timed = [event for event in events if event.occurred_at is not None]
+    refuse_repeated_keys(clean, distinct=1 + 3 * len(events) + len(timed))
     if len(events) > settings.max_events:
         raise InvalidError.at(
             "/events", f"There are {len(events):,} events. The limit is {settings.max_events:,}."
@@ -73,36 +63,17 @@ def read_events(body: bytes, settings: Settings) -> list[ReceivedEvent]:
     ]
 
 
-def find_wins(
-    connection: Connection, reports: Sequence[ReceivedEvent]
-) -> tuple[list[WinEvent], dict[int, EventResult]]:
-    """The reports that are about a win, and by their places, the results of those that are not."""
-    known = _load(connection, list(filter(is_id, {report.auction for report in reports})))
-    claims, refused = [], {}
-    for place, report in enumerate(reports):
-        if (auction := known.get(report.auction)) is None:
-            refused[place] = _NO_AUCTION
-        elif (winner := auction.winners.get(report.slot)) is None:
-            refused[place] = _UNSOLD if report.slot in auction.winners else _NO_SLOT
-        else:
-            paid = _PAID_EVENT[winner.pricing]
-            claims.append(
-                WinEvent(place, report, auction.created_at, auction.currency, winner, paid)
-            )
-    return claims, refused
-
-
-def _load(connection: Connection, ids: list[str]) -> dict[str, _Auction]:
-    """The auctions that can be read."""
-    known = {}
-    columns = auctions.c.id, auctions.c.created_at, auctions.c.currency, auctions.c.outcome
-    rows = msgspec.json.decode(bulk.select_json(connection, columns, {auctions.c.id: ids}))
-    for auction_id, created_at, currency, stored in rows:
+def find_winners(connection: Connection, auction_ids: Iterable[str]) -> dict[str, AuctionWinners]:
+    """The winners of these auctions, by id. An auction that is missing or damaged is left out."""
+    among = {auctions.c.id: list(filter(is_id, auction_ids))}
+    rows = msgspec.json.decode(bulk.select_json(connection, _AUCTION_COLUMNS, among))
+    found = {}
+    for auction_id, created_at, currency, outcome in rows:
         try:
-            outcome = unpacked(bytes.fromhex(stored))
-            winners = {slot.id: slot.winner for slot in read_outcome(auction_id, outcome)}
+            slots = read_outcome(auction_id, unpacked(bytes.fromhex(outcome)))
         except DamagedRecordError:
             continue
-        if isinstance(created_at, int):
-            known[auction_id] = _Auction(created_at, currency, winners)
-    return known
+        if created_at is not None:
+            winners = {slot.id: slot.winner for slot in slots}
+            found[auction_id] = AuctionWinners(created_at, currency, winners)
+    return found

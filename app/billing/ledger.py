@@ -1,16 +1,20 @@
-"""Turns events into ledger entries: at most one charge, and one credit, for each win."""
+"""Bills impressions and clicks: each event becomes at most one entry in the ledger.
 
-from collections.abc import Sequence
-from typing import Any
+Start at `bill_events`. A win is charged once, on the event that its pricing pays for, and a void
+credits that charge once. The charge to a campaign is cut to its budgets in `_bill_within_budgets`,
+by `app.budgets.charging.cut_to_budget`.
+"""
+
+from collections.abc import Collection, Sequence
 
 import msgspec
 from msgspec import Struct
 from msgspec.structs import astuple
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Connection
 
+from app.auctions.record import StoredWinner
 from app.auctions.stored_ads import NANOS_PER_MICRO
-from app.auctions.tables import auctions
-from app.billing.events import ReceivedEvent, WinEvent, find_wins
+from app.billing.events import AuctionWinners, ReceivedEvent, find_winners
 from app.billing.tables import Entry, EntryKey, ledger
 from app.budgets.balances import Balance, day_of
 from app.budgets.charging import CampaignWin, LockedBalances
@@ -22,196 +26,186 @@ from app.sealed_log.sealing import enqueue
 from app.storage import bulk
 from clearslot.wire.billing import EventResult
 
-CLOCK_SKEW = 5 * clock.MINUTE  # how far the ad server's clock may run behind ours
-DUPLICATE = EventResult("duplicate")
+
+class Billed(Struct, gc=False):
+    """What became of an event, and the balances that it changed."""
+
+    result: EventResult
+    balances: Sequence[Balance] = ()
 
 
-_COLUMNS = tuple(map(str, ledger.columns.keys()))
-_KEY = _COLUMNS[:4]
-_TOO_LATE = EventResult("expired", detail="The auction's billing window has closed.")
-_TOO_EARLY = EventResult("expired", detail="occurred_at is before the auction.")
-_NO_CHARGE = EventResult("unknown", detail="This win has no charge to credit yet.")
+_PAID_EVENT = {"cpc": "click", "cpm": "impression"}
+_CLOCK_SKEW = 5 * clock.MINUTE  # how far the ad server's clock may run behind ours
+_KEY_AND_AMOUNTS = *ledger.primary_key, ledger.c.amount_nanos, ledger.c.waived_nanos
 
-_decode = msgspec.json.Decoder(list[tuple[Any, Any, Any, Any, Any, Any]]).decode
+_RECORDED = Billed(EventResult("recorded"))
+_DUPLICATE = Billed(EventResult("duplicate"))
+_UNSOLD = Billed(EventResult("unsold"))
+_NO_AUCTION = Billed(EventResult("unknown", detail="No readable auction has this id."))
+_NO_SLOT = Billed(EventResult("unknown", detail="The auction has no such slot."))
+_NO_CHARGE = Billed(EventResult("unknown", detail="This win has no charge to credit yet."))
+_NO_CAMPAIGN = Billed(EventResult("unknown", detail="The winner's campaign cannot be read."))
+_TOO_LATE = Billed(EventResult("expired", detail="The auction's billing window has closed."))
+_TOO_EARLY = Billed(EventResult("expired", detail="occurred_at is before the auction."))
+
+_Drafts = dict[int, Entry]  # the entries that events ask for, by each event's place in its group
+_Amounts = dict[EntryKey, tuple[int, int | None]]  # what entries charged and waived, in nanos
 
 
-class Money(Struct, gc=False):
-    amount: int
-    waived: int
+def bill_events(connection: Connection, events: Sequence[ReceivedEvent]) -> list[Billed]:
+    """Bills a group of events in this transaction, and returns what became of each."""
+    auctions = find_winners(connection, {event.auction for event in events})
+    results = [_RECORDED] * len(events)
+    unbudgeted: _Drafts = {}
+    budgeted: _Drafts = {}
+    for place, event in enumerate(events):
+        if (auction := auctions.get(event.auction)) is None:
+            results[place] = _NO_AUCTION
+        elif (winner := auction.by_slot.get(event.slot)) is None:
+            results[place] = _UNSOLD if event.slot in auction.by_slot else _NO_SLOT
+        elif winner.campaign and event.type in ("void", _PAID_EVENT[winner.pricing]):
+            budgeted[place] = _draft_entry(event, auction, winner)
+        else:
+            unbudgeted[place] = _draft_entry(event, auction, winner)
+    # Balances are locked last, and only where money moves, so that other replicas wait little.
+    written = _bill_without_budgets(connection, unbudgeted, events, results) if unbudgeted else []
+    written += _bill_within_budgets(connection, budgeted, events, results) if budgeted else []
+    enqueue(connection, list(map(entry_leaf, written)))
+    return results
 
 
-def earlier_entries(connection: Connection, claims: Sequence[WinEvent]) -> dict[EntryKey, Money]:
-    """All that could bear on these claims."""
-    times = {claim.created_at for claim in claims}
-    types: set[str] = {claim.report.type for claim in claims}
-    types.update(claim.paid_event for claim in claims if claim.report.type == "void")
-    columns = *ledger.primary_key, ledger.c.amount_nanos, ledger.c.waived_nanos
+def record_events(connection: Connection, events: Sequence[ReceivedEvent]) -> list[EventResult]:
+    """Like `bill_events`, for a caller that keeps no balances."""
+    return [billed.result for billed in bill_events(connection, events)]
+
+
+def _draft_entry(event: ReceivedEvent, auction: AuctionWinners, winner: StoredWinner) -> Entry:
+    """An event's entry at full price, with the campaign version that its auction ran under."""
+    is_paid = event.type == _PAID_EVENT[winner.pricing]
+    return Entry(
+        auction.created_at,
+        event.auction,
+        event.slot,
+        event.type,
+        winner.advertiser,
+        winner.pricing,
+        auction.currency,
+        # A micro for a thousand impressions is a nano for one, so nothing is ever rounded.
+        winner.price_micros * NANOS_PER_MICRO[winner.pricing] if is_paid else 0,
+        round((winner.ctr or 0) * NANOS) if event.type == "impression" else 0,
+        event.occurred_at,
+        event.received_at,
+        winner.ad and winner.ad.replace("\0", "\ufffd"),  # PostgreSQL's text cannot hold a NUL
+        winner.campaign,
+        winner.campaign_version,
+    )
+
+
+def _bill_without_budgets(
+    connection: Connection, drafts: _Drafts, events: Sequence[ReceivedEvent], results: list[Billed]
+) -> list[Entry]:
+    """Writes the entries that touch no budget, and fills in their results. Returns those written.
+
+    These are the events of inline bids, and those that a campaign does not pay for. Nothing is
+    locked, so the ledger's primary key settles a race with another replica.
+    """
+    amounts = _earlier_amounts(connection, drafts.values())
+    campaigns = current_campaigns(connection, {e.campaign for e in drafts.values() if e.campaign})
+    accepted: _Drafts = {}
+    for place, entry in drafts.items():
+        key = entry.key
+        if refusal := _refusal(entry, key, events[place].window, amounts):
+            results[place] = refusal
+            continue
+        if entry.campaign:
+            if (campaign := campaigns.get(entry.campaign)) is None:
+                results[place] = _NO_CAMPAIGN
+                continue
+            entry.campaign_version = campaign.version
+            entry.budget_day = day_of(entry.auction_created_at, campaign.time_zone)
+        elif entry.type in ("void", _PAID_EVENT[entry.pricing]):
+            if entry.type == "void":
+                entry.amount_nanos = -amounts[_charge_key(entry)][0]
+            results[place] = Billed(_money_result(entry))
+        accepted[place], amounts[key] = entry, (entry.amount_nanos, None)
+    if taken := bulk.insert_unless_raced(connection, ledger, list(map(astuple, accepted.values()))):
+        for place in [place for place, entry in accepted.items() if entry.key in taken]:
+            results[place] = _DUPLICATE
+            del accepted[place]
+    return list(accepted.values())
+
+
+def _bill_within_budgets(
+    connection: Connection, drafts: _Drafts, events: Sequence[ReceivedEvent], results: list[Billed]
+) -> list[Entry]:
+    """Writes campaigns' charges and voids, and fills in their results. Returns those written.
+
+    While their balances are locked, no other replica can write these entries or spend the money.
+    """
+    wins = [
+        CampaignWin(entry.campaign or "", entry.campaign_version or 0, entry.auction_created_at)
+        for entry in drafts.values()
+    ]
+    balances = LockedBalances(connection, wins)
+    amounts = _earlier_amounts(connection, drafts.values())
+    accepted = []
+    for (place, entry), win in zip(drafts.items(), wins, strict=True):
+        refusal = _refusal(entry, entry.key, events[place].window, amounts)
+        if refusal or not balances.knows(win):
+            results[place] = refusal or _NO_CAMPAIGN
+            continue
+        if entry.type == "void":
+            charged, waived = amounts[_charge_key(entry)]
+            entry.amount_nanos, entry.waived_nanos = -charged, -(waived or 0)
+            daily, total = balances.credit(win, charged)
+        else:
+            price = entry.amount_nanos
+            entry.amount_nanos, daily, total = balances.charge(win, price, entry.recorded_at)
+            entry.waived_nanos = price - entry.amount_nanos
+        entry.campaign_version = balances.campaigns[win.campaign].version
+        entry.budget_day, entry.sequence = daily.period, total.entries
+        accepted.append(entry)
+        amounts[entry.key] = entry.amount_nanos, entry.waived_nanos
+        results[place] = Billed(_money_result(entry), (daily, total))
+    bulk.insert(connection, ledger, list(map(astuple, accepted)))
+    balances.save(connection)
+    return accepted
+
+
+def _earlier_amounts(connection: Connection, drafts: Collection[Entry]) -> _Amounts:
+    """Reads the entries that these drafts might repeat, and the charges that they might void."""
+    types: set[str] = {entry.type for entry in drafts}
+    if "void" in types:
+        types.update(_PAID_EVENT.values())
+    times = {entry.auction_created_at for entry in drafts}
     among: bulk.Among = {ledger.c.auction_created_at: times, ledger.c.type: types}
-    rows = bulk.select_json(connection, columns, among)
-    return {row[:4]: Money(row[4], row[5] or 0) for row in _decode(rows)}
+    rows = msgspec.json.decode(bulk.select_json(connection, _KEY_AND_AMOUNTS, among))
+    return {tuple(key): (amount, waived) for *key, amount, waived in rows}
 
 
-def refusal(claim: WinEvent, entries: dict[EntryKey, Money]) -> EventResult | None:
-    """The result of a claim that makes no entry."""
-    report = claim.report
-    if key_of(claim, report.type) in entries:
-        return DUPLICATE
+def _refusal(entry: Entry, key: EntryKey, window: int, earlier: _Amounts) -> Billed | None:
+    """Why a draft must not enter the ledger, or None if it may."""
+    if key in earlier:
+        return _DUPLICATE
+    closes_at = entry.auction_created_at + window
     # Arrival counts too. Otherwise a backdated event could be billed for ever, and nothing pruned.
-    if max(report.occurred_at, report.received_at) > claim.created_at + report.window:
+    if entry.occurred_at > closes_at or entry.recorded_at > closes_at:
         return _TOO_LATE
-    if report.occurred_at < claim.created_at - CLOCK_SKEW:
+    if entry.occurred_at < entry.auction_created_at - _CLOCK_SKEW:
         return _TOO_EARLY
-    if report.type == "void" and key_of(claim, claim.paid_event) not in entries:
+    if entry.type == "void" and _charge_key(entry) not in earlier:
         return _NO_CHARGE
     return None
 
 
-def key_of(claim: WinEvent, event: str) -> EntryKey:
-    return claim.created_at, claim.report.auction, claim.report.slot, event
+def _charge_key(void: Entry) -> EntryKey:
+    return void.auction_created_at, void.auction_id, void.slot, _PAID_EVENT[void.pricing]
 
 
-def price_of(claim: WinEvent) -> int:
-    """A micro per thousand impressions is a nano per impression, so nothing is ever rounded."""
-    return claim.winner.price_micros * NANOS_PER_MICRO[claim.winner.pricing]
-
-
-def row_of(
-    claim: WinEvent,
-    amount: int,
-    campaign_version: int | None = None,
-    budget_day: str | None = None,
-    sequence: int | None = None,
-    waived: int | None = None,
-) -> Entry:
-    report, winner = claim.report, claim.winner
-    predicted = round((winner.ctr or 0) * NANOS) if report.type == "impression" else 0
-    ad = winner.ad and winner.ad.replace("\0", "\ufffd")  # PostgreSQL's text has no NUL
-    return Entry(
-        claim.created_at, report.auction, report.slot, report.type,
-        winner.advertiser, winner.pricing, claim.currency, amount, predicted,
-        report.occurred_at, report.received_at,
-        ad, winner.campaign, campaign_version, budget_day, sequence, waived,
-    )  # fmt: skip
-
-
-def write_unless_taken(connection: Connection, rows: list[Entry]) -> set[EntryKey]:
-    """Returns the keys that another replica took first, since `earlier_entries` looked."""
-    taken = bulk.insert_unless_raced(connection, ledger, list(map(astuple, rows)))
-    _seal(connection, [row for row in rows if row.key not in taken])
-    return taken
-
-
-def write(connection: Connection, rows: list[Entry]) -> None:
-    bulk.insert(connection, ledger, list(map(astuple, rows)))
-    _seal(connection, rows)
-
-
-def _seal(connection: Connection, rows: list[Entry]) -> None:
-    enqueue(connection, list(map(entry_leaf, rows)))
-
-
-__all__ = ["Billed", "ReceivedEvent", "bill_events", "entries_of", "record_events"]
-
-_RECORDED = EventResult("recorded")
-_NO_CAMPAIGN = EventResult("unknown", detail="The winner's campaign cannot be read.")
-
-
-class Billed(Struct, gc=False):
-    result: EventResult
-    balances: Sequence[Balance] = ()  # that it changed
-
-
-def bill_events(connection: Connection, reports: Sequence[ReceivedEvent]) -> list[Billed]:
-    claims, results = find_wins(connection, reports)
-    plain: list[WinEvent] = []
-    budgeted: list[WinEvent] = []
-    for claim in claims:
-        moves_money = claim.report.type in ("void", claim.paid_event)
-        (budgeted if moves_money and claim.winner.campaign else plain).append(claim)
-    # Campaigns are locked last, and only for what needs it, so other replicas wait little.
-    if plain:
-        results |= _bill_plain(connection, plain)
-    booked = _bill_within_budgets(connection, budgeted) if budgeted else {}
-    return [booked.get(place) or Billed(results[place]) for place in range(len(reports))]
-
-
-def record_events(connection: Connection, reports: Sequence[ReceivedEvent]) -> list[EventResult]:
-    return [billed.result for billed in bill_events(connection, reports)]
-
-
-def entries_of(connection: Connection, auction_id: str) -> Sequence[Row[Any]]:
-    query = select(ledger).where(
-        auctions.c.id == auction_id,
-        ledger.c.auction_created_at == auctions.c.created_at,
-        ledger.c.auction_id == auctions.c.id,
-    )
-    return connection.execute(query.order_by(ledger.c.occurred_at, ledger.c.slot)).all()
-
-
-def _bill_plain(connection: Connection, claims: list[WinEvent]) -> dict[int, EventResult]:
-    """Decide each event from what the ledger holds, then let its primary key settle any race."""
-    known = earlier_entries(connection, claims)
-    campaigns = current_campaigns(
-        connection, {c.winner.campaign for c in claims if c.winner.campaign}
-    )
-    results, rows = {}, []
-    places: dict[EntryKey, int] = {}
-    for claim in claims:
-        event, campaign = claim.report.type, campaigns.get(claim.winner.campaign or "")
-        if refused := refusal(claim, known):
-            results[claim.place] = refused
-        elif claim.winner.campaign and not campaign:
-            results[claim.place] = _NO_CAMPAIGN
-        else:
-            if event == "void":
-                amount = -known[key_of(claim, claim.paid_event)].amount
-            else:
-                amount = price_of(claim) if event == claim.paid_event else 0
-            day = day_of(claim.created_at, campaign.time_zone) if campaign else None
-            rows.append(row := row_of(claim, amount, campaign.version if campaign else None, day))
-            known[row.key], places[row.key] = Money(amount, 0), claim.place
-            results[claim.place] = _result(claim, amount, 0)
-    for key in write_unless_taken(connection, rows):
-        results[places[key]] = DUPLICATE
-    return results
-
-
-def _bill_within_budgets(connection: Connection, claims: list[WinEvent]) -> dict[int, Billed]:
-    """With their campaigns locked, nobody else can write these entries, or spend meanwhile."""
-    wins = [
-        CampaignWin(c.winner.campaign or "", c.winner.campaign_version or 0, c.created_at)
-        for c in claims
-    ]
-    accounts = LockedBalances(connection, wins)
-    known = earlier_entries(connection, claims)
-    results, rows = {}, []
-    for claim, win in zip(claims, wins, strict=True):
-        if refused := refusal(claim, known) or (None if accounts.knows(win) else _NO_CAMPAIGN):
-            results[claim.place] = Billed(refused)
-            continue
-        if claim.report.type == "void":
-            charge = known[key_of(claim, claim.paid_event)]
-            amount, waived = -charge.amount, -charge.waived
-            daily, total = accounts.credit(win, charge.amount)
-        else:
-            price = price_of(claim)
-            amount, daily, total = accounts.charge(win, price, claim.report.received_at)
-            waived = price - amount
-        version = accounts.campaigns[win.campaign].version
-        rows.append(row := row_of(claim, amount, version, daily.period, total.entries, waived))
-        known[row.key] = Money(amount, waived)
-        results[claim.place] = Billed(_result(claim, amount, waived), (daily, total))
-    write(connection, rows)
-    accounts.save(connection)
-    return results
-
-
-def _result(claim: WinEvent, amount: int, waived: int) -> EventResult:
-    if claim.report.type not in ("void", claim.paid_event):
-        return _RECORDED
+def _money_result(entry: Entry) -> EventResult:
     return EventResult(
-        "voided" if claim.report.type == "void" else "charged",
-        from_nanos(amount),
-        claim.currency,
-        waived=from_nanos(waived) if waived else None,
+        "voided" if entry.type == "void" else "charged",
+        from_nanos(entry.amount_nanos),
+        entry.currency,
+        waived=from_nanos(entry.waived_nanos) if entry.waived_nanos else None,
     )

@@ -26,7 +26,8 @@ from sqlalchemy import (
     tuple_,
 )
 
-from app.billing.tables import ledger
+from app.auctions.tables import auctions
+from app.billing.tables import Entry, ledger
 from app.campaigns.validation import read_zone
 from app.core import clock
 from app.core.clock import DAY, SECOND, Period
@@ -218,6 +219,17 @@ def _guarded(name: str) -> str:
 _ORDER = (ledger.c.occurred_at, *ledger.primary_key)
 
 _Place = tuple[int, int, str, str, str]
+
+
+def entries_of(connection: Connection, auction_id: str) -> list[Entry]:
+    """The entries of one stored auction, oldest first."""
+    query = select(ledger).where(
+        auctions.c.id == auction_id,
+        ledger.c.auction_created_at == auctions.c.created_at,
+        ledger.c.auction_id == auctions.c.id,
+    )
+    rows = connection.execute(query.order_by(ledger.c.occurred_at, ledger.c.slot))
+    return [Entry(*row) for row in rows]
 
 
 def ledger_page(

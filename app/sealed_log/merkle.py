@@ -20,7 +20,7 @@ class Subtree(NamedTuple):
 
 
 def hash_leaf(text: str) -> bytes:
-    return sha256(b"\x00" + text.encode(errors="replace")).digest()
+    return sha256(b"\x00" + text.encode("utf-8", "replace")).digest()
 
 
 def cover(start: int, end: int) -> Iterator[Subtree]:
@@ -63,6 +63,25 @@ class Peaks:
         self.hashes.append(node)
         self.size += 1 << height
         return completed
+
+    def extend(self, level: list[bytes]) -> list[list[bytes]]:
+        """Appends leaves by their hashes, a level of the tree at a time, which is quickest.
+
+        Returns the hashes of the full subtrees that they complete: a list for each height from 0.
+        """
+        levels, unpaired, place = [], [], self.size
+        self.size += len(level)
+        while level:
+            levels.append(level)
+            if place & 1:
+                level = [self.hashes.pop(), *level]
+            if len(level) & 1:
+                unpaired.append(level[-1])
+            pairs = zip(level[::2], level[1::2], strict=False)
+            level = [sha256(b"\x01" + left + right).digest() for left, right in pairs]
+            place >>= 1
+        self.hashes += reversed(unpaired)
+        return levels
 
     def root(self) -> bytes:
         return fold(self.hashes)

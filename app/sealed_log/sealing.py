@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from more_itertools import flatten, sliced
 from sqlalchemy import (
     Column,
     Connection,
@@ -23,7 +24,8 @@ from app.core.errors import ClearslotError
 from app.sealed_log.leaves import auction_leaf, ledger_row_leaf, occurrences, subjects_of
 from app.sealed_log.merkle import Peaks, hash_leaf
 from app.sealed_log.tables import backlog, blocks, head, mentions, nodes, queue
-from app.sealed_log.tree import LOWEST_STORED, in_batches, node_id, read_head
+from app.sealed_log.tree import LOWEST_STORED, node_id, read_head
+from app.storage import bulk
 from app.storage.bulk import insert_new
 from app.storage.database import LONG_SECONDS, Database, DatabaseError
 
@@ -37,8 +39,8 @@ def enqueue(connection: Connection, leaves: Sequence[str]) -> None:
     They are sealed in this order. No trigger does this job, since a trigger would also seal a row
     that was inserted behind the service's back.
     """
-    for start in range(0, len(leaves), _LEAVES_PER_ROW):
-        insert_new(connection, _WITHOUT_ID, [("\n".join(leaves[start : start + _LEAVES_PER_ROW]),)])
+    rows = [("\n".join(group),) for group in sliced(leaves, _LEAVES_PER_ROW)]
+    bulk.insert(connection, _WITHOUT_ID, rows)
 
 
 _BACKLOG_ROWS = 1000
@@ -157,24 +159,23 @@ def append(
     connection: Connection, peaks: Peaks, leaves: Sequence[str], *, from_backlog: bool = False
 ) -> None:
     """`peaks` must come from `lock`, in this transaction."""
-    now = clock.now()
+    now, size = clock.now(), peaks.size
     new_blocks: list[tuple[Any, ...]] = []
-    new_nodes: list[tuple[int, bytes]] = []
-    mentioned: set[tuple[str, int]] = set()
-    for block in in_batches(leaves, _BLOCK_LEAVES):
-        start = peaks.size
+    mentioned: list[tuple[str, int]] = []
+    for offset in range(0, len(leaves), _BLOCK_LEAVES):
+        start, block = size + offset, leaves[offset : offset + _BLOCK_LEAVES]
         times = occurrences(block)
         span = min(times, default=None), max(times, default=None)
         new_blocks.append((start, now, from_backlog, *span, "\n".join(block)))
-        mentioned.update([(subject, start) for leaf in block for subject in subjects_of(leaf)])
-        for leaf in block:
-            if len(completed := peaks.add(hash_leaf(leaf))) > LOWEST_STORED:
-                new_nodes += [
-                    (node_id(peaks.size - (1 << height), height), completed[height])
-                    for height in range(LOWEST_STORED, len(completed))
-                ]
+        mentioned += [(subject, start) for subject in set(flatten(map(subjects_of, block)))]
+    levels = peaks.extend(list(map(hash_leaf, leaves)))
+    new_nodes = [
+        (node_id(place << height, height), node)
+        for height in range(LOWEST_STORED, len(levels))
+        for place, node in enumerate(levels[height], size >> height)
+    ]
     if insert_new(connection, blocks, new_blocks) < len(new_blocks):
         raise RuntimeError("log_blocks has leaves past the size in log_head")
     insert_new(connection, nodes, new_nodes)
-    insert_new(connection, mentions, list(mentioned))
+    insert_new(connection, mentions, mentioned)
     connection.execute(update(head), {"size": peaks.size, "peaks": b"".join(peaks.hashes)})

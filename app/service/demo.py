@@ -18,7 +18,8 @@ from app.auctions.examples import MIXED
 from app.auctions.request import read_request
 from app.auctions.service import expected_costs
 from app.auctions.stored_ads import CachedAd, prepare
-from app.billing.ledger import ReceivedEvent, bill_events
+from app.billing.events import ReceivedEvent
+from app.billing.ledger import bill_events
 from app.budgets.store import WinsToShare, share_wins
 from app.budgets.tracker import CampaignTracker
 from app.campaigns import store

@@ -12,6 +12,9 @@ from app.storage.connections import PooledConnection, Purpose
 
 _OLDEST = (3, 35)  # the first with RETURNING
 
+# Without an adapter, the driver searches for one at each NULL that it binds, which is slow.
+sqlite3.register_adapter(type(None), {None: None}.get)
+
 
 class SQLite:
     driver_error: type[Exception] = sqlite3.Error

@@ -14,7 +14,8 @@ from app.auctions.admission import Stock
 from app.auctions.clearing import Cleared, clear_new
 from app.auctions.request import read_request
 from app.auctions.stored_ads import prepare
-from app.billing.ledger import ReceivedEvent, record_events
+from app.billing.events import ReceivedEvent
+from app.billing.ledger import record_events
 from app.budgets.tracker import CampaignState
 from app.campaigns import store as queries
 from app.core import clock

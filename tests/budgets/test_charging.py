@@ -6,7 +6,8 @@ from random import Random
 
 import pytest
 
-from app.billing.ledger import ReceivedEvent, record_events
+from app.billing.events import ReceivedEvent
+from app.billing.ledger import record_events
 from app.budgets import store
 from app.budgets.balances import day_of, day_period
 from app.budgets.progress import lock_and_find_billed, progress_of

@@ -7,7 +7,8 @@ import msgspec
 from msgspec.structs import replace
 
 from app.auctions import store as storing
-from app.billing.ledger import ReceivedEvent, record_events
+from app.billing.events import ReceivedEvent
+from app.billing.ledger import record_events
 from app.campaigns import store
 from app.campaigns.models import CampaignContent
 from app.core import clock

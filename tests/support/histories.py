@@ -11,7 +11,8 @@ from sqlalchemy import make_url, select, text
 
 from app.auctions import store
 from app.auctions.tables import auctions
-from app.billing.ledger import ReceivedEvent, record_events
+from app.billing.events import ReceivedEvent
+from app.billing.ledger import record_events
 from app.billing.tables import ledger
 from app.campaigns.tables import versions
 from app.core import clock

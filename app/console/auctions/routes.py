@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 
 from app.auctions import store
 from app.auctions.record import Record, revenue
-from app.billing.ledger import entries_of
+from app.billing.reports import entries_of
 from app.console.auctions.changes import BID_LABELS, SLOT_LABELS
 from app.console.auctions.search import Searched
 from app.console.auctions.trends import trends
