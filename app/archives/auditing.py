@@ -95,9 +95,10 @@ class ArchiveSource:
             PartReader(self._archive.folder, 0).file(layout.NEARBY_HASHES, layout.LEAF_HASHES)
         )
         near = sorted((index, node or b"") for index, node in rows if index is not None)
+        indexes, hashes = [index for index, _ in near], [node for _, node in near]
         between = (node or b"" for index, node in rows if index is None)
         own, leaves = self.scope.checkpoint, self._archive.leaf_range()
-        root, earlier = merkle.root_from(near, between, own.size, size)
+        root, earlier = merkle.root_from(indexes, hashes, between, own.size, size)
         if root == own.root and earlier is None and not leaves.start < size < leaves.stop:
             raise ClearslotError(
                 "The checkpoint is too far from the archive's leaves to be checked against them "

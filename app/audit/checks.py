@@ -2,10 +2,9 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Protocol
 
-from more_itertools import consecutive_groups
 from msgspec import Struct
 
 from app.auctions.record import Record
@@ -68,20 +67,13 @@ def check_part(part: AuditPart, scope: AuditScope) -> PartResult:
         prunes=prunes,
         early_prunes={deletion.pruned_at for deletion, _ in early},
         trusted_root=log.trusted_root,
-        leaf_ranges=[range(run[0], run[-1] + 1) for run in _runs(log.indexes)],
+        leaf_ranges=log.leaf_ranges(),
         inherited=sum([leaf.inherited for leaf in part.own.leaves]),
         opening_balances=ledger.opening_balances,
         closing_balances=ledger.closing_balances,
         newest=log.newest,
         first_deletion=log.first_deletion(),
     )
-
-
-def _runs(indexes: list[int]) -> Iterable[list[int]]:
-    """Splits sorted indexes where they skip or repeat. An intact part is one run."""
-    if indexes and indexes == [*range(indexes[0], indexes[0] + len(indexes))]:
-        return [indexes]
-    return map(list, consecutive_groups(indexes))
 
 
 def _check_digests(records: list[Record]) -> Iterator[Finding]:

@@ -3,7 +3,10 @@ ones that were sealed, and that each prune waited for the billing window to clos
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
+
+from more_itertools import duplicates_everseen
 
 from app.audit.models import CLOCK_SKEW, AuditPart, AuditScope, CheckName, Finding, SealedRows
 from app.core import clock
@@ -24,7 +27,7 @@ class Deletion(NamedTuple):
 
 
 def prunes_among(leaves: Iterable[Leaf]) -> dict[Leaf, Prune]:
-    parsed = ((leaf, parse_leaf(leaf.text)) for leaf in leaves if leaf.text[:6] == "prune ")
+    parsed = [(leaf, parse_leaf(leaf.text)) for leaf in leaves if leaf.text.startswith("prune ")]
     return {leaf: prune for leaf, prune in parsed if isinstance(prune, Prune)}
 
 
@@ -55,7 +58,7 @@ class LogCheck:
         self.deleted = deletions(leaves, self._prunes)
         self.findings: list[Finding] = []
         self.leaf_of: dict[RowKey, Leaf] = {}  # also where the row is changed or missing
-        self.indexes = sorted([leaf.index for leaf in part.own.leaves if leaf.index is not None])
+        self._indexes = sorted([leaf.index for leaf in part.own.leaves if leaf.index is not None])
         self.trusted_root = self._check_root(leaves)
 
         self._match(part.cited)
@@ -67,6 +70,11 @@ class LogCheck:
             if leaf and leaf.index is not None and type(moment) is int
         }
         self.newest = max(self._written_at.values(), default=0)
+
+    def leaf_ranges(self) -> list[range]:
+        """The runs of the part's own sealed leaves. An intact part has one."""
+        indexes, cuts = self._indexes, merkle.run_boundaries(self._indexes)
+        return [range(indexes[first], indexes[end - 1] + 1) for first, end in pairwise(cuts)]
 
     def own_prunes(self) -> list[Prune]:
         sealed = (leaf for leaf in self._part.own.leaves if leaf.index is not None)
@@ -98,17 +106,21 @@ class LogCheck:
 
     def _check_root(self, leaves: list[Leaf]) -> bytes | None:
         """Returns the root at the trusted checkpoint's size, if this part's hashes give it."""
-        distinct = {(leaf.index, leaf.text) for leaf in leaves if leaf.index is not None}
-        hashed = sorted([(index, merkle.hash_leaf(text)) for index, text in distinct])
-        if not hashed:
+        sealed = [leaf for leaf in leaves if leaf.index is not None]
+        if not sealed:
             return None
+        texts = {leaf.index or 0: leaf.text for leaf in sealed}
+        indexes = sorted(texts)
+        hashes = [merkle.hash_leaf(texts[index]) for index in indexes]
         checkpoint, trusted = self._scope.checkpoint, self._scope.trusted
         root, trusted_root = merkle.root_from(
-            hashed, self._part.hashes, checkpoint.size, trusted.size if trusted else 0
+            indexes, hashes, self._part.hashes, checkpoint.size, trusted.size if trusted else 0
         )
-        if root == checkpoint.root:
+        # A leaf may be both the part's own and cited, but then it must have one text.
+        agree = len(texts) == len(sealed) or all(texts[e.index or 0] == e.text for e in sealed)
+        if root == checkpoint.root and agree:
             return trusted_root
-        indexes = self.indexes or [index for index, _ in hashed]
+        indexes = self._indexes or indexes
         detail = "These leaves, or ones that they refer to, do not hash to the log's root."
         self.findings.append(Finding(f"leaves {indexes[0]} to {indexes[-1]}", "log", detail))
         return None
@@ -118,29 +130,25 @@ class LogCheck:
         leaves = rows.leaves
         if self._prunes:  # neither a prune nor an auction that it deleted has a row
             leaves = [e for e in leaves if e.index not in self.deleted and e not in self._prunes]
-        unmatched: dict[str, Leaf] = {}
-        for leaf in leaves:
-            if (first := unmatched.setdefault(leaf.text, leaf)) is not leaf:
+        unmatched = {leaf.text: leaf for leaf in reversed(leaves)}
+        for leaf in leaves if len(unmatched) < len(leaves) else ():
+            if (first := unmatched[leaf.text]) is not leaf:
                 detail = f"The log has it as {_where(first)}, and again as {_where(leaf)}."
                 self._report(parse_leaf(leaf.text), "twice", detail)
 
-        matched: dict[RowKey, Leaf | None] = {}
-        in_order: list[Leaf | None] = []
-        for key, text in zip(rows.keys(), rows.expected_leaves(), strict=True):
-            if key in matched:
+        keys, found = rows.keys(), [unmatched.pop(text, None) for text in rows.expected_leaves()]
+        matched = {key: leaf for key, leaf in zip(keys, found, strict=True) if leaf}
+        self.leaf_of |= matched
+        if unmatched or len(matched) < len(keys):
+            for key in duplicates_everseen(keys):
                 self._report(key, "twice", "There are two rows with this key.")
-                in_order.append(None)
-            else:
-                matched[key] = found = unmatched.pop(text, None)
-                in_order.append(found)
-        if unmatched or not all(in_order):
-            self._report_unmatched(unmatched.values(), matched)
-        self.leaf_of |= {key: leaf for key, leaf in matched.items() if leaf}
-        return in_order
+            leafless = [key for key in keys if key not in matched]
+            self._report_unmatched([*unmatched.values()][::-1], leafless)
+        return found
 
-    def _report_unmatched(self, leaves: Iterable[Leaf], rows: dict[RowKey, Leaf | None]) -> None:
+    def _report_unmatched(self, leaves: list[Leaf], keys: list[RowKey]) -> None:
         """Pairs the leaves and the rows that are left over by name, since a key may be damaged."""
-        leafless = {str(key): key for key, leaf in rows.items() if leaf is None}
+        leafless = dict.fromkeys(map(str, keys))
         sealed = set()
         for leaf in leaves:
             key = parse_leaf(leaf.text)

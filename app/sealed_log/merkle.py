@@ -4,9 +4,12 @@ A full subtree covers 2**height leaves from a multiple of that. Every hash that 
 one of those, or a fold of a few.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from hashlib import sha256
+from itertools import pairwise
+from operator import sub
 from typing import NamedTuple
 
 from clearslot.proofs import EMPTY_ROOT, node_hash
@@ -88,16 +91,20 @@ class Peaks:
 
 
 def root_from(
-    leaves: Iterable[tuple[int, bytes]], between: Iterable[bytes], size: int, prefix: int = 0
+    indexes: list[int], leaves: list[bytes], between: Iterable[bytes], size: int, prefix: int = 0
 ) -> tuple[bytes | None, bytes | None]:
-    """The root that some leaves' hashes, by sorted index, make with the hashes of their `gaps`.
+    """The root that the hashes of the leaves at sorted indexes make with those of their `gaps`.
 
     Also the root of the first `prefix` leaves, if none of those pieces straddles that point.
     Both are None if the pieces do not fit together.
     """
     peaks, others = Peaks(), iter(between)
     earlier = EMPTY_ROOT if prefix == 0 else None
-    for start, run in (*_runs(leaves, prefix), (size, [])):
+    cuts = sorted({*run_boundaries(indexes), bisect_left(indexes, prefix)})
+    runs = [(indexes[first], leaves[first:end]) for first, end in pairwise(cuts)]
+    if set(map(len, leaves)) - {HASH_BYTES}:
+        return None, None
+    for start, run in (*runs, (size, [])):
         if not peaks.size <= start <= size - len(run):
             return None, None
         pieces = [(next(others, b""), gap.height) for gap in cover(peaks.size, start)]
@@ -112,22 +119,20 @@ def root_from(
     return peaks.root(), earlier
 
 
-def _runs(leaves: Iterable[tuple[int, bytes]], cut: int) -> list[tuple[int, list[bytes]]]:
-    """The first index and the hashes of each run of consecutive leaves. None crosses `cut`."""
-    runs: list[tuple[int, list[bytes]]] = []
-    following = None
-    for index, leaf in leaves:
-        if index != following or index == cut or len(leaf) != HASH_BYTES:
-            runs.append((index, run := []))
-        run.append(leaf)
-        following = index + 1 if len(leaf) == HASH_BYTES else None
-    return runs
+def run_boundaries(indexes: list[int]) -> list[int]:
+    """The positions at which to cut sorted indexes into consecutive runs, with both ends."""
+    steps = enumerate(map(sub, indexes[1:], indexes), start=1)
+    return (
+        [0, *[position for position, step in steps if step != 1], len(indexes)] if indexes else []
+    )
 
 
 def _full_root(level: list[bytes]) -> bytes:
     """The root over a power of two of hashes."""
     while len(level) > 1:
-        level = [*map(node_hash, level[::2], level[1::2])]
+        level = [
+            sha256(b"\x01" + a + b).digest() for a, b in zip(level[::2], level[1::2], strict=True)
+        ]
     return level[0]
 
 
