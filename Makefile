@@ -9,9 +9,10 @@ run: .venv/runtime
 demo: .venv/runtime
 	$(BIN)/clearslot demo
 
+# Three workers keep two cores busy, since many tests wait for a server or a time-out.
 test: .venv/dev
 	$(BIN)/python -m app.service.warmup
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 3
 
 # For the edit loop: all but tests/system/, on SQLite, stopping at the first failure.
 quick: .venv/dev

@@ -19,6 +19,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.is_relative_to(SYSTEM):
             item.add_marker("slow")
+    # Slow files go first, so that the quick ones can even out the workers at the end.
+    items.sort(key=lambda item: not item.path.is_relative_to(SYSTEM))
 
 
 @pytest.fixture(scope="session", autouse=True)

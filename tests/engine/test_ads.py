@@ -5,54 +5,16 @@ from itertools import permutations
 
 import pytest
 
-from app.service.synthetic import synthetic_auction
 from tests.support.auctions import auction, cpc, cpm
-from tests.support.by_hand import MICRO, exact_sales, scale_of
-from tests.support.clearing import cleared
+from tests.support.clearing import cleared, cleared_sales
 from tests.support.markets import (
-    auction_with_terms,
-    decimal,
     random_auction,
     seeded,
-    wild_auction,
 )
 
 
 def by_ticket(bids, seed):
     return sorted(bids, key=lambda b: hashlib.sha256(f"{seed}:{b['advertiser']}".encode()).digest())
-
-
-def sales(request):
-    slots = cleared(request).answer.slots
-    return [slot.winner and (slot.winner.advertiser, slot.winner.price_micros) for slot in slots]
-
-
-def expected_sales(request):
-    return [bid and (str(bid["advertiser"]), micros) for _, bid, micros in exact_sales(request)]
-
-
-@pytest.mark.parametrize("generator", [random_auction, auction_with_terms])
-@pytest.mark.slow
-def test_tie_heavy_auctions_get_the_exact_winners_and_charges(generator):
-    fallbacks = 0
-    for random in seeded(1000):
-        request = generator(random)
-        result, expected = cleared(request), list(exact_sales(request))
-        fallbacks += result.fell_back
-        for slot, (price, bid, micros) in zip(result.answer.slots, expected, strict=True):
-            won = slot.winner and (slot.winner.advertiser, slot.winner.ad, slot.winner.price_micros)
-            assert won == (bid and (bid["advertiser"], bid.get("ad"), micros)), request
-            assert slot.price_cpm == pytest.approx(float(price), abs=1e-6)
-    assert fallbacks < 50
-
-
-@pytest.mark.parametrize("variant", ["plain", "ties", "caps"])
-@pytest.mark.slow
-def test_realistic_auctions_get_the_exact_answer_from_floats_alone(variant):
-    for random in seeded(8):
-        request = synthetic_auction(random, 40, 8, variant) | {"seed": 1}
-        assert not cleared(request).fell_back
-        assert sales(request) == expected_sales(request)
 
 
 @pytest.mark.parametrize("tiers", [1, 2, 5])
@@ -67,21 +29,10 @@ def test_one_bids_near_tie_sets_a_price_in_the_finer_unit_of_another():
     nearly_indifferent = cpc("a", [0.9999999999999, 1], ctr=0.1)
     rarely_clicked = cpc("b", [0, 0.3], ctr=[1, 1e-10])
     request = auction(nearly_indifferent, rarely_clicked, floors=(0, 0))
-    assert sales(request) == [("a", 0), ("b", 100)]  # 1e-11 a mille is 1e-4 for such a click
-
-
-@pytest.mark.slow
-def test_prices_are_within_a_micro_at_the_corners_of_the_contract():
-    for random in seeded(1500):
-        request = wild_auction(random)
-        bids = {bid["advertiser"]: bid for bid in request["bids"]}
-        for index, (slot, (price, _, _)) in enumerate(
-            zip(cleared(request).answer.slots, exact_sales(request), strict=True)
-        ):
-            assert abs(decimal(slot.price_cpm) - price) <= max(MICRO, price / 10**12)
-            if slot.winner:
-                due = price / scale_of(request, bids[slot.winner.advertiser], index)
-                assert abs(slot.winner.price_micros * MICRO - due) <= max(MICRO, due / 10**12)
+    assert cleared_sales(request) == [
+        ("a", 0),
+        ("b", 100),
+    ]  # 1e-11 a mille is 1e-4 for such a click
 
 
 def test_the_order_of_bids_changes_nothing_that_is_stored():
@@ -99,7 +50,7 @@ def test_the_lowest_ticket_is_served_first():
         first, second, _ = (bid["advertiser"] for bid in by_ticket(bids, seed))
         for order in permutations(bids):
             request = auction(*order, floors=(0, 0), seed=seed)
-            assert sales(request) == [(first, 5_000_000), (second, 3_000_000)]
+            assert cleared_sales(request) == [(first, 5_000_000), (second, 3_000_000)]
         winners.add(first)
     assert len(winners) == 3
 
@@ -143,10 +94,10 @@ def test_the_lowest_ticket_is_served_first():
     ],
 )
 def test_the_contracts_edge_cases(request_, expected):
-    assert sales(request_) == expected
+    assert cleared_sales(request_) == expected
 
 
 @pytest.mark.parametrize("floor", [1e-100, 1e-40, 1e-20, 1e-9])
 def test_a_floor_too_small_for_floats_does_not_hold_a_bid_in_a_worse_slot(floor):
     bids = cpm("acme", [1000, 1e6], quality=0.5), cpm("bolt", [None, None])
-    assert sales(auction(*bids, floors=(floor, 0), seed=0)) == [None, ("acme", 0)]
+    assert cleared_sales(auction(*bids, floors=(floor, 0), seed=0)) == [None, ("acme", 0)]

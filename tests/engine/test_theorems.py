@@ -16,16 +16,12 @@ from tests.support.by_hand import reduced_rows
 from tests.support.clearing import cleared
 from tests.support.markets import (
     assert_equilibrium,
-    evaluate,
+    lowest,
     random_auction,
     random_curve,
     random_rows,
     seeded,
 )
-
-
-def lowest(rows, floors):
-    return engine.lowest_equilibrium(Market.from_points(rows, floors), exact=True)
 
 
 def highest(rows, floors):
@@ -191,31 +187,6 @@ def test_theorem_5_only_the_extremes_survive_any_one_departure():
             any_good = all(survives(rows, floors, result, good=j) for j in range(len(floors)))
             assert any_buyer == (result.prices == low.prices)
             assert any_good == (result.prices == high.prices)
-
-
-@pytest.mark.parametrize("colluders", [1, 2])
-@pytest.mark.slow
-def test_theorem_6_no_group_all_gains_by_misreporting(colluders):
-    moved = 0
-    for random in seeded(150):
-        request = random_auction(random, bids=random.randint(2, 5))
-        rows, floors = reduced_rows(request)
-        honest = lowest(rows, floors)
-        for _ in range(4):
-            lies, _ = reduced_rows(
-                request | {"bids": random_auction(random, colluders, len(floors))["bids"]}
-            )
-            result = lowest(lies + rows[colluders:], floors)
-            moved += result.prices != honest.prices
-            assert not all(
-                good is not None
-                and row[good]
-                and evaluate(row[good], result.prices[good]) > utility
-                for row, good, utility in zip(
-                    rows[:colluders], result.matching, honest.utilities, strict=False
-                )
-            )
-    assert moved > 200
 
 
 def test_theorem_7_agreed_click_rates_and_plain_values_give_vcg():

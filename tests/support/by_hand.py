@@ -4,6 +4,7 @@ reduction. The library solves the markets that result.
 
 import hashlib
 from fractions import Fraction
+from functools import lru_cache
 from itertools import combinations, pairwise
 from math import ceil
 
@@ -14,6 +15,7 @@ MICRO = Fraction(1, 10**6)
 HAIR = Fraction(1, 10**14)
 
 
+@lru_cache(maxsize=4096, typed=True)
 def amount(number):
     exact = decimal(number)
     nearest = round(exact / MICRO) * MICRO

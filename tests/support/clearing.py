@@ -29,3 +29,8 @@ def fill(url, results):
 
 def analysed(auction):
     return Analysis(inline_roster(parsed(auction)), 10**10)
+
+
+def cleared_sales(request):
+    slots = cleared(request).answer.slots
+    return [slot.winner and (slot.winner.advertiser, slot.winner.price_micros) for slot in slots]

@@ -43,7 +43,7 @@ class Stub(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.at_once, self.slowly = at_once, slowly
         self.bodies = []
-        self.hung_up, self.stopped = threading.Event(), threading.Event()
+        self.finished, self.hung_up, self.stopped = (threading.Event() for _ in range(3))
         threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
 
     def __exit__(self, *_):
@@ -64,5 +64,6 @@ class _Answering(BaseHTTPRequestHandler):
             for byte in stub.slowly:
                 if not stub.stopped.wait(0.05):
                     self.wfile.write(bytes([byte]))
+            stub.finished.set()
             return
         stub.hung_up.set()

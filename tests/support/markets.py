@@ -1,10 +1,11 @@
 """Seeded generators of small markets and auctions, rich in ties, caps, floors, holes and slopes."""
 
 from fractions import Fraction
+from functools import lru_cache
 from itertools import pairwise
 from random import Random
 
-from engine import Market
+from engine import Market, lowest_equilibrium
 
 
 def seeded(count, salt=0):
@@ -36,6 +37,7 @@ def random_market(random, buyers=None, goods=None):
     return Market.from_points(*random_rows(random, buyers, goods))
 
 
+@lru_cache(maxsize=4096, typed=True)
 def decimal(number):
     return Fraction(str(number))
 
@@ -168,3 +170,7 @@ def auction_with_terms(random, bids=None, slots=None):
         if random.random() < 0.1:
             bid["group"] = "other"
     return request
+
+
+def lowest(rows, floors):
+    return lowest_equilibrium(Market.from_points(rows, floors), exact=True)

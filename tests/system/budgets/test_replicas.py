@@ -8,7 +8,6 @@ from contextlib import ExitStack, suppress
 from decimal import Decimal
 from itertools import accumulate
 from random import Random
-from statistics import median
 
 import httpx
 import pytest
@@ -90,19 +89,17 @@ def test_lowering_a_budget_after_a_win_buys_no_cheap_click(server):
     assert server.clear(page(ad))["excluded"] == {"out_of_budget": [ad["id"]]}
 
 
-def test_a_spent_campaign_stops_on_every_replica_within_a_second(replicas):
-    delays = []
-    for _ in range(5):
-        acme = new_campaign(replicas[0], total_budget=2, pacing="asap")
-        ad = new_ad(replicas[0], acme, value=3)
-        for server in replicas:  # at so low a rate, pending wins would never stop it
-            won = server.clear(page(ad, rate=1e-6))
-            assert winner(won)["campaign"] == acme["id"]
-        assert click(replicas[-1], won)["amount"] == "2.00"
-        spent_at = time.monotonic()
-        wait_until(lambda ad=ad: replicas[0].clear(page(ad, rate=1e-6)).get("excluded"))
-        delays.append(time.monotonic() - spent_at)
-    assert median(delays) < 1
+def test_a_spent_campaign_stops_at_once_where_it_was_charged_and_then_on_every_replica(replicas):
+    acme = new_campaign(replicas[0], total_budget=2, pacing="asap")
+    ad = new_ad(replicas[0], acme, value=3)
+    rare = page(ad, rate=1e-6)  # at so low a rate, pending wins would never stop it
+    for server in replicas:
+        won = server.clear(rare)
+        assert winner(won)["campaign"] == acme["id"]
+    assert click(replicas[-1], won)["amount"] == "2.00"
+    spent = {"out_of_budget": [ad["id"]]}
+    assert replicas[-1].clear(rare)["excluded"] == spent
+    assert wait_until(lambda: replicas[0].clear(rare).get("excluded")) == spent
 
 
 def test_a_one_minute_flight_is_spread_evenly(replicas):

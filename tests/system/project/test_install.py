@@ -35,6 +35,15 @@ def install(venv, package):
     subprocess.run([*pip, "install", "--quiet", "--no-compile", *pinned, package], check=True)
 
 
+def lend_compiled_kernels(venv):
+    """Saves a minute of compiling. Their names hold a digest of the sources that they came from."""
+    (installed,) = venv.glob("lib/python*/site-packages")
+    for kernel in ROOT.glob("engine/**/__pycache__/*.nb[ci]"):
+        copy = installed / kernel.relative_to(ROOT)
+        copy.parent.mkdir(exist_ok=True, parents=True)
+        shutil.copy(kernel, copy)
+
+
 def test_the_wheel_has_every_file_and_serves(tmp_path):
     source, venv, elsewhere = (tmp_path / name for name in ("source", "venv", "elsewhere"))
     for folder in PACKAGES:
@@ -57,6 +66,7 @@ def test_the_wheel_has_every_file_and_serves(tmp_path):
     } == expected
 
     install(venv, wheel)
+    lend_compiled_kernels(venv)
     elsewhere.mkdir()
     with Server(elsewhere, command=[venv / "bin/clearslot", "serve"]) as server:
         made = server.clear(example())

@@ -99,7 +99,7 @@ def test_a_query_that_timed_out_is_gone_from_the_server(postgresql, limit):
     ):
         with pytest.raises(DatabaseError):
             database.read(work)
-        wait_until(lambda: waiting_for_locks(postgresql) == 0, 10)
+        wait_until(lambda: waiting_for_locks(postgresql) == 0)
 
 
 def test_stuck_queries_leave_the_writer_its_connection(postgresql):
