@@ -1,5 +1,6 @@
 """How often a worker looks for what other workers did."""
 
+import asyncio
 from contextlib import closing
 from unittest.mock import patch
 
@@ -11,10 +12,14 @@ from harness.in_process import opened
 
 def test_a_worker_looks_for_news_several_times_a_second(sqlite):
     """The manual promises that a charge holds on every worker within a second."""
-    with (
-        opened(sqlite) as database,
-        closing(Worker(Settings(database_url=sqlite), database)) as worker,
-        patch.object(worker, "repeat") as repeat,
-    ):
-        worker.component(CampaignTrackers)
-    assert max(call.kwargs["pause"] for call in repeat.call_args_list) <= 0.25
+
+    async def pauses(database):
+        with (
+            closing(Worker(Settings(database_url=sqlite), database)) as worker,
+            patch.object(worker, "repeat") as repeat,
+        ):
+            worker.component(CampaignTrackers)
+        return [call.kwargs["pause"] for call in repeat.call_args_list]
+
+    with opened(sqlite) as database:
+        assert max(asyncio.run(pauses(database))) <= 0.25
