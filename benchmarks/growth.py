@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from app.auctions import store
-from app.auctions.clearing import Cleared, clear_new
+from app.auctions.clearing import ClearedAuction, clear_new
 from app.auctions.request import read_request
 from app.billing.tables import ledger
 from app.core import clock
@@ -67,14 +67,14 @@ def _id(number: int) -> str:
     return f"{number * 0x9E3779B97F4A7C15 % 2**64:016x}"
 
 
-def _sample(seed: int) -> Cleared:
+def _sample(seed: int) -> ClearedAuction:
     auction = synthetic_auction(Random(seed), 4, 2)
     for number, bid in enumerate(auction["bids"]):
         bid["advertiser"] = f"advertiser-{(4 * seed + number) % 100}"
     return clear_new(read_request(compact(auction), None), "USD", WorkLimit())
 
 
-def _fill(url: str, samples: list[Cleared], size: int, now: int) -> None:
+def _fill(url: str, samples: list[ClearedAuction], size: int, now: int) -> None:
     """Small auctions, each with one impression, written by the service's own queries."""
 
     def store_day(connection: Connection, first: int) -> None:

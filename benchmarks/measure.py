@@ -16,7 +16,7 @@ from tempfile import TemporaryDirectory
 from time import perf_counter
 from typing import Any
 
-from app.auctions.clearing import Cleared, clear_new
+from app.auctions.clearing import ClearedAuction, clear_new
 from app.auctions.request import read_request
 from app.core.settings import Settings
 from app.service.synthetic import Variant, synthetic_auction
@@ -36,7 +36,7 @@ def compact(document: Any) -> bytes:
     return json.dumps(document, separators=(",", ":")).encode()
 
 
-def clear_body(body: bytes) -> Cleared:
+def clear_body(body: bytes) -> ClearedAuction:
     """The whole way from bytes to a record."""
     return clear_new(read_request(body, _SETTINGS), "USD", WorkLimit())
 

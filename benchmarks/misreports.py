@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from benchmarks.measure import table
 from clearslot.wire.auctions import Bid, Slot
-from engine.ads import MECHANISMS, MICROS, Lineup, WorkLimit, clear, outcome_under, pack_offers
+from engine.ads import MECHANISMS, MICROS, WorkLimit, clear, outcome_under, pack_bids
 
 AUCTIONS, BIDDERS, SLOTS = 150, 6, 3
 _SHADES = (0.3, 0.5, 0.65, 0.8, 0.9, 0.97, 1.1, 1.5, 3, 20)
@@ -92,13 +92,16 @@ def _profits(
 ) -> dict[str, float]:
     bids = [bid for ads in (*bidders[:liar], told, *bidders[liar + 1 :]) for bid in ads]
     rates, qualities = [bid.ctr for bid in bids], [bid.quality or 1 for bid in bids]
-    lineup = Lineup([bid.name for bid in bids], pack_offers(bids), rates, qualities)
-    clearing = clear(slots, lineup, seed, WorkLimit())
+    buyers = [bid.name for bid in bids]
+    packed = pack_bids(
+        bids, rates, qualities, buyers, lambda rows: [(buyers[n], bids[n].ad) for n in rows]
+    )
+    clearing = clear(slots, packed, seed, WorkLimit(), screened=False)
     result = dict.fromkeys(MECHANISMS, 0.0)
     for name in MECHANISMS:
         for slot, sale in enumerate(outcome_under(name, clearing, WorkLimit()).sales):
-            if sale.bid is not None and bids[sale.bid].advertiser == liar:
-                truth, price = bidders[liar][int(bids[sale.bid].ad)], sale.price_micros / MICROS
+            if sale.row is not None and bids[sale.row].advertiser == liar:
+                truth, price = bidders[liar][int(bids[sale.row].ad)], sale.price_micros / MICROS
                 profit = 1000 * truth.believed_ctr[slot] * (truth.value - price)
                 result[name] = profit if price <= (truth.max_price or math.inf) else -math.inf
     return result

@@ -7,7 +7,6 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from app.auctions.request import AuctionRequest, read_request
-from app.auctions.roster import inline_roster
 from app.service.synthetic import Variant
 from benchmarks.measure import OUTPUT, bodies, growth, side_by_side, table
 from engine import Market, lowest_equilibrium
@@ -42,7 +41,7 @@ def main() -> None:
 
 
 def _reduced(request: AuctionRequest) -> LinearMarket:
-    return AdMarket(request.slots, inline_roster(request).lineup, 0, ENGINE_VERSION).linear()
+    return AdMarket(request.slots, request.bids, 0, ENGINE_VERSION, screened=False).linear()
 
 
 def _reduce(request: AuctionRequest) -> Market:

@@ -8,8 +8,7 @@ import msgspec
 from app.archives import layout
 from app.archives.folder import Folder
 from app.archives.layout import ROW_TABLES, Manifest, pa, pc, pq, to_columns, to_rows
-from app.auctions.record import Record, StoredSlot
-from app.auctions.resolution import needed_versions
+from app.auctions.record import AdLoader, Record, StoredSlot
 from app.audit.models import AuditPart, DecodedOutcomes, Finding, RunningTotal
 from app.campaigns.models import Version
 from app.core.errors import ClearslotError
@@ -90,8 +89,7 @@ class PartReader:
             contents.update(zip(zip(names, versions, strict=True), texts, strict=True))
             here = ads.filter(pc.field("part") == self._number).drop_columns("part")
             tied += [Version(*row) for row in to_rows(here)]
-        for record in records:
-            record.contents = tuple(filter(None, map(contents.get, needed_versions(record))))
+        AdLoader(lambda _: contents).fill(records)
         return tied
 
     def _cited_ads(self, records: list[Record]) -> Iterator[pa.Table]:
@@ -101,7 +99,7 @@ class PartReader:
             with self._folder.open(layout.CITED_ADS) as file:
                 ads = pq.ParquetFile(file)
                 if ads.metadata.num_rows > _FEW_ADS:
-                    ids = {name for record in records for name, _ in needed_versions(record)}
+                    ids = {name for record in records for name, _ in record.ad_versions()}
                     wanted &= (part == number) | pc.field("id").isin(pa.array(ids, pa.string()))
                 for group in range(ads.num_row_groups):
                     table = ads.read_row_group(group, use_threads=False)

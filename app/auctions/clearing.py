@@ -1,4 +1,4 @@
-"""The middle of every path: serving, `run`, replay and simulation all clear an auction here."""
+"""Clears an auction and makes its record. Serving, `run`, replay and forecasts all solve here."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -6,20 +6,21 @@ from typing import NamedTuple
 
 import msgspec
 
-from app.auctions.admission import Stock, admit
+from app.auctions.eligibility import EligibleAds
+from app.auctions.participants import Participants, participants_of
 from app.auctions.record import FORMAT, Record, StoredSlot, StoredWinner
 from app.auctions.request import AuctionRequest
-from app.auctions.roster import Roster, inline_roster
 from app.core import clock
 from app.core.entropy import random_64_bits
-from app.core.errors import InvalidError, WorkLimitError
+from app.core.errors import ClearslotError, WorkLimitError
+from app.core.money import NANOS_PER_MICRO
 from clearslot.wire.auctions import Answer
 from engine.ads import ENGINE_VERSION, Clearing, Sale, TooLargeError, WorkLimit, clear
 
 _encode = msgspec.json.Encoder().encode
 
 
-class Cleared(NamedTuple):
+class ClearedAuction(NamedTuple):
     """A new auction, ready to store."""
 
     record: Record
@@ -29,75 +30,30 @@ class Cleared(NamedTuple):
     slots: Sequence[StoredSlot]
     labels: Mapping[str, str]
 
-
-@contextmanager
-def within_work_limit() -> Iterator[None]:
-    try:
-        yield
-    except TooLargeError:
-        raise WorkLimitError.at(
-            "/bids",
-            "This auction needs more solver work than the service's budget allows. "
-            "Send fewer bids or slots, or curves with fewer points and digits.",
-        ) from None
-
-
-def new_roster(request: AuctionRequest, stock: Stock | None, default_currency: str) -> Roster:
-    if stock is not None:
-        return admit(request, stock, request.currency(default_currency))
-    if request.names_stored:
-        raise InvalidError.at(
-            f"/bids/{request.campaign_bids[0][0]}/campaign"
-            if request.campaign_bids
-            else "/candidates",
-            "Stored ads and campaigns need the service. Send this to POST /v1/simulations.",
-        )
-    return inline_roster(request)
-
-
-def solve(
-    roster: Roster, budget: WorkLimit, seed: int | None = None, engine: str = ENGINE_VERSION
-) -> Clearing:
-    """`seed` defaults to the request's, or else to a new one."""
-    auction = roster.request.auction
-    if seed is None:
-        seed = random_64_bits() >> 11 if auction.seed is None else auction.seed
-    with within_work_limit():
-        return clear(auction.slots, roster.lineup, seed, budget, engine)
-
-
-def outcome(roster: Roster, sales: Sequence[Sale]) -> list[StoredSlot]:
-    """Who gets each slot and pays what."""
-    result = []
-    for slot, (row, score, revenue, micros, ctr, utility) in zip(
-        roster.request.slots, sales, strict=True
-    ):
-        winner = None
-        if row is not None:
-            won = roster.entrants[row]
-            campaign = None if won.campaign is None else str(won.campaign)
-            winner = StoredWinner(won.name, won.pricing, micros, utility, ctr, won.ad, campaign)
-        result.append(
-            StoredSlot(str(slot.id), revenue, winner, None if score == revenue else score)
-        )
-    return result
+    def campaign_wins(self) -> list[tuple[str, int, float]]:
+        """Each winning campaign, its price in nanos, and the chance that it will be charged."""
+        return [
+            (
+                won.campaign,
+                won.price_micros * NANOS_PER_MICRO[won.pricing],
+                won.ctr or 0 if won.pricing == "cpc" else 1,
+            )
+            for slot in self.slots
+            if (won := slot.winner) and won.campaign
+        ]
 
 
 def clear_new(
     request: AuctionRequest,
     default_currency: str,
-    budget: WorkLimit,
+    limit: WorkLimit,
     created_at: int | None = None,
-    stock: Stock | None = None,
-) -> Cleared:
-    roster = new_roster(request, stock, default_currency)
-    clearing = solve(roster, budget)
-    slots = outcome(roster, clearing.sales())
-    if stock:
-        versions = {campaign.id: campaign.version for campaign in stock.campaigns if campaign}
-        for slot in slots:
-            if slot.winner and slot.winner.campaign:
-                slot.winner.campaign_version = versions[slot.winner.campaign]
+    eligible: EligibleAds | None = None,
+) -> ClearedAuction:
+    """Clears a new auction. It needs its `eligible` ads if it names anything stored."""
+    participants = participants_of(request, eligible)
+    clearing = solve(participants, limit)
+    slots = outcome(participants, clearing.sales())
     created_at = created_at or clock.now()
     record = Record(
         FORMAT,
@@ -108,15 +64,62 @@ def clear_new(
         clearing.seed,
         _encode(slots),
         request.body,
-        resolution=_encode(roster.resolution) if roster.resolution else b"",
+        resolution=_encode(eligible.resolution) if eligible else b"",
     )
-    excluded = roster.resolution.excluded if roster.resolution else None
     record.digest = record.computed_digest()
-    return Cleared(
-        record,
-        record.answer_from(slots, excluded),
-        created_at,
-        clearing.fell_back,
-        slots,
-        request.labels,
+    answer = record.answer_from(slots, participants.excluded)
+    return ClearedAuction(record, answer, created_at, clearing.fell_back, slots, request.labels)
+
+
+def solve(
+    participants: Participants,
+    limit: WorkLimit,
+    seed: int | None = None,
+    engine: str = ENGINE_VERSION,
+    *,
+    screened: bool = True,
+) -> Clearing:
+    """Finds the lowest equilibrium. `seed` defaults to the request's, or else to a new one.
+
+    An explanation is of every bid, and so needs a market that is not `screened`.
+    """
+    auction = participants.request.auction
+    if seed is None:
+        seed = random_64_bits() >> 11 if auction.seed is None else auction.seed
+    try:
+        return clear(auction.slots, participants.bids, seed, limit, engine, screened=screened)
+    except TooLargeError:
+        raise _too_much_work() from None
+
+
+def outcome(participants: Participants, sales: Sequence[Sale]) -> list[StoredSlot]:
+    """Names each slot's winner, with what it pays."""
+    slots = []
+    for slot, sale in zip(participants.request.slots, sales, strict=True):
+        _, row, score, revenue, micros, ctr, utility = sale
+        winner = None
+        if row is not None:
+            won = participants.source(row)
+            winner = StoredWinner(won.name, won.pricing, micros, utility, ctr, won.ad)
+            if won.campaign is not None:
+                winner.campaign = str(won.campaign)
+                winner.campaign_version = participants.campaign_version(row)
+        slots.append(StoredSlot(str(slot.id), revenue, winner, None if score == revenue else score))
+    return slots
+
+
+@contextmanager
+def within_work_limit() -> Iterator[None]:
+    """Turns the engine's refusal of too much work into the service's."""
+    try:
+        yield
+    except TooLargeError:
+        raise _too_much_work() from None
+
+
+def _too_much_work() -> ClearslotError:
+    return WorkLimitError.at(
+        "/bids",
+        "This auction needs more solver work than the service's budget allows. "
+        "Send fewer bids or slots, or curves with fewer points and digits.",
     )

@@ -6,8 +6,8 @@ and a reader for the old one.
 
 import hashlib
 import math
-from collections.abc import Iterable
-from typing import Annotated
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Annotated, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
@@ -15,11 +15,20 @@ from msgspec import Meta, Struct
 from app.core.errors import DamagedRecordError
 from clearslot.wire.auctions import Answer, SlotResult, Winner
 from clearslot.wire.fields import Pricing
-from engine.ads import MICROS
+from engine.ads import FULL_PACE, MICROS
+
+T = TypeVar("T")
 
 FORMAT = "clearslot-2"
 # The first has no resolution, no score and no campaign, and is otherwise the same.
 KNOWN_FORMATS = ("clearslot-1", FORMAT)
+NO_CAP = -1
+
+Pace = Annotated[int, Meta(ge=1, le=FULL_PACE)]  # in millionths
+BudgetCap = Annotated[int, Meta(ge=NO_CAP, le=2**53)]  # in micros of the bid's unit
+AdVersion = tuple[str, int]  # an ad's id, and the number of one of its versions
+
+_MOST_REMEMBERED = 100_000  # ads' contents in one `AdLoader`
 
 
 class StoredWinner(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
@@ -41,7 +50,27 @@ class StoredSlot(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=Fals
     score: Annotated[float, Meta(ge=-1e30, le=1e30)] | None = None
 
 
+class Resolution(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
+    """How stored ads and campaigns stood when an auction ran.
+
+    `versions`, `paces` and `caps` are by candidate, as sent. An unknown ad has version 0.
+    """
+
+    excluded: dict[str, list[str]]
+    contents_hash: str  # the SHA-256 of the SHA-256s of the ads that took part
+    versions: list[int] = []
+    paces: list[Pace] = []  # empty if all are full
+    caps: list[BudgetCap] = []  # empty if there is none
+    bids: list[tuple[int, Pace, BudgetCap]] = []  # the inline bids that drew on a campaign
+
+    def left_out(self) -> set[str]:
+        """The ids of the excluded candidates, and the pointers to the excluded inline bids."""
+        return {name for names in self.excluded.values() for name in names}
+
+
 class Record(Struct, gc=False):
+    """One auction as it is stored."""
+
     format: str
     engine: str
     id: str
@@ -51,7 +80,7 @@ class Record(Struct, gc=False):
     outcome: bytes  # a JSON list of StoredSlot
     request: bytes
     digest: str = ""
-    resolution: bytes = b""  # JSON: how stored ads and campaigns stood, if it drew on any
+    resolution: bytes = b""  # a `Resolution` as JSON, if it drew on stored ads or campaigns
     # The stored ads that took part. They lie in their own table, and the resolution has their hash.
     contents: tuple[bytes, ...] = ()
 
@@ -65,45 +94,101 @@ class Record(Struct, gc=False):
     def slots(self) -> list[StoredSlot]:
         return read_outcome(self.id, self.outcome)
 
+    def read_resolution(self) -> Resolution:
+        return _decoded(_read_resolution, self.resolution, self.id, "resolution")
+
     def answer(self) -> Answer:
-        return self.answer_from(self.slots(), self._excluded())
+        excluded = None
+        if self.resolution:
+            excluded = _decoded(_read_exclusions, self.resolution, self.id, "resolution").excluded
+        return self.answer_from(self.slots(), excluded)
 
     def answer_from(self, slots: list[StoredSlot], excluded: dict[str, list[str]] | None) -> Answer:
-        """From parts that are at hand, which saves decoding them."""
-        results = shown(slots)
-        return Answer(
-            self.id,
-            self.created_at,
-            self.currency,
-            self.seed,
-            self.digest,
-            revenue(results),
-            results,
-            excluded,
-        )
+        """The answer, from an outcome that is already decoded."""
+        results = slot_results(slots)
+        head = self.id, self.created_at, self.currency, self.seed, self.digest
+        return Answer(*head, revenue(results), results, excluded)
 
-    def _excluded(self) -> dict[str, list[str]] | None:
-        if not self.resolution:
-            return None
+    def candidate_ids(self) -> list[str]:
+        """The stored ads that the request names, read without its bids. Empty if it is damaged."""
         try:
-            return _exclusions_decoder.decode(self.resolution).excluded
-        except (msgspec.DecodeError, UnicodeError) as error:
-            raise damaged(self.id, f"its resolution cannot be read ({error})") from None
+            candidates = _read_ids(self.request).candidates
+        except _UNREADABLE:
+            return []
+        return list(map(str, candidates.ads)) if candidates else []
+
+    def ad_versions(self) -> list[AdVersion]:
+        """The ads that took part, in the order of `contents`. A damaged record has none."""
+        if not self.resolution:
+            return []
+        try:
+            resolution = self.read_resolution()
+        except DamagedRecordError:
+            return []
+        pairs = zip(self.candidate_ids(), resolution.versions, strict=False)
+        left_out = resolution.left_out()
+        return [pair for pair in pairs if pair[0] not in left_out] if left_out else list(pairs)
+
+
+class AdLoader:
+    """Gives records the `contents` of their ads, and remembers those for later records."""
+
+    def __init__(self, fetch: Callable[[set[AdVersion]], Mapping[AdVersion, bytes]]) -> None:
+        """`fetch` returns the contents of those of the versions that exist."""
+        self._fetch = fetch
+        self._contents: dict[AdVersion, bytes] = {}
+
+    def fill(self, records: Sequence[Record]) -> set[AdVersion]:
+        """Returns the versions that it had to ask for. A missing one is for replay to report."""
+        if len(self._contents) > _MOST_REMEMBERED:
+            self._contents.clear()
+        known, lacking, new = self._contents, [], set[AdVersion]()
+        for record in records:
+            versions = record.ad_versions()
+            record.contents = tuple(filter(None, map(known.get, versions)))
+            if len(record.contents) < len(versions):
+                lacking.append((record, versions))
+                new.update(versions)
+        if new := {version for version in new if version not in known}:
+            known.update(self._fetch(new))
+        for record, versions in lacking:
+            record.contents = tuple(filter(None, map(known.get, versions)))
+        return new
 
 
 class _Exclusions(Struct, gc=False):
     excluded: dict[str, list[str]]
 
 
-_exclusions_decoder = msgspec.json.Decoder(_Exclusions)
-_outcome_decoder = msgspec.json.Decoder(list[StoredSlot])
+class _Ids(Struct, gc=False):
+    ads: list[str | int]
+
+
+class _OnlyIds(Struct, gc=False):
+    candidates: _Ids | None = None
+
+
+_UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
+_read_exclusions = msgspec.json.Decoder(_Exclusions).decode
+_read_ids = msgspec.json.Decoder(_OnlyIds).decode
+_read_resolution = msgspec.json.Decoder(Resolution).decode
+_read_slots = msgspec.json.Decoder(list[StoredSlot]).decode
 
 
 def read_outcome(auction_id: str, outcome: bytes) -> list[StoredSlot]:
+    return _decoded(_read_slots, outcome, auction_id, "outcome")
+
+
+def _decoded(decode: Callable[[bytes], T], stored: bytes, auction_id: str, part: str) -> T:
     try:
-        return _outcome_decoder.decode(outcome)
-    except (msgspec.DecodeError, UnicodeError) as error:
-        raise damaged(auction_id, f"its outcome cannot be read ({error})") from None
+        return decode(stored)
+    except _UNREADABLE as error:
+        raise damaged(auction_id, f"its {part} cannot be read ({error})") from None
+
+
+def bid_pointer(index: int) -> str:
+    """How `excluded` lists an inline bid. No stored ad has such an id."""
+    return f"/bids/{index}"
 
 
 def damaged(auction_id: str, why: str) -> DamagedRecordError:
@@ -111,11 +196,12 @@ def damaged(auction_id: str, why: str) -> DamagedRecordError:
 
 
 def significant(amount: float) -> float:
-    """To 13 digits, which hides float rounding and nothing else."""
+    """Rounds to 13 digits, which hides float rounding and nothing else."""
     return float(f"{amount:.13g}")
 
 
-def shown(slots: Iterable[StoredSlot]) -> list[SlotResult]:
+def slot_results(slots: Iterable[StoredSlot]) -> list[SlotResult]:
+    """A stored outcome as it is answered."""
     return [
         SlotResult(
             slot.id,

@@ -1,34 +1,44 @@
-"""From bytes to a valid auction."""
+"""Reads an auction from its bytes, once, and tells whether it is a retry of a stored one."""
 
 import json
+from collections.abc import Sequence
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import msgspec
 from msgspec import Raw, Struct
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
-from app.auctions.inline import InlineBids, line_up
 from app.auctions.record import Record, damaged
-from app.auctions.rules import enforce_counts, enforce_points, enforce_rules
-from app.campaigns.bid_rules import SMALLEST_FALL, SMALLEST_RATE
+from app.auctions.validation import enforce_counts, enforce_points, enforce_rules
 from app.core.decoding import parse_loosely, read, refuse_repeated_keys
-from app.core.errors import ClearslotError, InvalidError, MalformedError
+from app.core.errors import ClearslotError, ConflictError, InvalidError, MalformedError
 from app.core.settings import Settings
-from clearslot.wire.auctions import Auction, Batch, Bid, Slot
-from engine.ads import Survey, survey_of
+from clearslot.wire.auctions import Auction, Batch, Bid, Candidates, Slot
+from clearslot.wire.problems import Fault
+from engine.ads import Array, BidCheck, PackedBids, buyer_name, check_bids, pack_bids, pack_terms
 
 
 class AuctionRequest(NamedTuple):
-    auction: Auction  # with its bids in the order sent
+    """A valid auction, with its numbers packed for the engine."""
+
+    auction: Auction
     body: bytes  # as UTF-8 JSON, and untouched if it came so
-    inline: InlineBids
-    candidates: list[str]  # their ids
+    bids: PackedBids  # the inline ones
+    bid_check: BidCheck
     campaign_bids: list[tuple[int, Bid]]  # the inline bids that name a campaign, with their places
+    candidates: list[str]  # their ids
+    candidate_terms: Array  # their click rates and qualities, as the `terms` of packed bids
+    candidate_rate_lists: Array
 
     @property
     def names_stored(self) -> bool:
+        """Whether it draws on stored ads or campaigns."""
         return self.auction.candidates is not None or bool(self.campaign_bids)
+
+    @property
+    def bid_campaigns(self) -> list[str]:
+        return [str(bid.campaign) for _, bid in self.campaign_bids]
 
     @property
     def slots(self) -> list[Slot]:
@@ -40,32 +50,62 @@ class AuctionRequest(NamedTuple):
 
     @property
     def labels(self) -> dict[str, str]:
-        return {key: str(text) for key, text in (self.auction.labels or {}).items()}
+        labels = self.auction.labels
+        return {key: str(text) for key, text in labels.items()} if labels else {}
 
     def currency(self, default: str) -> str:
         return (self.auction.currency or default).strip().upper()
 
 
+class _InlineBids(NamedTuple):
+    packed: PackedBids
+    check: BidCheck
+    advertisers: list[str]
+    with_terms: list[Bid]  # those with an ad, a group, a campaign, a quality or a least price
+
+
+_NO_TERMS = pack_terms([], None)
+_NO_BIDS = _InlineBids(
+    pack_bids([], [], None, [], lambda rows: []), BidCheck(_NO_TERMS[0], 0, 0, 0, 0), [], []
+)
+
+
 def read_request(body: bytes, limits: Settings | None) -> AuctionRequest:
-    """`limits` is None for a stored request."""
+    """Decodes and validates an auction. Pass no `limits` for a request that is already stored."""
     auction, clean = read(body, Auction, check_keys=False)
     if limits is not None:
         enforce_counts(auction, limits)
-    sent = auction.bids or ()
-    inline = line_up(sent)
-    # One compiled pass vouches for most bids. The rules look at each only if it does not.
-    survey = survey_of(inline.lineup, len(auction.slots), SMALLEST_RATE, SMALLEST_FALL)
+    sent, slots = auction.bids or [], len(auction.slots)
+    inline = _pack_inline(sent, slots) if sent else _NO_BIDS
+    if inline.check.invalid:  # perhaps only because a curve's points are out of order
+        for bid in sent:
+            for curve in filter(None, (bid.utility, *(bid.slot_utilities or ()))):
+                curve.sort()
+        inline = _pack_inline(sent, slots)
     if limits is not None:
-        enforce_points(auction, survey, limits)
+        enforce_points(auction, inline.check, limits)
         if clean is body:
-            refuse_repeated_keys(body, _count_keys(auction, inline, survey))
-    candidates = list(map(str, auction.candidates.ads)) if auction.candidates else []
-    enforce_rules(auction, inline, survey, candidates)
-    if not survey.regular:
-        inline = line_up(sent)  # the rules have put its curves' points in order
-    drawing = enumerate(sent if inline.with_terms else ())
+            refuse_repeated_keys(body, _count_keys(auction, inline))
+
+    ids, (terms, rate_lists), rate_check = [], _NO_TERMS, _NO_BIDS.check
+    if candidates := auction.candidates:
+        ids, qualities = _as_texts(candidates.ads), candidates.quality
+        if qualities:  # a list of the wrong length is refused below
+            qualities = (
+                [quality or 1.0 for quality in qualities]
+                if len(qualities) == len(candidates.ctr)
+                else None
+            )
+        terms, rate_lists = pack_terms(candidates.ctr, cast(list[float] | None, qualities))
+        rate_check = check_bids(terms, rate_lists, slots)
+    enforce_rules(auction, inline.advertisers, inline.check, ids, rate_check)
+    drawing = [
+        (n, bid)
+        for n, bid in enumerate(sent if inline.with_terms else ())
+        if bid.campaign is not None
+    ]
     return AuctionRequest(
-        auction, clean, inline, candidates, [(n, b) for n, b in drawing if b.campaign is not None]
+        auction, clean, inline.packed, inline.check, drawing, ids, terms, rate_lists
     )
 
 
@@ -77,7 +117,7 @@ def stored_request(record: Record) -> AuctionRequest:
 
 
 def stored_labels(body: bytes) -> dict[str, str]:
-    """A stored request's labels, without reading its bids. A damaged one has none."""
+    """A stored request's labels, read without its bids. A damaged request has none."""
     try:
         labels = msgspec.json.decode(body, type=_OnlyLabels).labels or {}
     except (msgspec.DecodeError, UnicodeError, RecursionError):
@@ -89,15 +129,50 @@ class _OnlyLabels(Struct):
     labels: dict[str, str | int] | None = None
 
 
-def _count_keys(auction: Auction, inline: InlineBids, survey: Survey) -> int:
-    """Never too many. A regular bid has an advertiser, a pricing and one form of offer."""
+def _pack_inline(bids: Sequence[Bid], slots: int) -> _InlineBids:
+    buyers = advertisers = _as_texts([bid.advertiser for bid in bids])
+    qualities, with_terms = (
+        None,
+        [
+            bid
+            for bid in bids
+            if not (bid.ad is bid.group is bid.campaign is bid.quality is bid.min_price is None)
+        ],
+    )
+    if with_terms:
+        qualities = [bid.quality or 1.0 for bid in bids]
+        buyers = [buyer_name(b.name, None if b.group is None else str(b.group)) for b in bids]
+
+    def names(rows: Sequence[int]) -> list[tuple[str, str]]:
+        return [(buyers[row], bids[row].ad or "") for row in rows]
+
+    packed = pack_bids(bids, [bid.ctr for bid in bids], qualities, buyers, names)
+    check = check_bids(packed.terms, packed.rate_lists, slots, packed.offers)
+    return _InlineBids(packed, check, advertisers, with_terms)
+
+
+def _as_texts(names: list[str | int]) -> list[str]:
+    """Turns integers into their digits. Joining is the quickest way to find that there are none."""
+    texts = cast(list[str], names)
+    try:
+        "".join(texts)
+    except TypeError:
+        return list(map(str, names))
+    return texts
+
+
+def _count_keys(auction: Auction, inline: _InlineBids) -> int:
+    """A lower bound on the number of JSON keys in the request."""
     fields = [*astuple(auction), *chain.from_iterable(map(astuple, auction.slots))]
     if auction.candidates:
         fields += astuple(auction.candidates)
     for bid in inline.with_terms:
         fields += (bid.ad, bid.group, bid.campaign, bid.quality, bid.min_price)
     given = len([field for field in fields if field is not None]) + len(auction.labels or ())
-    return given + (3 * len(inline.bids) + survey.optional_fields if survey.regular else 0)
+    if inline.check.invalid:
+        return given
+    # A valid bid has an advertiser, a pricing and one form of offer.
+    return given + 3 * len(inline.advertisers) + inline.check.optional_fields
 
 
 class _RawBatch(Struct, forbid_unknown_fields=True):
@@ -105,7 +180,7 @@ class _RawBatch(Struct, forbid_unknown_fields=True):
 
 
 def split_batch(body: bytes, limits: Settings) -> list[bytes]:
-    """Each auction's own bytes, unvalidated, so that one bad auction spoils no other."""
+    """Returns each auction's own bytes, unvalidated, so that one bad auction spoils no other."""
     items: list[Any]
     try:
         items = list(map(bytes, msgspec.json.decode(body, type=_RawBatch).auctions))
@@ -121,3 +196,44 @@ def split_batch(body: bytes, limits: Settings) -> list[bytes]:
             "/auctions", f"There are {len(items):,} auctions. The limit is {limits.max_batch:,}."
         )
     return [item if isinstance(item, bytes) else json.dumps(item).encode() for item in items]
+
+
+def require_same(request: AuctionRequest, earlier: Record, default_currency: str) -> None:
+    """Raises ConflictError unless a request means the same as the stored one that has its id."""
+    if request.body == earlier.request:
+        return
+    now, then = (_meaning(sent, default_currency) for sent in (request, stored_request(earlier)))
+    if changed := [field for field in now if now[field] != then[field]]:
+        fields = " and ".join(filter(None, (", ".join(changed[:-1]), changed[-1])))
+        detail = (
+            f"This id is taken by a request that differs in its {fields}. "
+            "Use a new id, or repeat that request."
+        )
+        raise ConflictError(detail, [Fault("/id", detail)])
+
+
+def _meaning(request: AuctionRequest, default_currency: str) -> dict[str, Any]:
+    """All that a retry must repeat, by field, in a form where order and defaults do not show."""
+    auction = request.auction
+    candidates = auction.candidates or Candidates([], [])
+    qualities = [quality or 1 for quality in candidates.quality or [1] * len(candidates.ads)]
+    terms = zip(candidates.ctr, qualities, strict=True)
+    return {
+        "slots": [(s.name, s.floor, s.floor_cpc or 0, s.factor) for s in auction.slots],
+        "bids": {(bid.name, bid.ad): _with_defaults(bid) for bid in auction.bids or ()},
+        "candidates": dict(zip(request.candidates, terms, strict=True)),
+        "currency": request.currency(default_currency),
+        "seed": auction.seed,
+        "labels": request.labels,
+    }
+
+
+def _with_defaults(bid: Bid) -> Bid:
+    return replace(
+        bid,
+        advertiser=bid.name,
+        min_price=bid.min_price or 0,
+        quality=bid.quality or 1,
+        group=None if bid.group is None else str(bid.group),
+        campaign=None if bid.campaign is None else str(bid.campaign),
+    )

@@ -9,9 +9,8 @@ from fastapi import APIRouter, Query, Request, Response
 from app.access.authorization import AUDIT, SERVE, express
 from app.access.roles import Role
 from app.auctions import examples, store
+from app.auctions.participants import stored_participants
 from app.auctions.record import Record, damaged
-from app.auctions.resolved import resolved_auction
-from app.auctions.roster import stored_roster
 from app.auctions.service import AuctionService
 from app.web.bodies import json_response, read_body
 from app.web.openapi import documented
@@ -108,7 +107,7 @@ def _as_stored(record: Record) -> StoredAuction:
         raise damaged(record.id, "its request is not JSON") from None
     stored = StoredAuction(**msgspec.structs.asdict(record.answer()), request=sent)
     if record.resolution:
-        stored.resolved = resolved_auction(stored_roster(record), record.currency, record.seed)
+        stored.resolved = stored_participants(record).resolved_auction(record.currency, record.seed)
     return stored
 
 

@@ -6,18 +6,18 @@ from functools import partial
 from time import perf_counter
 
 from app.auctions import store
-from app.auctions.admission import Stock
-from app.auctions.clearing import Cleared, clear_new
+from app.auctions.ad_cache import AdCache
+from app.auctions.clearing import ClearedAuction, clear_new
+from app.auctions.eligibility import EligibleAds
 from app.auctions.record import Record
-from app.auctions.request import AuctionRequest, read_request, split_batch
-from app.auctions.retries import require_same
-from app.auctions.stock import Stockroom
-from app.auctions.stored_ads import NANOS_PER_MICRO
+from app.auctions.request import AuctionRequest, read_request, require_same, split_batch
 from app.budgets.cache import CampaignTrackers
 from app.core.errors import ClearslotError, NotFoundError, WorkLimitError
 from app.web.worker import SMALL_BYTES, Worker
 from clearslot.wire.auctions import Answer, BatchResult
 from engine.ads import WorkLimit
+
+_QUICK_STEPS = 2_000_000  # the most solver work that may run on the event loop: a few milliseconds
 
 
 class AuctionMetrics:
@@ -46,13 +46,13 @@ class AuctionService:
     def __init__(self, worker: Worker) -> None:
         self._worker, self._settings = worker, worker.settings
         self._metrics = AuctionMetrics(worker)
-        self._stockroom = worker.component(Stockroom)
-        self._standings = worker.component(CampaignTrackers)
+        self._ads = worker.component(AdCache)
+        self._trackers = worker.component(CampaignTrackers)
 
     async def serve_one(self, body: bytes) -> tuple[int, Answer]:
         request = await self._worker.by_size(len(body), partial(self._read, body))
         try:
-            cleared = await self._clear_soon(request, await self._stockroom.stock_for(request))
+            cleared = await self._clear_soon(request, await self._ads.eligible(request))
         except WorkLimitError:
             if (earlier := await self._stored_before(request)) is None:
                 raise
@@ -67,10 +67,12 @@ class AuctionService:
         executor = self._worker.executor_for(len(body))
         requests = await executor.run(partial(self._read_batch, body))
         valid = [request for request in requests if isinstance(request, AuctionRequest)]
-        stocks = await asyncio.gather(*map(self._stockroom.stock_for, valid))
-        items = await executor.run(partial(self._clear_batch, requests, iter(stocks)))
-        stored = iter(await self._store([item for item in items if isinstance(item, Cleared)]))
-        earlier = [next(stored) if isinstance(item, Cleared) else None for item in items]
+        eligibles = await asyncio.gather(*map(self._ads.eligible, valid))
+        items = await executor.run(partial(self._clear_batch, requests, iter(eligibles)))
+        stored = iter(
+            await self._store([item for item in items if isinstance(item, ClearedAuction)])
+        )
+        earlier = [next(stored) if isinstance(item, ClearedAuction) else None for item in items]
         for place, request in enumerate(requests):
             if isinstance(request, AuctionRequest) and isinstance(items[place], WorkLimitError):
                 earlier[place] = await self._stored_before(request)
@@ -102,45 +104,51 @@ class AuctionService:
                 requests.append(error)
         return requests
 
-    async def _clear_soon(self, request: AuctionRequest, stock: Stock | None) -> Cleared:
+    async def _clear_soon(
+        self, request: AuctionRequest, eligible: EligibleAds | None
+    ) -> ClearedAuction:
         steps, size = self._settings.solver_budget, len(request.body)
-        if stock:  # a short request may name large ads
-            size += stock.points * len(request.slots) // 2
+        if eligible:  # a short request may name large ads
+            size += eligible.cells // 2
         if size <= SMALL_BYTES:
             try:
-                return self._clear(request, stock, WorkLimit(min(steps, _QUICK_STEPS)))
+                return self._clear(request, eligible, WorkLimit(min(steps, _QUICK_STEPS)))
             except WorkLimitError:
                 pass
         executor = self._worker.executor_for(size)
-        return await executor.run(partial(self._clear, request, stock, WorkLimit(steps)))
+        return await executor.run(partial(self._clear, request, eligible, WorkLimit(steps)))
 
-    def _clear(self, request: AuctionRequest, stock: Stock | None, budget: WorkLimit) -> Cleared:
+    def _clear(
+        self, request: AuctionRequest, eligible: EligibleAds | None, limit: WorkLimit
+    ) -> ClearedAuction:
         started = perf_counter()
-        cleared = clear_new(request, self._settings.currency, budget, stock=stock)
+        cleared = clear_new(request, self._settings.currency, limit, eligible=eligible)
         self._metrics.solve.observe(perf_counter() - started)
         return cleared
 
     def _clear_batch(
-        self, requests: list[AuctionRequest | ClearslotError], stocks: Iterator[Stock | None]
-    ) -> list[Cleared | ClearslotError]:
-        """The auctions share one budget. Each may use half of what is left, so none starves."""
+        self,
+        requests: list[AuctionRequest | ClearslotError],
+        eligibles: Iterator[EligibleAds | None],
+    ) -> list[ClearedAuction | ClearslotError]:
+        """The auctions share one limit. Each may use half of what is left, so none starves."""
         shared = self._settings.solver_budget
         quick = min(shared, _QUICK_STEPS)
-        items: list[Cleared | ClearslotError] = []
+        items: list[ClearedAuction | ClearslotError] = []
         for request in requests:
             if isinstance(request, ClearslotError):
                 items.append(request)
                 continue
             allowed = max(quick, shared // 2)
-            budget = WorkLimit(allowed)
+            limit = WorkLimit(allowed)
             try:
-                items.append(self._clear(request, next(stocks), budget))
+                items.append(self._clear(request, next(eligibles), limit))
             except ClearslotError as error:
                 items.append(error)
-            shared -= allowed - max(budget.left, 0)
+            shared -= allowed - max(limit.left, 0)
         return items
 
-    async def _store(self, new: list[Cleared]) -> Sequence[Record | None]:
+    async def _store(self, new: list[ClearedAuction]) -> Sequence[Record | None]:
         started = perf_counter()
         results = await self._worker.writer.write(store.store, new)
         self._metrics.store.observe(perf_counter() - started)
@@ -148,7 +156,7 @@ class AuctionService:
             if earlier is None:
                 self._metrics.count_auction(cleared.answer, fell_back=cleared.fell_back)
                 if cleared.record.resolution:
-                    self._standings.count_wins(expected_costs(cleared), cleared.created_at)
+                    self._trackers.count_wins(cleared.campaign_wins(), cleared.created_at)
         return results
 
     def _answer_retry(self, request: AuctionRequest, earlier: Record) -> Answer:
@@ -159,7 +167,7 @@ class AuctionService:
     def _batch_result(
         self,
         request: AuctionRequest | ClearslotError,
-        item: Cleared | ClearslotError,
+        item: ClearedAuction | ClearslotError,
         earlier: Record | None,
     ) -> BatchResult:
         try:
@@ -171,13 +179,3 @@ class AuctionService:
         except ClearslotError as error:
             self._worker.refusals.labels(error.reason).inc()
             return BatchResult(error.status, problem=error.problem())
-
-
-def expected_costs(cleared: Cleared) -> list[tuple[str, int, float]]:
-    """Each winning campaign, its price in nanos, and the chance that it will be charged."""
-    return [
-        (won.campaign, won.price_micros * NANOS_PER_MICRO[won.pricing], chance)
-        for slot in cleared.slots
-        if (won := slot.winner) and won.campaign
-        for chance in [won.ctr or 0 if won.pricing == "cpc" else 1]
-    ]

@@ -1,10 +1,9 @@
 """Writes auctions to the database with their indexes, and reads and deletes them."""
 
 import base64
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import chain
 from typing import Any, TypeVar
 
 from sqlalchemy import (
@@ -20,10 +19,9 @@ from sqlalchemy import (
     tuple_,
 )
 
-from app.auctions.clearing import Cleared
-from app.auctions.record import Record, StoredSlot, read_outcome
+from app.auctions.clearing import ClearedAuction
+from app.auctions.record import AdLoader, AdVersion, Record, StoredSlot, read_outcome
 from app.auctions.request import stored_labels
-from app.auctions.resolution import needed_versions
 from app.auctions.tables import (
     auctions,
     label_number,
@@ -40,10 +38,12 @@ from app.core.errors import DamagedRecordError, InvalidError, NotFoundError
 from app.core.text import is_id
 from app.sealed_log.leaves import auction_leaf
 from app.sealed_log.sealing import enqueue
-from app.storage.database import LONG_SECONDS, Database, DatabaseError, insert_new
+from app.storage.database import LONG_SECONDS, Database, DatabaseError, Work, insert_new
 from clearslot.wire.auctions import AuctionPage
 
 Query = TypeVar("Query", bound=Select[*tuple[Any, ...]])
+
+Contents = dict[AdVersion, bytes]
 
 _STREAM_ROWS = 500
 _STREAM_BYTES = 4 * 2**20
@@ -55,15 +55,21 @@ def fetch(connection: Connection, auction_id: str) -> Record:
     row = connection.execute(query).first() if is_id(auction_id) else None
     if row is None:
         raise NotFoundError("No stored auction has this id.")
-    return with_contents(connection, [record_of(row)])[0]
+    return _with_contents(connection, [record_of(row)])[0]
 
 
-def with_contents(connection: Connection, records: list[Record]) -> list[Record]:
-    """Give each record the versions of its ads. One that is missing is for replay to report."""
-    needed = [needed_versions(record) for record in records]
-    found = catalog.exact(connection, "ad", set(chain.from_iterable(needed)))
-    for record, pairs in zip(records, needed, strict=True):
-        record.contents = tuple([found[pair].content for pair in pairs if pair in found])
+def ad_loader(read: Callable[[Work[Contents]], Contents]) -> AdLoader:
+    """Loads records' ads from the database, with a function that runs a query there."""
+
+    def contents(connection: Connection, versions: set[AdVersion]) -> Contents:
+        found = catalog.exact(connection, "ad", versions)
+        return {key: version.content for key, version in found.items()}
+
+    return AdLoader(lambda versions: read(partial(contents, versions=versions)))
+
+
+def _with_contents(connection: Connection, records: list[Record]) -> list[Record]:
+    ad_loader(lambda query: query(connection)).fill(records)
     return records
 
 
@@ -139,7 +145,7 @@ def stream(database: Database, period: Period) -> Iterator[Record]:
                 ids.append(auction_id)
                 total += plain_size(*size)
         rows = connection.execute(select(auctions).where(key.in_(ids)).order_by(time, key)).all()
-        return rows, with_contents(connection, list(map(record_of, rows)))
+        return rows, _with_contents(connection, list(map(record_of, rows)))
 
     last = None
     while True:
@@ -192,9 +198,9 @@ def _read_cursor(cursor: str) -> tuple[int, str]:
 _IndexRows = dict[Table, list[tuple[Any, int, str]]]
 
 
-def store(connection: Connection, new: Sequence[Cleared]) -> list[Record | None]:
+def store(connection: Connection, new: Sequence[ClearedAuction]) -> list[Record | None]:
     """For each auction, None if it is now stored, or else the record that already has its id."""
-    first: dict[str, Cleared] = {}
+    first: dict[str, ClearedAuction] = {}
     for cleared in new:
         first.setdefault(cleared.record.id, cleared)
     refused = len(first) - insert_new(connection, auctions, _rows(list(first.values())))
@@ -209,7 +215,7 @@ def store(connection: Connection, new: Sequence[Cleared]) -> list[Record | None]
         insert_new(connection, table, rows)
     enqueue(connection, leaves)
 
-    def earlier(cleared: Cleared) -> Record | None:
+    def earlier(cleared: ClearedAuction) -> Record | None:
         twin = first[cleared.record.id]
         return taken.get(cleared.record.id, None if twin is cleared else twin.record)
 
@@ -235,7 +241,9 @@ def remove(connection: Connection, ids: Sequence[str]) -> None:
     connection.execute(delete(auctions).where(named))
 
 
-def _taken(connection: Connection, new: Mapping[str, Cleared], count: int) -> dict[str, Record]:
+def _taken(
+    connection: Connection, new: Mapping[str, ClearedAuction], count: int
+) -> dict[str, Record]:
     """In one query, so that a prune cannot come between finding a record and reading it."""
     ours = [cleared.record.digest for cleared in new.values()]
     query = select(auctions).where(auctions.c.id.in_(new), auctions.c.digest.not_in(ours))
@@ -245,7 +253,7 @@ def _taken(connection: Connection, new: Mapping[str, Cleared], count: int) -> di
     return taken
 
 
-def _rows(new: Sequence[Cleared]) -> list[tuple[Any, ...]]:
+def _rows(new: Sequence[ClearedAuction]) -> list[tuple[Any, ...]]:
     records = [cleared.record for cleared in new]
     packed = iter(
         pack_all([part for r in records for part in (r.outcome, r.request, r.resolution)])

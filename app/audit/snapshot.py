@@ -9,7 +9,7 @@ from more_itertools import chunked
 from sqlalchemy import Connection
 
 from app.auctions.record import Record
-from app.auctions.resolution import needed_versions
+from app.auctions.store import ad_loader
 from app.audit import queries
 from app.audit.checks import AuditSummary, PartResult, check_part
 from app.audit.derived_tables import OpeningBalances, check_balances, check_latest_versions
@@ -18,7 +18,6 @@ from app.audit.ledger import PAID_EVENT
 from app.audit.models import AuditPart, AuditScope, DecodedOutcomes, Finding, SealedRows
 from app.audit.queries import KEYS_AT_ONCE, WaitingLeaves
 from app.audit.sealed_log import UNSEALED, check_consistency, deletions, prunes_among
-from app.campaigns import store as catalog
 from app.core import clock
 from app.core.clock import Period
 from app.core.parallel import on_cores
@@ -40,7 +39,6 @@ from app.storage.database import Database
 
 _PART_BYTES = 2**22
 _ROW_BYTES = 600  # about the size of a leaf and a small row
-_CACHED_ADS = 100_000
 
 
 class _Wanted(NamedTuple):
@@ -191,7 +189,7 @@ class _Citations:
     def __init__(self, snapshot: Snapshot, seen: DiskDict) -> None:
         self._connection, self._tree, self._seen = snapshot.connection, snapshot.tree, seen
         self._waiting, self._first_leaf = snapshot.waiting, snapshot.leaf_range.start
-        self._contents: dict[tuple[str, int], bytes] = {}
+        self._ad_loader = ad_loader(lambda query: query(snapshot.connection))
 
     def add_to(self, part: AuditPart) -> None:
         """Fills in what the part cites, and gives its auctions their stored ads."""
@@ -255,20 +253,7 @@ class _Citations:
         """Returns the names of the versions that no earlier part needed. Each is cited only once,
         since a catalog can be larger than a part.
         """
-        if len(self._contents) > _CACHED_ADS:
-            self._contents.clear()
-        new: set[tuple[str, int]] = set()
-        lacking = []
-        for record in records:
-            pairs = needed_versions(record)
-            record.contents = tuple(filter(None, map(self._contents.get, pairs)))
-            if len(record.contents) < len(pairs):
-                new.update(pair for pair in pairs if pair not in self._contents)
-                lacking.append(record)
-        found = catalog.exact(self._connection, "ad", new)
-        self._contents |= {pair: version.content for pair, version in found.items()}
-        for record in lacking:
-            record.contents = tuple(filter(None, map(self._contents.get, needed_versions(record))))
+        new = self._ad_loader.fill(records)
         names = (f"ad {name} {version}" for name, version in sorted(new))
         return [name for name in names if self._seen.add(f"cited {name}")]
 

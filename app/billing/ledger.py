@@ -13,14 +13,13 @@ from msgspec.structs import astuple
 from sqlalchemy import Connection
 
 from app.auctions.record import StoredWinner
-from app.auctions.stored_ads import NANOS_PER_MICRO
 from app.billing.events import AuctionWinners, ReceivedEvent, find_winners
 from app.billing.tables import Entry, EntryKey, ledger
 from app.budgets.balances import Balance, day_of
 from app.budgets.charging import CampaignWin, LockedBalances
 from app.budgets.store import current_campaigns
 from app.core import clock
-from app.core.money import NANOS, from_nanos
+from app.core.money import NANOS, NANOS_PER_MICRO, from_nanos
 from app.sealed_log.leaves import entry_leaf
 from app.sealed_log.sealing import enqueue
 from app.storage import bulk

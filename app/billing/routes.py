@@ -75,7 +75,7 @@ async def report_events(request: Request) -> Response:
     events = await worker.by_size(len(body), partial(read_events, body, worker.settings))
     billed = await worker.writer.write(bill_events, events)
     if balances := [balance for event in billed for balance in event.balances]:
-        worker.component(CampaignTrackers).see(
+        worker.component(CampaignTrackers).update(
             BudgetUpdates(balances, {})
         )  # other workers hear within a second
     results = [event.result for event in billed]

@@ -1,17 +1,18 @@
-"""The rules for one curve and one click rate, which hold for a bid and a stored ad alike."""
+"""Says in words what is wrong with a curve or a click rate, for a bid and a stored ad alike.
+
+The rules themselves are in engine/ads/kernel/packed.py, so that they can run compiled.
+"""
 
 from app.core.text import quote
 from clearslot.wire.fields import Curve
 from clearslot.wire.problems import Fault
+from engine.ads import SMALLEST_RATE, Rule, check_curve, is_tiny
 
-SMALLEST_RATE = 1e-12
 TINY_RATE = f"A rate other than 0 must be at least {SMALLEST_RATE:g}. Use 0 for none."
-
-SMALLEST_FALL = 1e-305  # below this, floats lose digits
 
 
 def rate_fault(pointer: str, rate: float) -> Fault | None:
-    return Fault(pointer, TINY_RATE) if 0 < rate < SMALLEST_RATE else None
+    return Fault(pointer, TINY_RATE) if is_tiny(rate) else None
 
 
 def points_fault(pointer: str, points: int, limit: int) -> Fault | None:
@@ -21,25 +22,26 @@ def points_fault(pointer: str, points: int, limit: int) -> Fault | None:
 
 
 def curve_fault(pointer: str, curve: Curve, max_price: float | None) -> Fault | None:
-    """The first thing wrong with a curve. Sorts its points by price on the way."""
-    if len(curve) < 2:
-        return Fault(pointer, "A curve needs at least two [price, utility] points.")
+    """Sorts a curve's points by price, and returns the first thing wrong with it."""
     curve.sort()
-    price, utility = curve[0]
-    for next_price, next_utility in curve[1:]:
-        if next_price == price:
-            return Fault(pointer, f"Two points have the price {quote(price)}. Keep one of them.")
-        if utility - next_utility < SMALLEST_FALL:
-            return Fault(
-                pointer,
-                f"Utility must fall as price rises, but is {quote(utility)} at price "
-                f"{quote(price)} and {quote(next_utility)} at price {quote(next_price)}.",
-            )
-        price, utility = next_price, next_utility
-    if utility > 0 and (max_price is None or price < max_price):
-        return Fault(
-            pointer,
-            f"The curve ends at price {quote(price)} with utility still above zero. Add a point "
-            "at zero utility, or set max_price to that price or less.",
+    rule, point = check_curve(curve, max_price)
+    return None if rule is Rule.VALID else Fault(pointer, describe_curve_rule(rule, curve, point))
+
+
+def describe_curve_rule(rule: Rule, curve: Curve, point: int) -> str:
+    """The message for a rule that a sorted curve breaks at one of its points."""
+    if rule is Rule.FEW_POINTS:
+        return "A curve needs at least two [price, utility] points."
+    price, utility = map(quote, curve[point])
+    if rule is Rule.PRICE_ORDER:
+        return f"Two points have the price {price}. Keep one of them."
+    if rule is Rule.UTILITY_ORDER:
+        next_price, next_utility = map(quote, curve[point + 1])
+        return (
+            f"Utility must fall as price rises, but is {utility} at price {price} "
+            f"and {next_utility} at price {next_price}."
         )
-    return None
+    return (
+        f"The curve ends at price {price} with utility still above zero. Add a point "
+        "at zero utility, or set max_price to that price or less."
+    )

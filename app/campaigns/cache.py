@@ -1,9 +1,9 @@
-"""A worker's bounded cache of current versions, made ready for use, which follows changes."""
+"""Caches the current versions of ads or campaigns in a worker, and follows their changes."""
 
 import asyncio
 import logging
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, MutableMapping, Sequence
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -27,7 +27,7 @@ _REVISIONS_AT_ONCE = 20_000
 _MOST_RENEWED = 500  # places; past this, changed items are dropped, and loaded when next asked for
 
 
-class _Places:
+class _Capacity:
     """Ids that share a capacity. The oldest leaves first, so a hit needs no bookkeeping."""
 
     def __init__(self, capacity: int) -> None:
@@ -48,20 +48,29 @@ class _Places:
 
 
 class VersionCache(Generic[T]):
-    """Only the event loop changes it. `prepare` runs in a thread."""
+    """A bounded cache of what `prepare` makes of each current version.
+
+    It keeps those in `items`, with None for an id that is known not to exist. Only the event loop
+    changes it, and `prepare` runs in a thread.
+    """
 
     def __init__(
-        self, worker: Worker, kind: Kind, prepare: Callable[[Version], T], capacity: int
+        self,
+        worker: Worker,
+        kind: Kind,
+        prepare: Callable[[Version], T],
+        capacity: int,
+        items: MutableMapping[str, T | None] | None = None,
     ) -> None:
         self._worker, self._kind, self._prepare = worker, kind, prepare
-        self._items: dict[str, T | None] = {}
-        self._known, self._unknown = _Places(capacity), _Places(_MOST_UNKNOWN)
+        self._items: MutableMapping[str, T | None] = {} if items is None else items
+        self._known, self._unknown = _Capacity(capacity), _Capacity(_MOST_UNKNOWN)
         self._revision: int | None = None  # no item is older than this
         self._following, self._loading = asyncio.Lock(), asyncio.Lock()
         self._next_load: tuple[set[str], asyncio.Task[dict[str, T | None]]] | None = None
         self._being_read: set[str] = set()  # by a load; an id that changes meanwhile is taken out
         self._executor: BoundedExecutor = worker.new_executor(
-            f"{kind}-shelf", threads=2, capacity=16
+            f"{kind}-cache", threads=2, capacity=16
         )
         worker.component(VersionCaches).add(self)
         worker.repeat(self.catch_up, pause=_PAUSE_SECONDS)
@@ -91,14 +100,14 @@ class VersionCache(Generic[T]):
         return [loaded[name] if name in missing else at_hand.get(name) for name in ids]
 
     async def catch_up(self) -> None:
-        """Take in every change that was committed before this call."""
+        """Takes in every change that was committed before this call."""
         async with self._following:
             while True:
                 last, through, changed = await self._worker.read(self._changes, self._executor)
                 if self._revision is not None and last < self._revision:  # a restored backup
                     changed = {*self._items, *self._being_read}
                 self._being_read -= changed
-                await self._renew(changed & self._items.keys())
+                await self._renew({name for name in changed if name in self._items})
                 self._revision = through
                 if through == last:
                     return
@@ -144,9 +153,11 @@ class VersionCache(Generic[T]):
         found = await self._worker.read(query, self._executor)
         if not found:
             return unknown
-        return unknown | await self._executor.run(lambda: {n: self._ready(found[n]) for n in found})
+        return unknown | await self._executor.run(
+            lambda: {n: self._prepared(found[n]) for n in found}
+        )
 
-    def _ready(self, version: Version) -> tuple[T | None, int]:
+    def _prepared(self, version: Version) -> tuple[T | None, int]:
         try:
             return self._prepare(version), 1 + len(version.content) // _BYTES_PER_PLACE
         except Exception:  # one damaged row must not stop every auction that names it
@@ -167,14 +178,14 @@ class VersionCache(Generic[T]):
 
 
 class VersionCaches:
-    """All of a worker's shelves, so that a write can hold on this worker before it is answered."""
+    """All of a worker's caches, so that a write can hold on this worker before it is answered."""
 
     def __init__(self, worker: Worker) -> None:
-        self._shelves: list[VersionCache[Any]] = []
+        self._caches: list[VersionCache[Any]] = []
 
-    def add(self, shelf: VersionCache[Any]) -> None:
-        self._shelves.append(shelf)
+    def add(self, cache: VersionCache[Any]) -> None:
+        self._caches.append(cache)
 
     async def catch_up(self) -> None:
-        for shelf in self._shelves:
-            await shelf.catch_up()
+        for cache in self._caches:
+            await cache.catch_up()

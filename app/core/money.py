@@ -3,6 +3,8 @@
 from decimal import Decimal
 
 NANOS = 1_000_000_000
+# A micro per click is a thousand nanos. A micro per thousand impressions is one nano for each.
+NANOS_PER_MICRO = {"cpc": 1000, "cpm": 1}
 UNITS = {"cpc": "per click", "cpm": "per thousand impressions"}
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 from app.auctions.clearing import outcome, solve, within_work_limit
-from app.auctions.record import Record, damaged, revenue, shown, significant
-from app.auctions.roster import Roster, stored_roster
+from app.auctions.participants import Participant, Participants, intact_participants
+from app.auctions.record import Record, revenue, significant, slot_results
 from app.core.money import UNITS, amount
 from clearslot.wire.auctions import SlotResult
 from clearslot.wire.audits import (
@@ -23,10 +23,10 @@ from clearslot.wire.audits import (
 from engine.ads import (
     ENGINE_VERSION,
     MECHANISMS,
-    Fate,
+    BidOutcome,
+    Explainer,
     Mechanism,
     NearMiss,
-    Reasons,
     WorkLimit,
     outcome_under,
 )
@@ -101,73 +101,75 @@ _SOLVES = 4  # an explanation solves many small markets, so it gets this many au
 class Analysis:
     """One auction, solved once. Each view of it is worked out when it is first asked for.
 
-    A bid's `row` is its place in `roster.entrants`.
+    A bid's `number` is its place in the market, and in `bids`.
     """
 
     def __init__(
         self,
-        roster: Roster,
+        participants: Participants,
         solver_budget: int,
         seed: int | None = None,
         engine: str = ENGINE_VERSION,
     ) -> None:
-        self.roster = roster
-        self.clearing = solve(roster, WorkLimit(solver_budget), seed, engine)
+        self.participants = participants
+        self.clearing = solve(participants, WorkLimit(solver_budget), seed, engine, screened=False)
         self.sales = self.clearing.sales()
-        self.slots: list[SlotResult] = shown(outcome(roster, self.sales))
-        self.excluded = roster.resolution.excluded if roster.resolution else None
-        self._budget = WorkLimit(_SOLVES * solver_budget)
+        self.slots: list[SlotResult] = slot_results(outcome(participants, self.sales))
+        self.excluded = participants.excluded
+        self._limit = WorkLimit(_SOLVES * solver_budget)
 
     @classmethod
     def of_record(cls, record: Record, solver_budget: int) -> "Analysis":
         """Refuses a damaged record, since it would explain an auction that did not take place."""
-        if record.computed_digest() != record.digest:
-            raise damaged(record.id, "it does not match its digest. Replay it to see what differs")
-        return cls(stored_roster(record), solver_budget, record.seed, record.engine)
+        return cls(intact_participants(record), solver_budget, record.seed, record.engine)
 
     @cached_property
-    def reasons(self) -> Reasons:
-        """Ask it for menus `within_budget`."""
-        return Reasons(self.clearing, self._budget)
+    def bids(self) -> list[Participant]:
+        return list(map(self.participants.at, self.clearing.rows))
 
     @cached_property
-    def fates(self) -> list[Fate]:
+    def explainer(self) -> Explainer:
+        """Call it only `within_work_limit`, since a menu takes a solve."""
+        return Explainer(self.clearing, self._limit)
+
+    @cached_property
+    def outcomes(self) -> list[BidOutcome]:
         with within_work_limit():
-            return self.reasons.fates()
+            return self.explainer.outcomes()
 
     def explanation(self) -> Explanation:
-        rows = self.roster.rows_as_sent()
-        return Explanation(self.slot_reasons(), self.bid_reasons(rows), self.excluded)
+        numbers = sorted(range(len(self.bids)), key=self.clearing.rows.__getitem__)  # as sent
+        return Explanation(self.slot_reasons(), self.bid_reasons(numbers), self.excluded)
 
     def slot_reasons(self) -> list[SlotReason]:
         result = []
         for index, slot in enumerate(self.slots):
-            links = self.reasons.chain(index)
-            chain = [Link(self.slots[place].id, self._name(row)) for place, row in links]
+            links = self.explainer.chain(index)
+            chain = [Link(self.slots[place].id, self._name(number)) for place, number in links]
             reason = about_slot(slot, chain)
             result.append(SlotReason(slot.id, slot.price_cpm, chain[0].set_by, chain, reason))
         return result
 
-    def bid_reasons(self, rows: Iterable[int]) -> list[BidReason]:
+    def bid_reasons(self, numbers: Iterable[int]) -> list[BidReason]:
         with within_work_limit():
-            return list(map(self._bid_reason, rows))
+            return list(map(self._bid_reason, numbers))
 
     def comparison(self) -> Comparison:
         return Comparison(**{name: self.under(name) for name in MECHANISMS})
 
     def under(self, mechanism: Mechanism) -> MechanismResult:
         with within_work_limit():
-            sales, envy = outcome_under(mechanism, self.clearing, self._budget)
-        slots = shown(outcome(self.roster, sales))
+            sales, envy = outcome_under(mechanism, self.clearing, self._limit)
+        slots = slot_results(outcome(self.participants, sales))
         listed = [
-            Envy(self.roster.entrants[row].name, slots[slot].id, self._name(sales[slot].bid))
-            for row, slot in envy[:MOST_ENVY]
+            Envy(self.bids[number].source.name, slots[slot].id, self._name(sales[slot].bid))
+            for number, slot in envy[:MOST_ENVY]
         ]
         return MechanismResult(revenue(slots), slots, len(envy), listed)
 
     def simulation(self, default_currency: str) -> Simulation:
         return Simulation(
-            self.roster.request.currency(default_currency),
+            self.participants.request.currency(default_currency),
             self.clearing.seed,
             revenue(self.slots),
             self.slots,
@@ -176,35 +178,43 @@ class Analysis:
             self.excluded,
         )
 
-    def _name(self, row: int | None) -> str | None:
-        return None if row is None else self.roster.entrants[row].name
+    def _name(self, number: int | None) -> str | None:
+        return None if number is None else self.bids[number].source.name
 
-    def _bid_reason(self, row: int) -> BidReason:
-        bid, fate, held = self.roster.entrants[row], self.fates[row], self.reasons.slot_of(row)
+    def _bid_reason(self, number: int) -> BidReason:
+        bid, bid_outcome, held = (
+            self.bids[number].source,
+            self.outcomes[number],
+            self.explainer.slot_of(number),
+        )
         if held is not None:
-            reason = about_winner(self.slots[held], passed_over=fate == "passed_over")
-        elif fate in ("outbid", "lost_tie"):
-            miss, slots = self.reasons.near_miss(row), self.slots
-            sets = [slot.id for n, slot in enumerate(slots) if self._setters[n] == row]
-            reason = about_loser(bid.pricing, miss, slots[miss.slot], sets, tied=fate == "lost_tie")
+            reason = about_winner(self.slots[held], passed_over=bid_outcome == "passed_over")
+        elif bid_outcome in ("outbid", "lost_tie"):
+            miss, slots = self.explainer.near_miss(number), self.slots
+            sets = [slot.id for n, slot in enumerate(slots) if self._setters[n] == number]
+            reason = about_loser(
+                bid.pricing, miss, slots[miss.slot], sets, tied=bid_outcome == "lost_tie"
+            )
         else:
-            reason = NOT_IN_THE_RUNNING[fate]
+            reason = NOT_IN_THE_RUNNING[bid_outcome]
         if held is None:
-            reason += about_budget(bid.pricing, *self.roster.pace_and_cap(row))
+            reason += about_budget(
+                bid.pricing, self.bids[number].pace, self.bids[number].budget_cap
+            )
         return BidReason(
             bid.name,
             bid.pricing,
-            fate,
-            self.slots[held].id if held is not None and fate == "won" else None,
-            _LOSS_CODES.get(fate),
-            [price and _shown_price(price) for price in self.reasons.menu(row)],
+            bid_outcome,
+            self.slots[held].id if held is not None and bid_outcome == "won" else None,
+            _LOSS_CODES.get(bid_outcome),
+            [price and _shown_price(price) for price in self.explainer.menu(number)],
             reason,
             bid.ad,
         )
 
     @cached_property
     def _setters(self) -> list[int | None]:
-        return [self.reasons.chain(slot)[0][1] for slot in range(len(self.slots))]
+        return [self.explainer.chain(slot)[0][1] for slot in range(len(self.slots))]
 
 
 def _shown_price(price: float) -> float:

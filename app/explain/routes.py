@@ -8,10 +8,10 @@ from fastapi import APIRouter, Query, Request, Response
 
 from app.access.authorization import AUDIT, SERVE_OR_AUDIT
 from app.auctions import examples, store
-from app.auctions.clearing import new_roster
+from app.auctions.ad_cache import AdCache
+from app.auctions.participants import participants_of
 from app.auctions.record import Record
 from app.auctions.request import read_request
-from app.auctions.stock import Stockroom
 from app.explain.explanation import Analysis
 from app.explain.replay import replay
 from app.web.bodies import json_response, read_body
@@ -91,10 +91,10 @@ async def simulate(request: Request) -> Response:
     worker, body = worker_of(request), await read_body(request)
     settings = worker.settings
     auction = await worker.by_size(len(body), partial(read_request, body, settings))
-    stock = await worker.component(Stockroom).stock_for(auction)
+    eligible = await worker.component(AdCache).eligible(auction)
 
     def answer() -> Response:
-        analysis = Analysis(new_roster(auction, stock, settings.currency), settings.solver_budget)
+        analysis = Analysis(participants_of(auction, eligible), settings.solver_budget)
         return json_response(analysis.simulation(settings.currency))
 
     return await worker.component(replay_executor).run(answer)

@@ -8,30 +8,27 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from app.auctions.ad_table import CachedAd, as_bid
 from app.auctions.clearing import within_work_limit
+from app.auctions.participants import Participants, intact_participants
 from app.auctions.record import Record
-from app.auctions.resolution import NO_CAP, read_resolution
-from app.auctions.resolved import unpaced_bid
-from app.auctions.roster import Roster
-from app.auctions.stored_ads import CachedAd, as_bid
 from app.campaigns import store as catalog
 from app.campaigns.models import AdContent, read_ad, read_campaign
 from app.core.clock import Period
 from app.core.errors import DamagedRecordError, WorkLimitError
 from app.forecasts import notes
 from app.forecasts.curves import curve_on, revalued, round_amounts, utility_at, value_of
-from app.forecasts.sampling import ForecastLimit, Search, intact_roster
+from app.forecasts.sampling import ForecastLimit, Search
 from app.storage.database import Database
 from clearslot.wire.auctions import Bid, Slot
 from clearslot.wire.fields import LARGEST_AMOUNT
 from clearslot.wire.forecasts import Landscape, LandscapePoint
-from engine.ads import FULL_PACE, MICROS, Reasons, pack_offers
+from engine.ads import MICROS, Explainer, pack_offer, with_offers
 
 _DOUBT = 2 / MICROS  # floors and caps bend a curve within a micro of them
 _PER_MENU = 100_000  # in the solver's steps
 _PER_OPTION = 2000
 _PER_POINT = 50
-_PER_REPACKED_BID = 3000
 
 
 class Win(NamedTuple):
@@ -56,22 +53,37 @@ class Choices:
     moves those (Theorem 2). So one solve answers for every value, apart from ties.
     """
 
-    def __init__(self, roster: Roster, seed: int, row: int, allowance: ForecastLimit) -> None:
-        self._roster, self._seed, self._row, self._allowance = roster, seed, row, allowance
-        self._bid, buyers = unpaced_bid(roster, row), roster.lineup.buyers
-        own = [other for other, buyer in enumerate(buyers) if buyer == buyers[row]]
-        reasons = Reasons(allowance.solve(roster, seed), allowance.budget)
-        allowance.spend(_PER_MENU + len(own) * len(roster.request.slots) * _PER_OPTION)
+    def __init__(
+        self, participants: Participants, seed: int, row: int, allowance: ForecastLimit
+    ) -> None:
+        self._participants, self._seed, self._row, self._allowance = (
+            participants,
+            seed,
+            row,
+            allowance,
+        )
+        self._bid, clearing = (
+            participants.at(row).stated_bid(),
+            allowance.solve(participants, seed, screened=False),
+        )
+        buyers = [buyer for buyer, _ in participants.bids.names(clearing.rows)]
+        own = [bid for bid, buyer in enumerate(buyers) if buyer == buyers[clearing.rows.index(row)]]
+        explainer = Explainer(clearing, allowance.budget)
+        allowance.spend(_PER_MENU + len(own) * len(participants.request.slots) * _PER_OPTION)
         with within_work_limit():
-            self._menus = {other: reasons.menu(other) for other in own}
-        others = [o for r in own if r != row for o in self._options(r, unpaced_bid(roster, r))]
+            self._menus = {clearing.rows[bid]: explainer.menu(bid) for bid in own}
+        others = [
+            option
+            for other in self._menus.keys() - {row}
+            for option in self._options(other, participants.at(other).stated_bid())
+        ]
         least = max([0.0, *(option.least for option in others)])
         most = max([0.0, *(option.most for option in others)])
         self._otherwise = _Option(least, most, None)  # another own ad, or nothing
 
     def wins(self, old: float, values: Sequence[float]) -> list[Win | None]:
         """With each of `values` in place of the ad's `old` one."""
-        bid, slots = self._bid, len(self._roster.request.slots)
+        bid, slots = self._bid, len(self._participants.request.slots)
         points = sum(len(curve or ()) for curve in bid.slot_utilities or [bid.utility])
         self._allowance.spend(len(values) * (slots * _PER_OPTION + points * _PER_POINT))
         return [self._win(revalued(bid, old, value)) for value in values]
@@ -83,12 +95,10 @@ class Choices:
         return first if all(_same(first, win) for win in rest) else self._solved(bid)
 
     def _options(self, row: int, bid: Bid) -> list[_Option]:
-        lineup, options = self._roster.lineup, []
-        pace = lineup.paces[row] / FULL_PACE if lineup.paces else 1
-        cap = math.inf if bid.max_price is None else bid.max_price
-        if lineup.budget_caps and lineup.budget_caps[row] != NO_CAP:
-            cap = min(cap, lineup.budget_caps[row] / MICROS)
-        for place, slot in enumerate(self._roster.request.slots):
+        participant, options = self._participants.at(row), []
+        caps, pace = (bid.max_price, participant.budget_cap), participant.pace
+        cap = min((cap for cap in caps if cap is not None), default=math.inf)
+        for place, slot in enumerate(self._participants.request.slots):
             price, curve = self._menus[row][place], curve_on(bid, place)
             if price is None or curve is None:
                 continue
@@ -103,13 +113,10 @@ class Choices:
         return options
 
     def _solved(self, bid: Bid) -> Win | None:
-        roster = self._roster
-        self._allowance.spend(_PER_REPACKED_BID * len(roster.entrants))
-        rows = range(len(roster.entrants))
-        offers = pack_offers(bid if row == self._row else unpaced_bid(roster, row) for row in rows)
-        changed = roster._replace(lineup=roster.lineup._replace(offers=offers))
+        bids = with_offers(self._participants.bids, {self._row: pack_offer(bid)})
+        changed = self._participants._replace(bids=bids)
         for sale in self._allowance.solve(changed, self._seed).sales():
-            if sale.bid == self._row:
+            if sale.row == self._row:
                 return Win(sale.ctr or 0.0, sale.revenue_cpm / 1000)
         return None
 
@@ -178,18 +185,18 @@ def _wins(
 ) -> list[Win | None] | str:
     """By value, or else the reason that this auction does not count."""
     try:
-        for reason, names in read_resolution(record).excluded.items():
+        for reason, names in record.read_resolution().excluded.items():
             if ad.id in names:
                 return reason
-        roster = intact_roster(record)
+        participants = intact_participants(record)
         row, then = next(
-            (row, read_ad(entrant.content))
-            for row, entrant in enumerate(roster.entrants)
-            if isinstance(entrant, CachedAd) and entrant.ad == ad.id
+            (row, read_ad(source.content))
+            for row in participants.rows()
+            if isinstance(source := participants.source(row), CachedAd) and source.ad == ad.id
         )
         if then.pricing != ad.pricing:
             return "other_pricing"
-        return Choices(roster, record.seed, row, allowance).wins(_value(then), values)
+        return Choices(participants, record.seed, row, allowance).wins(_value(then), values)
     except DamagedRecordError:
         return "damaged"
     except WorkLimitError:

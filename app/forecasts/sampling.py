@@ -7,17 +7,13 @@ from itertools import pairwise
 from random import Random
 from typing import Any, NamedTuple
 
-import msgspec
-from msgspec import Struct
 from sqlalchemy import Connection, Row, func, select, type_coerce
 
 from app.auctions.clearing import solve
-from app.auctions.record import Record, damaged
-from app.auctions.resolution import needed_versions
-from app.auctions.roster import Roster, stored_roster
-from app.auctions.store import record_of, searched
+from app.auctions.participants import Participants
+from app.auctions.record import Record
+from app.auctions.store import ad_loader, record_of, searched
 from app.auctions.tables import Packed, auctions, unpacked
-from app.campaigns import store as catalog
 from app.core.clock import Period
 from app.core.errors import WorkLimitError
 from app.storage.database import LONG_SECONDS, Database
@@ -34,7 +30,7 @@ _PER_ROW = 4000
 _PER_SOLVE = 35_000
 _PER_BID = 100
 _PER_CELL = 15
-_BYTES_PER_OFFER = 48  # of one value; a curve counts as several
+_NUMBERS_PER_OFFER = 6  # of one value; a curve counts as several
 
 
 class ForecastLimit:
@@ -68,11 +64,11 @@ class ForecastLimit:
             raise WorkLimitError("This auction is too large to try again and again.")
         self.budget.spend(steps)
 
-    def solve(self, roster: Roster, seed: int) -> Clearing:
-        lineup = roster.lineup
-        cells = len(roster.request.slots) * len(lineup.offers) // _BYTES_PER_OFFER
-        self.spend(_PER_SOLVE + _PER_BID * len(lineup.buyers) + _PER_CELL * cells)
-        return solve(roster, self.budget, seed)
+    def solve(self, participants: Participants, seed: int, *, screened: bool = True) -> Clearing:
+        bids = participants.bids
+        cells = len(participants.request.slots) * len(bids.offers) // _NUMBERS_PER_OFFER
+        self.spend(_PER_SOLVE + _PER_BID * bids.terms.shape[1] + _PER_CELL * cells)
+        return solve(participants, self.budget, seed, screened=screened)
 
 
 Label = tuple[str, str]
@@ -100,7 +96,7 @@ def latest(
 class Reader:
     def __init__(self, database: Database, allowance: ForecastLimit) -> None:
         self._database, self._allowance = database, allowance
-        self._contents: dict[tuple[str, int], bytes] = {}
+        self._ad_loader = ad_loader(database.read)
 
     def records(self, ids: Sequence[str]) -> Iterator[Record]:
         """In this order, without their contents. One that was pruned meanwhile is passed over."""
@@ -117,21 +113,10 @@ class Reader:
             ids = ids[count:]
 
     def with_contents(self, record: Record) -> Record:
-        needed, known = needed_versions(record), self._contents
-        if missing := [pair for pair in needed if pair not in known]:
-            found = self._database.read(partial(catalog.exact, kind="ad", pairs=missing))
-            known |= {pair: version.content for pair, version in found.items()}
-            self._allowance.count_query(len(missing))
-        record.contents = tuple([known[pair] for pair in needed if pair in known])
+        if fetched := self._ad_loader.fill([record]):
+            self._allowance.count_query(len(fetched))
         self._allowance.count_parsing(len(record.request) + sum(map(len, record.contents)))
         return record
-
-
-def intact_roster(record: Record) -> Roster:
-    """Raises DamagedRecordError rather than count an auction that did not take place."""
-    if record.computed_digest() != record.digest:
-        raise damaged(record.id, "it does not match its digest")
-    return stored_roster(record)
 
 
 def _first_rows(connection: Connection, ids: Sequence[str]) -> tuple[int, dict[str, Row[Any]]]:
@@ -201,21 +186,5 @@ class Search:
         reader = Reader(self._database, self.allowance)
         for record in reader.records(ids):
             self.searched += 1
-            if record.resolution and not self._ads.isdisjoint(_candidates(record)):
+            if record.resolution and not self._ads.isdisjoint(record.candidate_ids()):
                 yield reader.with_contents(record)
-
-
-class _Ids(Struct, gc=False):
-    ads: list[str | int]
-
-
-class _OnlyIds(Struct, gc=False):
-    candidates: _Ids | None = None
-
-
-def _candidates(record: Record) -> Iterator[str]:
-    try:
-        candidates = msgspec.json.decode(record.request, type=_OnlyIds).candidates
-    except (msgspec.DecodeError, UnicodeError, RecursionError):
-        candidates = None
-    return map(str, candidates.ads if candidates else ())

@@ -12,12 +12,11 @@ import msgspec
 from sqlalchemy import Connection
 
 from app.auctions import store as storing
-from app.auctions.admission import Stock
-from app.auctions.clearing import Cleared, clear_new
+from app.auctions.ad_cache import eligible_among
+from app.auctions.ad_table import PackedAd, pack_ad
+from app.auctions.clearing import ClearedAuction, clear_new
 from app.auctions.examples import MIXED
 from app.auctions.request import read_request
-from app.auctions.service import expected_costs
-from app.auctions.stored_ads import CachedAd, prepare
 from app.billing.events import ReceivedEvent
 from app.billing.ledger import bill_events
 from app.budgets.store import WinsToShare, share_wins
@@ -69,7 +68,7 @@ class _Trade:
     def __init__(self, settings: Settings, shop: Shop, random: Random, end: int) -> None:
         self._settings, self._random, self._end = settings, random, end
         self._edits = deque(shop.history)
-        self._ads: dict[str, CachedAd] = {}
+        self._ads: dict[str, PackedAd] = {}
         self._trackers: dict[str, CampaignTracker] = {}
 
     def run(self, connection: Connection, auctions: list[tuple[int, dict[str, Any]]]) -> None:
@@ -89,22 +88,24 @@ class _Trade:
         store.lock_versions(connection)
         store.append(connection, [draft])
         if isinstance(content, AdContent):
-            self._ads[content.id] = prepare(draft.version.content)
+            self._ads[content.id] = pack_ad(draft.version.content)
         else:
             self._trackers.setdefault(content.id, CampaignTracker(content)).update_campaign(content)
 
-    def _clear(self, moment: int, auction: dict[str, Any]) -> Cleared:
+    def _clear(self, moment: int, auction: dict[str, Any]) -> ClearedAuction:
         settings, request = self._settings, read_request(msgspec.json.encode(auction), None)
         ads = [self._ads.get(name) for name in request.candidates]
-        standings = [self._trackers[ad.campaign].refresh(moment) if ad else None for ad in ads]
-        stock = Stock(ads, standings, settings.max_cells) if request.names_stored else None
-        cleared = clear_new(request, settings.currency, WorkLimit(), moment, stock)
-        for campaign, price, chance in expected_costs(cleared):
+        states = [ad and self._trackers[ad.details.campaign].refresh(moment) for ad in ads]
+        eligible = None
+        if request.names_stored:
+            eligible = eligible_among(request, ads, states, settings.currency, settings.max_cells)
+        cleared = clear_new(request, settings.currency, WorkLimit(), moment, eligible)
+        for campaign, price, chance in cleared.campaign_wins():
             if self._trackers[campaign].has_budget:
                 self._trackers[campaign].count_win(price, chance, moment)
         return cleared
 
-    def _events(self, auction: Cleared) -> Iterator[ReceivedEvent]:
+    def _events(self, auction: ClearedAuction) -> Iterator[ReceivedEvent]:
         """Every win is shown, some are clicked, and a few of those are voided."""
         random = self._random
         for slot in auction.slots:

@@ -4,10 +4,11 @@ import gc
 
 import msgspec
 
+from app.auctions.ad_cache import eligible_among
 from app.auctions.clearing import clear_new
-from app.auctions.examples import MIXED
+from app.auctions.examples import AUCTIONS, MIXED
+from app.auctions.participants import participants_of
 from app.auctions.request import read_request
-from app.auctions.roster import inline_roster
 from app.explain.explanation import Analysis
 from app.explain.replay import replay
 from engine.ads import WorkLimit
@@ -17,8 +18,10 @@ def warm_up() -> None:
     second_ad = [MIXED["bids"][0] | {"ad": name} for name in "ab"]  # which has kernels of its own
     auction = MIXED | {"bids": [*second_ad, *MIXED["bids"][1:]]}
     request = read_request(msgspec.json.encode(auction), None)
-    Analysis(inline_roster(request), WorkLimit().left).simulation("USD")
+    Analysis(participants_of(request), WorkLimit().left).simulation("USD")
     replay(clear_new(request, "USD", WorkLimit()).record, exact=True)
+    among_stored = read_request(msgspec.json.encode(AUCTIONS["stored_ads"]["value"]), None)
+    eligible_among(among_stored, [None, None], [None, None], "USD", 0)
 
 
 def quiet_collector() -> None:

@@ -10,10 +10,10 @@ from time import perf_counter
 from typing import NamedTuple
 
 from app.auctions import store
-from app.auctions.admission import Stock
-from app.auctions.clearing import Cleared, clear_new
+from app.auctions.ad_cache import eligible_among
+from app.auctions.ad_table import pack_ad
+from app.auctions.clearing import ClearedAuction, clear_new
 from app.auctions.request import read_request
-from app.auctions.stored_ads import prepare
 from app.billing.events import ReceivedEvent
 from app.billing.ledger import record_events
 from app.budgets.tracker import CampaignState
@@ -100,17 +100,19 @@ def _trade(database: Database, began: int, impressions: int) -> None:
     """Every campaign is paced. Clicks come a thousand auctions late, so often in another part."""
     random, names = Random(began), [f"sku-{number}" for number in range(marketplace.ADS)]
     found = database.read(partial(queries.current, kind="ad", ids=names), LONG_SECONDS)
-    ads = [prepare(found[name].content) for name in names]
-    paces = {ad.campaign: 100 * random.randint(5000, 10_000) for ad in ads}
+    ads = [pack_ad(found[name].content) for name in names]
+    paces = {ad.campaign: 100 * random.randint(5000, 10_000) for ad, _, _ in ads}
     standings = [
-        CampaignState(ad.campaign, 1, ad.name, "USD", None, paces[ad.campaign], None) for ad in ads
+        CampaignState(ad.campaign, 1, ad.name, "USD", None, paces[ad.campaign], None)
+        for ad, _, _ in ads
     ]
 
-    def clear(moment: int) -> Cleared:
+    def clear(moment: int) -> ClearedAuction:
         picks = random.sample(range(len(ads)), 100)
-        stock = Stock([ads[n] for n in picks], [standings[n] for n in picks], 10**6)
+        request = read_request(marketplace.page(picks, 10), None)
+        found = [ads[n] for n in picks], [standings[n] for n in picks]
         return clear_new(
-            read_request(marketplace.page(picks, 10), None), "USD", WorkLimit(), moment, stock
+            request, "USD", WorkLimit(), moment, eligible_among(request, *found, "USD", 10**6)
         )
 
     clicks: list[ReceivedEvent] = []

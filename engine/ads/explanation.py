@@ -1,4 +1,4 @@
-"""Why each slot has its price, and what each bid was offered."""
+"""Why each slot has its price, what each bid was offered, and the bids' curves for drawing."""
 
 from collections import deque
 from functools import cached_property
@@ -7,13 +7,52 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from engine.ads.clearing import Clearing
-from engine.ads.kernel.table import MICROS, SIZE, curve_on
-from engine.ads.units import Units
+from engine.ads.kernel.table import (
+    CAP,
+    FLOOR_CPC,
+    FLOOR_CPM,
+    IS_CPC,
+    MICROS,
+    MIN_PRICE,
+    QUALITY,
+    SIZE,
+    START,
+    curve_on,
+)
 from engine.kernel.edges import NONE, Array
 from engine.kernel.lowest import TOLERANCE
 from engine.solver import WorkLimit, solve_highest
 
-Fate: TypeAlias = Literal["won", "passed_over", "outbid", "lost_tie", "below_floor", "ineligible"]
+
+class UnitPrices:
+    """Scores as each bid sees them: in its own unit, and held to its own floor and cap.
+
+    The arrays are bids × slots, with NaN where a bid has no edge.
+    """
+
+    def __init__(self, clearing: Clearing) -> None:
+        table, edges = clearing.ads.table, clearing.ads.bids
+        head = table.numbers[: 3 * table.slots].reshape(3, -1)
+        cap, least, self.quality = (
+            table.numbers[table.bids[:, START] + field][:, None]
+            for field in (CAP, MIN_PRICE, QUALITY)
+        )
+        self.scale = np.where(edges.curve == NONE, np.nan, edges.price_scale)
+        self.cap = np.where(cap < 0, np.inf, cap / MICROS)
+        least = np.maximum(least, table.bids[:, [IS_CPC]] * head[FLOOR_CPC]) / MICROS
+        self.floor = np.maximum(least, head[FLOOR_CPM] * self.quality / self.scale)
+        # The most that it would pay, as a score; negative if it never buys.
+        self.worth: Array = np.fmin(edges.break_even, self.cap * self.scale)
+
+    def charge(self, scores: Array, bid: int | slice = slice(None)) -> Array:
+        """What bids would be charged at these scores, unrounded, even if they would not pay."""
+        charges: Array = np.maximum(scores / self.scale[bid], self.floor[bid])
+        return charges
+
+
+BidOutcome: TypeAlias = Literal[
+    "won", "passed_over", "outbid", "lost_tie", "below_floor", "ineligible"
+]
 
 
 class NearMiss(NamedTuple):
@@ -25,12 +64,16 @@ class NearMiss(NamedTuple):
     at_cap: bool
 
 
-class Reasons:
-    """Bids are numbered as in the lineup. Each menu costs one solve, when it is first asked for."""
+class Explainer:
+    """Explains an auction that was cleared without the screen.
 
-    def __init__(self, clearing: Clearing, budget: WorkLimit) -> None:
-        self._clearing, self._budget = clearing, budget
-        self._units = Units(clearing)
+    Bids are numbered as in its market. A bid's menu is the price at which each slot was on offer
+    to it. Each menu costs one solve, when it is first asked for.
+    """
+
+    def __init__(self, clearing: Clearing, limit: WorkLimit) -> None:
+        self._clearing, self._limit = clearing, limit
+        self._units = UnitPrices(clearing)
         self._buyer_of = clearing.ads.buyer_of_each_bid()
         owner = clearing.solution.owner.tolist()
         self._held = {buyer: slot for slot, buyer in enumerate(owner) if buyer != NONE}
@@ -71,8 +114,8 @@ class Reasons:
         at_cap = bool(self._clearing.ads.bids.break_even[bid, slot] > units.worth[bid, slot])
         return NearMiss(slot, menu.item(slot), most.item(slot), at_cap)
 
-    def fates(self) -> list[Fate]:
-        """By bid."""
+    def outcomes(self) -> list[BidOutcome]:
+        """What became of each bid."""
         edges, solution = self._clearing.ads.bids, self._clearing.solution
         menu, limits = self._menu_without(NONE), edges.break_even
         ties = solution.tight[self._buyer_of] & (limits >= solution.prices * (1 - TOLERANCE))
@@ -84,14 +127,14 @@ class Reasons:
         over_floor = (limits >= edges.floors * (1 - TOLERANCE)).sum(axis=1).tolist()
         winners = set(self._clearing.winners.tolist())
 
-        def fate(bid: int, buyer: int) -> Fate:
+        def bid_outcome(bid: int, buyer: int) -> BidOutcome:
             if buyer in self._held:
                 return "won" if bid in winners else "passed_over"
             if over_floor[bid]:
                 return "lost_tie" if tied[bid] else "outbid"
             return "below_floor" if self._bids_somewhere(bid) else "ineligible"
 
-        return [fate(bid, buyer) for bid, buyer in enumerate(self._buyer_of.tolist())]
+        return [bid_outcome(bid, buyer) for bid, buyer in enumerate(self._buyer_of.tolist())]
 
     def _menu_without(self, buyer: int) -> Array:
         if buyer not in self._menus:
@@ -100,7 +143,7 @@ class Reasons:
                 _, successor = _chain(self._setters_of_scores, self._held, self._held[buyer])[-1]
                 others = {*others, successor} - {buyer, NONE}
             rows = np.array(sorted(others), np.int64)
-            self._menus[buyer] = solve_highest(self._clearing.market, rows, self._budget).prices
+            self._menus[buyer] = solve_highest(self._clearing.market, rows, self._limit).prices
         return self._menus[buyer]
 
     def _bids_somewhere(self, bid: int) -> bool:
@@ -136,7 +179,7 @@ class Reasons:
         """Search out from the losers and the floors, so that every chain is a shortest one."""
         solution = self._clearing.solution
         owner, floors = solution.owner.tolist(), np.flatnonzero(at_floor).tolist()
-        contenders = self._clearing.draw(np.flatnonzero(solution.tight.any(axis=1))).tolist()
+        contenders = self._clearing.ads.draw(np.flatnonzero(solution.tight.any(axis=1))).tolist()
         queue = deque(buyer for buyer in contenders if buyer not in self._held)
         queue += (owner[slot] for slot in floors if owner[slot] != NONE)
         set_by = dict.fromkeys(floors, NONE)
@@ -155,3 +198,27 @@ def _chain(set_by: list[int], held: dict[int, int], slot: int) -> list[tuple[int
         slot = held[set_by[slot]]
         links.append((slot, set_by[slot]))
     return links
+
+
+def bids_by_nearness(clearing: Clearing) -> list[int]:
+    """Winners by slot, and then the rest by how near they came to any slot's score."""
+    nearness = (clearing.ads.bids.break_even / (clearing.solution.prices + 1e-9)).max(axis=1)
+    winners = [bid for bid in clearing.winners.tolist() if bid != NONE]
+    return list(dict.fromkeys([*winners, *np.argsort(-nearness, kind="stable").tolist()]))
+
+
+def highest_bids(clearing: Clearing, slot: int, count: int) -> list[int]:
+    """The bids that would pay most for a slot, of those that would buy it at all."""
+    limits = clearing.ads.bids.break_even[:, slot]
+    return [bid for bid in np.argsort(-limits, kind="stable")[:count].tolist() if limits[bid] >= 0]
+
+
+def curve_points(clearing: Clearing, bid: int, slot: int) -> list[tuple[float, float]]:
+    """A bid's utility for a slot against the slot's score, down to zero utility."""
+    edges = clearing.ads.bids
+    curve = edges.curve[bid, slot]
+    knots = slice(edges.first_knot[curve], edges.first_knot[curve + 1])
+    scores = edges.knot_price[knots] * edges.price_scale[bid, slot]
+    utilities = edges.knot_utility[knots] * edges.utility_scale[bid, slot]
+    above = [(x, y) for x, y in zip(scores.tolist(), utilities.tolist(), strict=True) if y > 0]
+    return [*above, (edges.break_even.item(bid, slot), 0.0)]

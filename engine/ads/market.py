@@ -1,16 +1,15 @@
-"""From a lineup of bids to the reduced market, in floats and, where it is needed, in rationals."""
+"""From packed bids to the reduced market, in floats and, where it is needed, in rationals."""
 
 from collections.abc import Sequence
+from hashlib import sha256
 
 import numpy as np
 
-from engine.ads.bids import Lineup, Slot, rate_array, slot_array, weight_array
+from engine.ads.bids import PackedBids, SlotTerms, pack_slots
 from engine.ads.kernel.envelope import best_bids, best_bids_in_floats, by_buyer, by_buyer_in_floats
-from engine.ads.kernel.reduction import reduce, reduce_in_floats
-from engine.ads.kernel.shaping import WHOLE_MICRO
-from engine.ads.kernel.table import AT, END, MICROS, SIZE, START, Table, curve_on
-from engine.ads.kernel.unpack import unpack
-from engine.ads.lottery import ticket_heads
+from engine.ads.kernel.reduction import WHOLE_MICRO, reduce, reduce_in_floats
+from engine.ads.kernel.screen import unpack_and_screen
+from engine.ads.kernel.table import AT, CAP_BINDS, END, MICROS, SIZE, START, BidTable, curve_on
 from engine.kernel.edges import NONE, Array, Edges
 from engine.kernel.jit import compiled
 from engine.paper.curves import Polyline
@@ -26,47 +25,56 @@ FIRST_VERSION = "1"
 # Floats are trusted only where they are sure of a price to a quarter of a micro.
 _RESOLUTION = 0.25e-6
 
-_unpack = compiled(unpack)
+_unpack_and_screen = compiled(unpack_and_screen)
 _reduce = compiled(reduce_in_floats)
 _by_buyer = compiled(by_buyer_in_floats)
 _best_bids = compiled(best_bids_in_floats)
 
 
 class AdMarket:
-    """An auction's curves over its slots' scores: `bids` has a row for each bid, and `linear()` one
-    for each buyer.
+    """An auction's curves over its slots' scores.
+
+    `bids` has a row of curves for each bid in the market, and `linear()` one for each buyer. Those
+    bids are numbered by buyer and then by ad, so that not even a rounding depends on the order in
+    which they were sent. `rows` has the row of each among the packed bids.
+
+    If it is `screened`, the market has only the contenders, and `ceilings` has the highest score
+    that any other bid would pay for each slot.
     """
 
-    def __init__(self, slots: Sequence[Slot], lineup: Lineup, seed: int, version: str) -> None:
-        self.is_current = version != FIRST_VERSION
-        numbers, index, curves, capped, self._same_floors, unanchored = _unpack(
-            slot_array(slots),
-            np.frombuffer(lineup.offers),
-            rate_array(lineup),
-            weight_array(lineup),
-            self.is_current,
+    def __init__(
+        self,
+        slots: Sequence[SlotTerms],
+        packed: PackedBids,
+        seed: int,
+        version: str,
+        screened: bool,
+    ) -> None:
+        self.is_current, self._seed = version != FIRST_VERSION, seed
+        numbers, index, curves, self._same_floors, unanchored, found, self.ceilings = (
+            _unpack_and_screen(pack_slots(slots), *packed[:3], self.is_current, screened)
         )
-        self.table = Table(numbers, index, curves, len(slots))
+        contenders = found.tolist()
+        ordered = sorted(zip(packed.names(contenders), contenders, strict=True))
+        self.rows: list[int] = [row for _, row in ordered]
+        self.table = BidTable(numbers, index.take(self.rows, 0), curves, len(slots))
         self._exact_numbers: Array | None = None
-        self._anchors = np.flatnonzero(np.isnan(numbers)).tolist() if unanchored else []
-        for at in self._anchors:
-            numbers[at] = float(_utility_at_zero(rationals(numbers[at + 1 : at + 5].tolist())))
+        self._anchors = self._anchor_curves() if unanchored else []
 
-        names = lineup.buyers
-        self._tickets = np.zeros(len(names), np.int64)
-        if not self.is_current:
-            self._tickets += WHOLE_MICRO
-        elif len(capped):
-            self._tickets[capped] = ticket_heads(map(names.__getitem__, capped.tolist()), seed)
+        self.buyers = names = [buyer for (buyer, _), _ in ordered]
+        self._tickets = self._ticket_heads(names)
         self.bids = self._edges = Edges(*_reduce(self._tickets, self._same_floors, *self.table))
-
-        self.buyers = names
         self._first_bid: Array | None = None  # if some buyer has several
         if len(set(names)) < len(names):
             ends = dict(zip(names, range(1, len(names) + 1), strict=True))
             self.buyers = list(ends)
             self._first_bid = np.array([0, *ends.values()])
             self._edges = Edges(*_by_buyer(self._first_bid, *self.bids))
+
+    def draw(self, tied: Array) -> Array:
+        """Puts tied buyers in the lottery's order, with the lowest ticket first."""
+        order = sorted(tied.tolist(), key=lambda buyer: ticket(self._seed, self.buyers[buyer]))
+        return np.array(order, np.int64)
 
     def linear(self) -> LinearMarket:
         """Made anew each time, since keeping it here would make a cycle of references."""
@@ -105,6 +113,29 @@ class AdMarket:
         exact = rationals(numbers)
         return max(0, int(Polyline(zip(exact[::2], exact[1::2], strict=True)).break_even * MICROS))
 
+    def _anchor_curves(self) -> list[int]:
+        """Works out exactly the utilities at price 0 that `unpack` left open. Returns where."""
+        numbers = self.table.numbers
+        anchors = [
+            start + offset
+            for start, end in self.table.bids[:, [START, END]].tolist()
+            for offset in np.flatnonzero(np.isnan(numbers[start:end])).tolist()
+        ]
+        for at in anchors:
+            numbers[at] = float(_utility_at_zero(rationals(numbers[at + 1 : at + 5].tolist())))
+        return anchors
+
+    def _ticket_heads(self, buyers: Sequence[str]) -> Array:
+        """By bid, the first four bytes of its buyer's ticket, which place its cap's drop."""
+        if not self.is_current:
+            return np.full(len(buyers), WHOLE_MICRO)
+        seed, capped = self._seed, self.table.bids[:, CAP_BINDS].tolist()
+        heads = [
+            int.from_bytes(ticket(seed, buyer)[:4]) if binds else 0
+            for buyer, binds in zip(buyers, capped, strict=True)
+        ]
+        return np.array(heads, np.int64)
+
     def _starts(self, buyers: Array) -> Array:
         """Where each buyer's bids start, among the bids of these buyers."""
         assert self._first_bid is not None
@@ -121,8 +152,8 @@ class AdMarket:
         if self._exact_numbers is None:
             self._exact_numbers = np.empty(len(floats), object)
         exact = self._exact_numbers
-        head = index[0, END] if len(index) else len(floats)  # the slots and the first bid
-        for start, end in ((0, head), *index[bids][:, [START, END]].tolist()):
+        needed = index[[0, *bids]] if len(index) else index  # floors are read from the first bid
+        for start, end in ((0, 3 * self.table.slots), *needed[:, [START, END]].tolist()):
             if exact[start] is None:
                 exact[start:end] = rationals(floats[start:end].tolist())
         for at in self._anchors:
@@ -130,6 +161,11 @@ class AdMarket:
                 exact[at] = _utility_at_zero(exact[at + 1 : at + 5])
         table = self.table._replace(numbers=exact)
         return reduce(table, bids, self._tickets, self._same_floors, ZERO)
+
+
+def ticket(seed: int, buyer: str) -> bytes:
+    """A buyer's ticket in the lottery that settles ties."""
+    return sha256(f"{seed}:{buyer}".encode()).digest()
 
 
 def rationals(numbers: Sequence[float]) -> Array:

@@ -16,7 +16,7 @@ from engine.kernel.lowest import TOLERANCE
 from engine.rational import ZERO, rational
 from engine.solver import WorkLimit, solve_exactly
 
-Wrong: TypeAlias = Literal[
+Violation: TypeAlias = Literal[
     "under_floor",
     "unsold_above_floor",
     "no_bid",
@@ -29,7 +29,7 @@ Wrong: TypeAlias = Literal[
     "worse_ad",
 ]
 
-_WRONGS: dict[int, Wrong] = {
+_VIOLATIONS: dict[int, Violation] = {
     Flaw.UNDER_FLOOR: "under_floor",
     Flaw.UNSOLD_ABOVE_FLOOR: "unsold_above_floor",
     Flaw.NO_EDGE: "no_bid",
@@ -44,7 +44,7 @@ _WRONGS: dict[int, Wrong] = {
 _check = compiled(check_in_floats)
 
 
-class Claim(NamedTuple):
+class ClaimedSale(NamedTuple):
     """What an outcome says of one slot."""
 
     bid: int | None
@@ -53,19 +53,19 @@ class Claim(NamedTuple):
     utility: float
 
 
-class Finding(NamedTuple):
-    wrong: Wrong
+class CheckFailure(NamedTuple):
+    violation: Violation
     bid: int | None
     slot: int
 
 
 class Verdict(NamedTuple):
-    finding: Finding | None  # of the independent check
+    failure: CheckFailure | None  # of the independent check
     mispriced: dict[int, float]  # the right revenue of each slot whose price is off
 
 
 class Verifier:
-    def __init__(self, clearing: Clearing, claims: Sequence[Claim]) -> None:
+    def __init__(self, clearing: Clearing, claims: Sequence[ClaimedSale]) -> None:
         self._clearing, self._claims = clearing, claims
         self._bids = np.array([NONE if claim.bid is None else claim.bid for claim in claims])
         self._scores = np.array([claim.score for claim in claims], float)
@@ -84,15 +84,15 @@ class Verifier:
     def in_floats(self) -> Verdict:
         edges = self._clearing.market.edges
         flaw, buyer, slot = _check(self._scores, self._utilities, self._owner, TOLERANCE, *edges)
-        finding = self._finding(flaw, buyer, slot)
-        return Verdict(finding, self._mispriced(self._clearing.solution.prices))
+        failure = self._failure(flaw, buyer, slot)
+        return Verdict(failure, self._mispriced(self._clearing.solution.prices))
 
-    def exactly(self, budget: WorkLimit) -> Verdict:
+    def exactly(self, limit: WorkLimit) -> Verdict:
         market, owner = self._clearing.market, self._owner
         sold = owner != NONE
-        exact = solve_exactly(market, budget, self._clearing.draw)
+        exact = solve_exactly(market, limit, self._clearing.ads.draw)
         rows = np.union1d(market.contenders(), owner[sold])
-        edges = market.exact_edges(rows, budget)
+        edges = market.exact_edges(rows, limit)
         row_of = np.where(sold, np.searchsorted(rows, owner), NONE)
         scores = np.where(sold, exact.prices, edges.floors)
         utilities = np.where(np.isin(rows, owner), exact.utilities[rows], ZERO)
@@ -109,21 +109,21 @@ class Verifier:
             flaw, row, slot = check(edges, at_scores, at_utilities, row_of, tolerance)
             if flaw == Flaw.SOUND:
                 break
-        finding = self._finding(flaw, NONE if row == NONE else int(rows[row]), int(slot))
-        return Verdict(finding, self._mispriced(exact.prices.astype(float)))
+        failure = self._failure(flaw, NONE if row == NONE else int(rows[row]), int(slot))
+        return Verdict(failure, self._mispriced(exact.prices.astype(float)))
 
-    def _finding(self, flaw: int, buyer: int, slot: int) -> Finding | None:
+    def _failure(self, flaw: int, buyer: int, slot: int) -> CheckFailure | None:
         ads = self._clearing.ads
         if flaw != Flaw.SOUND:
             buyers = np.full(len(self._bids), buyer)
             bid = None if buyer == NONE else ads.best_bids(self._scores, buyers).item(slot)
-            return Finding(_WRONGS[flaw], bid, slot)
+            return CheckFailure(_VIOLATIONS[flaw], bid, slot)
         worse = self._bids != self._clearing.winners
         if (
             worse.any()
             and (worse := worse & (self._bids != ads.best_bids(self._scores, self._owner))).any()
         ):
-            return Finding("worse_ad", self._bids.item(worse.argmax()), int(worse.argmax()))
+            return CheckFailure("worse_ad", self._bids.item(worse.argmax()), int(worse.argmax()))
         return None
 
     def _mispriced(self, scores: Array) -> dict[int, float]:

@@ -1,6 +1,8 @@
 """How kernel code is compiled and cached."""
 
 import hashlib
+import inspect
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -38,7 +40,10 @@ def compiled(function: Function, *, slow: bool = False) -> Function:
         return function(*arguments)
 
     # Numba's cache sees neither edits in other files nor bounds checking, so its name holds both.
-    entry.__qualname__ = f"{function.__name__}_{_version()}_{bool(numba.config.BOUNDSCHECK):d}"
+    # A function from outside the engine's kernels must keep its helpers in its own file.
+    own = zlib.crc32(Path(inspect.getfile(function)).read_bytes())
+    checked = bool(numba.config.BOUNDSCHECK)
+    entry.__qualname__ = f"{function.__name__}_{_version()}_{own:x}_{checked:d}"
     try:
         kernel = numba.njit(cache=True, nogil=slow, **_OPTIONS)(entry)
     except RuntimeError:  # no cache folder is writable

@@ -45,7 +45,7 @@ def _guess(edges: Edges, start: Array, strength: Array, scratch: Array) -> None:
     for buyer in range(buyers):
         row = edges.break_even[buyer]
         strength[buyer] = scratch[buyer] = row[0] + row[goods // 3] + row[goods // 2] + row[-1]
-    least = _kth_highest(scratch, buyers, goods + 1)
+    least = kth_highest(scratch, buyers, goods + 1)
     taken = 0
     for buyer in range(buyers):
         if strength[buyer] >= least and taken <= goods:
@@ -79,11 +79,11 @@ def _select(edges: Edges, start: Array, hopefuls: Array, count: int, above: Arra
             limit = above[size] = edges.break_even[hopefuls[place], good]
             size += int(limit > bar)
         if size > len(start):
-            start[good] = _kth_highest(above, size, len(start) + 1)
+            start[good] = kth_highest(above, size, len(start) + 1)
 
 
 @leaf
-def _kth_highest(values: Array, size: int, rank: int) -> Scalar:
+def kth_highest(values: Array, size: int, rank: int) -> Scalar:
     """Quickselect, which overwrites `values`. Only a NaN can leave it with none."""
     middle = values[0]
     while size:

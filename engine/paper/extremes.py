@@ -35,10 +35,10 @@ def highest_equilibrium(market: Market, *, exact: bool = False) -> Equilibrium:
     require_market(market)
     if market._linear is None:
         return inductive_equilibrium(market, highest=True, exact=exact)
-    budget = WorkLimit()
-    owner = (solve_exactly if exact else solve)(market._linear, budget).owner
+    limit = WorkLimit()
+    owner = (solve_exactly if exact else solve)(market._linear, limit).owner
     winners = np.sort(owner[owner != NONE])
-    return _equilibrium(solve_highest(market._linear, winners, budget, exact=exact), exact=exact)
+    return _equilibrium(solve_highest(market._linear, winners, limit, exact=exact), exact=exact)
 
 
 def _equilibrium(solution: Solution, *, exact: bool) -> Equilibrium:

@@ -54,11 +54,11 @@ class LinearMarket:
     # Where buyers' rows are put together from others: those, and which of them some buyers need.
     made_from: tuple[Edges, Callable[[Array], Array]] | None = None
 
-    def exact_edges(self, buyers: Array, budget: WorkLimit) -> Edges:
-        budget.spend(_steps_to_build(self.edges, buyers))
+    def exact_edges(self, buyers: Array, limit: WorkLimit) -> Edges:
+        limit.spend(_steps_to_build(self.edges, buyers))
         if self.made_from:
             parts, parts_of = self.made_from
-            budget.spend(_steps_to_build(parts, parts_of(buyers)))
+            limit.spend(_steps_to_build(parts, parts_of(buyers)))
         return self.exact_rows(buyers)
 
     def contenders(self) -> Array:
@@ -94,26 +94,26 @@ class Solution(NamedTuple):
         )
 
 
-def solve(market: LinearMarket, budget: WorkLimit, lottery: Lottery | None = None) -> Solution:
+def solve(market: LinearMarket, limit: WorkLimit, lottery: Lottery | None = None) -> Solution:
     """The lowest equilibrium. Without a lottery, ties go to the lowest-numbered buyer."""
     edges = market.edges
     if len(edges.floors):
         queue = _NO_QUEUE
         while True:
             prices, utilities, owner, tight, tied, trusted, work, rotations = _lowest_in_floats(
-                queue, market.resolution, budget.left, *edges
+                queue, market.resolution, limit.left, *edges
             )
-            budget.spend(work)
+            limit.spend(work)
             if not trusted:
                 break
             if lottery is None or not tied or len(queue):
                 return Solution(prices, utilities, owner, tight, False, rotations)
             queue = lottery(np.flatnonzero(tight.any(axis=1)))  # tickets only where they matter
-    return solve_exactly(market, budget, lottery)
+    return solve_exactly(market, limit, lottery)
 
 
 def solve_exactly(
-    market: LinearMarket, budget: WorkLimit, lottery: Lottery | None = None
+    market: LinearMarket, limit: WorkLimit, lottery: Lottery | None = None
 ) -> Solution:
     """The lowest equilibrium in rationals, from the same source uncompiled."""
     buyers, goods = market.edges.break_even.shape
@@ -122,11 +122,11 @@ def solve_exactly(
         return Solution(np.full(0, ZERO), all_utilities, np.full(0, NONE), all_tight, True, 0)
     rows = market.contenders()
     queue = np.searchsorted(rows, lottery(rows)) if lottery else _NO_QUEUE
-    edges = market.exact_edges(rows, budget)
+    edges = market.exact_edges(rows, limit)
     prices, utilities, owner, tight, _, trusted, work, rotations = lowest(
-        edges, queue, _EXACT, budget.left
+        edges, queue, _EXACT, limit.left
     )
-    budget.spend(work)
+    limit.spend(work)
     if not trusted:
         raise AssertionError("the exact solver's result failed the independent check")
     all_utilities[rows], all_tight[rows] = utilities, tight

@@ -13,7 +13,7 @@ _transpose = compiled(transpose)
 
 
 def solve_highest(
-    market: LinearMarket, buyers: Array, budget: WorkLimit, *, exact: bool = False
+    market: LinearMarket, buyers: Array, limit: WorkLimit, *, exact: bool = False
 ) -> Solution:
     """The highest equilibrium among `buyers` alone; floats unless `exact`.
 
@@ -22,16 +22,16 @@ def solve_highest(
     """
 
     def exact_rows(_: Array) -> Edges:
-        return transpose(market.exact_edges(buyers, budget), np.arange(len(buyers)), ZERO)
+        return transpose(market.exact_edges(buyers, limit), np.arange(len(buyers)), ZERO)
 
     # Swapped, a break-even price is a utility at the floor, which a cap's drop makes imprecise.
     swapped = LinearMarket(
         _transpose(market.edges, buyers, NOISE), exact_rows, precise_break_evens=False
     )
     if exact:
-        solution, floors = solve_exactly(swapped, budget), market.exact_rows(buyers[:0]).floors
+        solution, floors = solve_exactly(swapped, limit), market.exact_rows(buyers[:0]).floors
     else:
-        solution, floors = solve(swapped, budget).in_floats(), market.edges.floors
+        solution, floors = solve(swapped, limit).in_floats(), market.edges.floors
     utilities = np.full(len(market.edges.break_even), ZERO if exact else 0.0)
     utilities[buyers] = solution.prices
     owner = np.full(len(floors), NONE)

@@ -4,8 +4,8 @@ import json
 
 from app.auctions import store
 from app.auctions.clearing import clear_new
+from app.auctions.participants import participants_of
 from app.auctions.request import read_request
-from app.auctions.roster import inline_roster
 from app.core.settings import Settings
 from app.explain.explanation import Analysis
 from app.storage.database import Database
@@ -28,7 +28,7 @@ def fill(url, results):
 
 
 def analysed(auction):
-    return Analysis(inline_roster(parsed(auction)), 10**10)
+    return Analysis(participants_of(parsed(auction)), 10**10)
 
 
 def cleared_sales(request):

@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from functools import partial
 
 from app.auctions import store as storing
-from app.auctions.admission import Stock
+from app.auctions.ad_cache import eligible_among
+from app.auctions.ad_table import pack_ad
 from app.auctions.clearing import clear_new
 from app.auctions.request import read_request
-from app.auctions.stored_ads import prepare
 from app.campaigns import store
 from app.campaigns.models import version_of
 from app.core.clock import HOUR, from_text
@@ -33,17 +33,19 @@ def holding(url, cleared, contents=()):
         yield database
 
 
-def cleared(auction, number=0, ads=None, standings=None):
+def cleared(auction, number=0, ads=None, states=None):
     """As the service would, in the hour of its number."""
     request = read_request(
         json.dumps({"id": f"a{number}", "seed": number} | auction).encode(), None
     )
-    stock = None
+    eligible = None
     if ads:
         named = [ads[name] for name in request.candidates]
-        prepared = [prepare(version_of(ad, START).content) for ad in named]
-        stock = Stock(prepared, [standings[ad.campaign] for ad in named], 10**9)
-    return clear_new(request, "USD", WorkLimit(), START + number * HOUR, stock)
+        prepared = [pack_ad(version_of(ad, START).content) for ad in named]
+        eligible = eligible_among(
+            request, prepared, [states[ad.campaign] for ad in named], "USD", 10**9
+        )
+    return clear_new(request, "USD", WorkLimit(), START + number * HOUR, eligible)
 
 
 def cpc(name, value, **more):

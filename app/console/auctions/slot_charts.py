@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 from zlib import crc32
 
-from app.auctions.resolved import unpaced_bid
 from app.console.charts import Line, Marker, Plot, plot
 from app.console.figures import short
 from app.explain.explanation import Analysis
@@ -20,12 +19,12 @@ _DASHES = 6
 
 def is_weighted(analysis: Analysis) -> bool:
     """Whether a quality sets scores apart from prices."""
-    return any(quality != 1 for quality in analysis.roster.lineup.qualities or ())
+    return any(bid.quality != 1 for bid in analysis.bids)
 
 
 def slot_charts(analysis: Analysis) -> list[Plot]:
     """An advertiser has one colour in all of them, and each of its ads one dash."""
-    entrants = analysis.roster.entrants
+    entrants = [bid.source for bid in analysis.bids]
     leading = [_leading(analysis, slot) for slot in range(len(analysis.slots))]
     names = [[entrants[row].name for row in rows] for rows in leading]
     colours = _told_apart(names, _COLOURS, lambda name: crc32(name.encode()))
@@ -53,34 +52,33 @@ def slot_charts(analysis: Analysis) -> list[Plot]:
 
 def _leading(analysis: Analysis, slot: int) -> list[int]:
     """The winner, the bid that sets its price, and the next highest."""
-    first = analysis.sales[slot].bid, analysis.reasons.chain(slot)[0][1]
+    first = analysis.sales[slot].bid, analysis.explainer.chain(slot)[0][1]
     rows = dict.fromkeys((*first, *highest_bids(analysis.clearing, slot, _CURVES)))
     return [row for row in rows if row is not None][:_CURVES]
 
 
 def _note(analysis: Analysis, row: int, slot: int) -> str:
-    held, ad = analysis.reasons.slot_of(row), analysis.roster.entrants[row].ad
+    held, ad = analysis.explainer.slot_of(row), analysis.bids[row].source.ad
     roles = []
-    if analysis.fates[row] == "passed_over":
+    if analysis.outcomes[row] == "passed_over":
         roles.append("passed over")
     elif held is not None:
         roles.append("wins" if held == slot else f"has {analysis.slots[held].id}")
-    if row == analysis.reasons.chain(slot)[0][1]:
+    if row == analysis.explainer.chain(slot)[0][1]:
         roles.append("sets the price")
     return " ".join(filter(None, [ad and f"({ad[:60]})", ", ".join(roles)]))
 
 
 def _markers(analysis: Analysis, slot: int, weighted: bool) -> list[Marker]:
     """The last is the sale. A floor is a score only for one bid, so it is the winner's."""
-    sale, terms = analysis.sales[slot], analysis.roster.request.slots[slot]
+    sale, terms = analysis.sales[slot], analysis.participants.request.slots[slot]
     if sale.bid is None:
         shown = terms.floor and not weighted
         return [Marker(terms.floor, f"Floor {short(terms.floor)}", strong=False)] if shown else []
-    qualities = analysis.roster.lineup.qualities
-    quality, word = qualities[sale.bid] if qualities else 1, "Score" if weighted else "Price"
+    quality, word = analysis.bids[sale.bid].quality, "Score" if weighted else "Price"
     # Not `sale.score`: a winner pays its own floor however far below it the market stops.
     paid = quality * sale.revenue_cpm
-    if analysis.reasons.chain(slot)[0][1] is None:
+    if analysis.explainer.chain(slot)[0][1] is None:
         return [Marker(paid, f"{word} at floor {short(paid)}")]
     floor = quality * _floor_of(analysis, sale.bid, slot)
     below = [Marker(floor, f"Floor {short(floor)}", strong=False)] if 0 < floor < paid else []
@@ -89,7 +87,7 @@ def _markers(analysis: Analysis, slot: int, weighted: bool) -> list[Marker]:
 
 def _floor_of(analysis: Analysis, row: int, slot: int) -> float:
     """The winner's, per thousand impressions."""
-    bid, terms = unpaced_bid(analysis.roster, row), analysis.roster.request.slots[slot]
+    bid, terms = analysis.bids[row].stated_bid(), analysis.participants.request.slots[slot]
     if bid.pricing == "cpm":
         return max(terms.floor, bid.min_price or 0)
     per_click = max(terms.floor_cpc or 0, bid.min_price or 0)

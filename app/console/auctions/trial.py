@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
+from app.auctions.participants import participants_of
 from app.auctions.record import Record
 from app.auctions.request import read_request
-from app.auctions.resolved import resolved_bid
-from app.auctions.roster import inline_roster
 from app.console.auctions import changes
 from app.console.auctions.changes import BID_LABELS, SLOT_LABELS, Boxes
 from app.console.auctions.slot_charts import slot_charts
@@ -22,7 +22,7 @@ from app.core.settings import Settings
 from app.explain.explanation import Analysis
 from clearslot.wire.auctions import Bid, SlotResult
 from clearslot.wire.audits import SlotReason
-from engine.ads import ENGINE_VERSION, FULL_PACE, bids_by_nearness
+from engine.ads import ENGINE_VERSION, FULL_PACE, TERM_PACE, bids_by_nearness
 
 _BIDS_ON_THE_FORM = 12
 
@@ -71,11 +71,11 @@ class Trial:
         self._record, self._settings = record, settings
         self.before = Analysis.of_record(record, settings.solver_budget)
         self.same_rules = record.engine == ENGINE_VERSION
-        roster = self.before.roster
-        self.paces = list(roster.lineup.paces or [FULL_PACE] * len(roster.entrants))
+        participants = self.before.participants
+        self.paces = [round(bid.pace * FULL_PACE) for bid in self.before.bids]
         # A budget's cap is written into its bid. A pace is not, so that a value stays a value.
-        self._unpaced = roster._replace(lineup=roster.lineup._replace(paces=None))
-        self.slots = roster.request.slots
+        self._unpaced = [replace(bid, pace=1) for bid in self.before.bids]
+        self.slots = participants.request.slots
         self.slot_boxes = [
             changes.typed_into(changes.slot_boxes(slot), form, str(place))
             for place, slot in enumerate(self.slots)
@@ -93,7 +93,7 @@ class Trial:
             return Result([self._placed(f.pointer, f.detail) for f in error.problem().errors])
 
     def _panel(self, row: int | None, form: Mapping[str, str]) -> Panel:
-        bid = None if row is None else resolved_bid(self._unpaced, row)
+        bid = None if row is None else self._unpaced[row].resolved_bid()
         boxes = changes.bid_boxes(bid, self.slots) if bid else changes.new_bid_boxes()
         typed = changes.typed_into(boxes, form, "new" if row is None else str(row))
         return Panel(row, bid, typed, typed != boxes)
@@ -101,10 +101,11 @@ class Trial:
     def _solve(self) -> Analysis:
         request = read_request(self._body(), self._settings)
         rows = [*(panel.row for panel in self._standing), *self.others]
-        roster = inline_roster(request)
-        paces = [FULL_PACE if (row := rows[n]) is None else self.paces[row] for n in roster.places]
-        roster = roster._replace(lineup=roster.lineup._replace(paces=paces))
-        return Analysis(roster, self._settings.solver_budget, self._record.seed)
+        participants = participants_of(request)
+        participants.bids.terms[TERM_PACE] = [
+            FULL_PACE if row is None else self.paces[row] for row in rows
+        ]
+        return Analysis(participants, self._settings.solver_budget, self._record.seed)
 
     def _body(self) -> bytes:
         slots = [
@@ -115,7 +116,7 @@ class Trial:
             json.dumps(changes.bid_from(panel.boxes, panel.bid, self.slots, f"/bids/{n}")).encode()
             for n, panel in enumerate(self._standing)
         ]
-        bids += (msgspec.json.encode(resolved_bid(self._unpaced, row)) for row in self.others)
+        bids += (msgspec.json.encode(self._unpaced[row].resolved_bid()) for row in self.others)
         return b'{"slots":%b,"bids":[%b]}' % (json.dumps(slots).encode(), b",".join(bids))
 
     def _placed(self, pointer: str, detail: str) -> str:

@@ -4,15 +4,14 @@ from typing import Any, NamedTuple
 
 from msgspec import structs
 
-from app.auctions.resolution import NO_CAP, bid_pointer
-from app.auctions.resolved import unpaced_bid
-from app.auctions.roster import Roster
-from app.auctions.stored_ads import CachedAd
+from app.auctions.ad_table import CachedAd
+from app.auctions.participants import Participant, Participants
+from app.auctions.record import bid_pointer
 from app.console.auctions.changes import by_slot_id
 from app.console.auctions.slot_charts import is_weighted, slot_charts
 from app.explain.explanation import Analysis
 from clearslot.wire.auctions import Bid
-from engine.ads import FULL_PACE, MICROS, bids_by_nearness
+from engine.ads import bids_by_nearness
 
 _BIDS_ON_A_PAGE = 25
 _MOST_EXCLUDED = 50  # named for each reason
@@ -44,25 +43,29 @@ class LeftOut(NamedTuple):
 
 
 def auction_view(analysis: Analysis, find: str, page: int) -> dict[str, Any]:
-    roster, wanted = analysis.roster, find.strip().casefold()
-    names = [f"{bid.name}\n{bid.ad or ''}".casefold() for bid in roster.entrants]
+    participants, wanted = analysis.participants, find.strip().casefold()
+    names = [f"{bid.source.name}\n{bid.source.ad or ''}".casefold() for bid in analysis.bids]
     rows = [row for row in bids_by_nearness(analysis.clearing) if wanted in names[row]]
     pages = max(1, -(-len(rows) // _BIDS_ON_A_PAGE))
     page = min(page, pages)
     shown = rows[(page - 1) * _BIDS_ON_A_PAGE : page * _BIDS_ON_A_PAGE]
     comparison = structs.asdict(analysis.comparison())
     return {
-        "labels": roster.request.labels,
+        "labels": participants.request.labels,
         "bid_count": len(names),
         "slots": analysis.slots,
-        "terms": roster.request.slots,
+        "terms": participants.request.slots,
         "slot_reasons": analysis.slot_reasons(),
         "charts": slot_charts(analysis),
         "weighted": is_weighted(analysis),
         "bids": list(
-            zip(analysis.bid_reasons(shown), [_sent(roster, n) for n in shown], strict=True)
+            zip(
+                analysis.bid_reasons(shown),
+                [_sent(analysis.bids[n], n) for n in shown],
+                strict=True,
+            )
         ),
-        "left_out": _left_out(roster),
+        "left_out": _left_out(participants),
         "found": len(rows),
         "find": find,
         "page": page,
@@ -71,26 +74,25 @@ def auction_view(analysis: Analysis, find: str, page: int) -> dict[str, Any]:
     }
 
 
-def _sent(roster: Roster, row: int) -> Sent:
-    entrant, lineup = roster.entrants[row], roster.lineup
-    cap = lineup.budget_caps[row] if lineup.budget_caps else NO_CAP
+def _sent(participant: Participant, number: int) -> Sent:
+    source = participant.source
     return Sent(
-        row,
-        by_slot_id(unpaced_bid(roster, row), roster.request.slots),
-        None if entrant.campaign is None else str(entrant.campaign),
-        entrant.version if isinstance(entrant, CachedAd) else None,
-        lineup.paces[row] / FULL_PACE if lineup.paces else 1,
-        None if cap == NO_CAP else cap / MICROS,
+        number,
+        by_slot_id(participant.stated_bid(), participant.slots),
+        None if source.campaign is None else str(source.campaign),
+        source.version if isinstance(source, CachedAd) else None,
+        participant.pace,
+        participant.budget_cap,
     )
 
 
-def _left_out(roster: Roster) -> dict[str, LeftOut]:
-    inline = {bid_pointer(index): bid for index, bid in roster.request.campaign_bids}
+def _left_out(participants: Participants) -> dict[str, LeftOut]:
+    inline = {bid_pointer(index): bid for index, bid in participants.request.campaign_bids}
     return {
         reason: LeftOut(
             len(names),
             [name for name in names[:_MOST_EXCLUDED] if name not in inline],
             [inline[name] for name in names[:_MOST_EXCLUDED] if name in inline],
         )
-        for reason, names in (roster.resolution.excluded if roster.resolution else {}).items()
+        for reason, names in (participants.excluded or {}).items()
     }

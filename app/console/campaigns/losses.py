@@ -5,17 +5,17 @@ from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
 
+from app.auctions.ad_table import CachedAd
 from app.auctions.clearing import within_work_limit
+from app.auctions.participants import intact_participants
 from app.auctions.record import Record
-from app.auctions.resolution import read_resolution
-from app.auctions.stored_ads import CachedAd
 from app.core.clock import Period
 from app.core.errors import DamagedRecordError, WorkLimitError
 from app.explain.routes import replay_executor
-from app.forecasts.sampling import ForecastLimit, Search, intact_roster
+from app.forecasts.sampling import ForecastLimit, Search
 from app.storage.database import Database
 from app.web.worker import Worker
-from engine.ads import Reasons
+from engine.ads import Explainer
 
 _MOST_AUCTIONS = 100
 _MOST_STEPS = 50_000_000  # of the solver, so that large auctions do not make the page slow
@@ -61,14 +61,15 @@ def _results(database: Database, ads: Collection[str]) -> Results:
 
 def _outcomes(record: Record, allowance: ForecastLimit) -> dict[str, str]:
     """By the id of each candidate."""
-    roster = intact_roster(record)
+    participants = intact_participants(record)
+    clearing = allowance.solve(participants, record.seed, screened=False)
     with within_work_limit():
-        fates = Reasons(allowance.solve(roster, record.seed), allowance.budget).fates()
-    excluded = read_resolution(record).excluded
+        outcomes = Explainer(clearing, allowance.budget).outcomes()
+    excluded = participants.excluded or {}
     return {ad: reason for reason, names in excluded.items() for ad in names} | {
-        entrant.ad: fate
-        for entrant, fate in zip(roster.entrants, fates, strict=True)
-        if isinstance(entrant, CachedAd)
+        source.ad: outcome
+        for source, outcome in zip(map(participants.source, clearing.rows), outcomes, strict=True)
+        if isinstance(source, CachedAd)
     }
 
 

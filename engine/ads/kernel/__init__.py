@@ -1,4 +1,5 @@
 """The inner loops between bids and a market, compiled like `engine.kernel`.
 
-`unpack` and `charges` work on floats alone. The others run on rationals too, under the same rules.
+An auction passes through `packed`, `unpack`, `screen`, `reduction`, `envelope` and `charges`.
+`reduction` and `envelope` run on rationals too, under the same rules.
 """

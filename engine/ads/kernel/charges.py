@@ -12,7 +12,7 @@ from engine.ads.kernel.table import (
     QUALITY,
     RATES,
     RATES_AT,
-    Table,
+    BidTable,
     least_micros,
     of_bid,
     of_slot,
@@ -31,7 +31,7 @@ def charges(prices: Array, bids: Array, limits: Array, holds_caps: bool, *arrays
     The last is negative unless the charge may be past the bid's break-even price in `limits`,
     which floats cannot tell from a whole micro. With `holds_caps`, revenue stops at the cap too.
     """
-    table = Table(*arrays)
+    table = BidTable(*arrays)
     result = np.full((len(prices), 4), -1.0)
     for slot in range(len(prices)):
         bid, floor_cpm = bids[slot], of_slot(table, FLOOR_CPM, slot)

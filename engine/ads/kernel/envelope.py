@@ -4,13 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.ads.kernel.merging import Curves, merge_all
-from engine.ads.kernel.reduction import LAST_BIT
+from engine.ads.kernel.reduction import LAST_BIT, along
 from engine.kernel.edges import NONE, Array, Edges, utility_at
 from engine.kernel.jit import leaf, step
 from engine.rational import Scalar
 
 _EQUALLY_GOOD = 10**12  # two ads' utilities within one part in this many of their greatest
+
+
+class CurveSet(NamedTuple):
+    """Falling curves. Curve c has the knots from `first[c]` up to `first[c + 1]`."""
+
+    first: Array
+    price: Array
+    utility: Array
 
 
 class _Span(NamedTuple):
@@ -145,7 +152,7 @@ def _flat(bids: Edges, span: _Span, slot: int) -> Scalar:
 
 
 @step
-def _in_units_of(bids: Edges, span: _Span, lead: int, slot: int) -> Curves:
+def _in_units_of(bids: Edges, span: _Span, lead: int, slot: int) -> CurveSet:
     """The curves of the bids that would pay anything, each ending at its break-even price."""
     count = knots = 0
     for bid in range(span.first, span.end):
@@ -153,7 +160,7 @@ def _in_units_of(bids: Edges, span: _Span, lead: int, slot: int) -> Curves:
             curve = bids.curve[bid, slot]
             count, knots = count + 1, knots + bids.first_knot[curve + 1] - bids.first_knot[curve]
     kind = bids.floors.dtype
-    curves = Curves(np.zeros(count + 1, np.int64), np.empty(knots, kind), np.empty(knots, kind))
+    curves = CurveSet(np.zeros(count + 1, np.int64), np.empty(knots, kind), np.empty(knots, kind))
     count = end = 0
     for bid in range(span.first, span.end):
         if bids.break_even[bid, slot] > 0:
@@ -170,3 +177,70 @@ def _in_units_of(bids: Edges, span: _Span, lead: int, slot: int) -> Curves:
             count += 1
             curves.first[count] = end
     return curves
+
+
+@step
+def merge_all(curves: CurveSet, last_bit: Scalar) -> CurveSet:
+    """The upper envelope of the curves, merged in pairs so that n of them take n log n."""
+    while len(curves.first) > 2:
+        count, kind = len(curves.first) - 1, curves.price.dtype
+        room = 2 * curves.first[count]  # a crossing between any two knots
+        merged = CurveSet(
+            np.zeros((count + 1) // 2 + 1, np.int64), np.empty(room, kind), np.empty(room, kind)
+        )
+        for pair in range(len(merged.first) - 1):
+            _merge(curves, 2 * pair, min(2 * pair + 1, count - 1), merged, pair, last_bit)
+        curves = merged
+    return curves
+
+
+@leaf
+def _merge(
+    curves: CurveSet, one: int, other: int, out: CurveSet, into: int, last_bit: Scalar
+) -> None:
+    """Walk both curves from knot to knot, keeping the upper one's knots and each crossing."""
+    a, last_a = curves.first[one], curves.first[one + 1] - 1
+    b, last_b = curves.first[other], curves.first[other + 1] - 1
+    price, high_a, high_b = curves.price[a], curves.utility[a], curves.utility[b]
+    end = out.first[into]
+    out.price[end], out.utility[end] = price, max(high_a, high_b)
+    while a < last_a or b < last_b:
+        knot_a = a < last_a and (b == last_b or curves.price[a + 1] <= curves.price[b + 1])
+        # One of them moves on, even past a NaN, which the check then rejects.
+        knot_b = b < last_b and (not knot_a or curves.price[b + 1] <= curves.price[a + 1])
+        onward = curves.price[a + 1] if knot_a else curves.price[b + 1]
+        low_a = _height(curves, a, last_a, onward, knot_a)
+        low_b = _height(curves, b, last_b, onward, knot_b)
+        before, after = high_a - high_b, low_a - low_b
+        if (before > 0 and after < 0) or (before < 0 and after > 0):
+            share = before / (before - after)
+            # The flatter curve tells the utility best.
+            high, low = (high_a, low_a) if high_a - low_a < high_b - low_b else (high_b, low_b)
+            crossing = price + share * (onward - price)
+            end = _append(out, end, crossing, high + share * (low - high), last_bit)
+        if after == 0 or (knot_a if after > 0 else knot_b):
+            end = _append(out, end, onward, max(low_a, low_b), last_bit)
+        a, b = a + int(knot_a), b + int(knot_b)
+        price, high_a, high_b = onward, low_a, low_b
+    out.first[into + 1] = end + 1
+
+
+@leaf
+def _height(curves: CurveSet, knot: int, last: int, price: Scalar, is_knot: bool) -> Scalar:
+    if knot == last:
+        return price * 0
+    return curves.utility[knot + 1] if is_knot else along(curves.price, curves.utility, knot, price)
+
+
+@leaf
+def _append(out: CurveSet, end: int, price: Scalar, utility: Scalar, last_bit: Scalar) -> int:
+    """Add a knot after `end`. Where rounding has left a segment level or upright, tilt it."""
+    last_price, last_utility = out.price[end], out.utility[end]
+    if price <= last_price and utility >= last_utility:
+        return end
+    if last_utility <= 0:  # by rounding, just short of where the curve does end
+        out.price[end] = price
+        return end
+    out.price[end + 1] = max(price, last_price + last_price * last_bit)
+    out.utility[end + 1] = min(utility, last_utility - last_utility * last_bit)
+    return end + 1

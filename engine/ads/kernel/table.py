@@ -15,17 +15,19 @@ COINCIDENCE = 10**14
 
 ABSENT, SHARED, BY_SLOT = 0, 1, 2  # a field that is not given, one for all slots, or a list
 
-# The rows of `Table.numbers`' head, each with a number for every slot. FLOOR_CPC is in micros.
+# The rows of `BidTable.numbers`' head, each with a number for every slot. FLOOR_CPC is in micros.
 FLOOR_CPM, FLOOR_CPC, FACTOR = range(3)
-# The columns of `Table.bids`. A bid's numbers run from START to END.
+# The columns of `BidTable.bids`. A bid's numbers run from START to END. A bid that is left out has
+# 0 for TAKES_PART, and nothing in its other columns. CAP_BINDS is 1 if its curve may reach its cap.
 IS_CPC, RATES, RATES_AT, BELIEFS, BELIEFS_AT, CURVES, FIRST_CURVE, START, END = range(9)
+TAKES_PART, CAP_BINDS, BID_COLUMNS = range(9, 12)
 # A bid's first numbers. CAP, negative for none, and MIN_PRICE are in micros.
 CAP, MIN_PRICE, QUALITY = range(3)
-# The columns of `Table.curves`: where a curve's (price, utility) pairs start, and how many it has.
+# The columns of `BidTable.curves`: where its (price, utility) pairs start, and how many there are.
 AT, SIZE = range(2)
 
 
-class Table(NamedTuple):
+class BidTable(NamedTuple):
     numbers: Array  # floats or rationals; a missing rate is negative
     bids: Array
     curves: Array
@@ -33,24 +35,24 @@ class Table(NamedTuple):
 
 
 @leaf
-def of_slot(table: Table, row: int, slot: int) -> Scalar:
+def of_slot(table: BidTable, row: int, slot: int) -> Scalar:
     return table.numbers[row * table.slots + slot]
 
 
 @leaf
-def of_bid(table: Table, bid: int, field: int) -> Scalar:
+def of_bid(table: BidTable, bid: int, field: int) -> Scalar:
     return table.numbers[table.bids[bid, START] + field]
 
 
 @leaf
-def rate_on(table: Table, form: int, at: int, slot: int) -> Scalar:
+def rate_on(table: BidTable, form: int, at: int, slot: int) -> Scalar:
     if form == BY_SLOT:
         return table.numbers[at + slot]
     return table.numbers[at] * of_slot(table, FACTOR, slot)
 
 
 @leaf
-def revenue_scale(table: Table, bid: int, slot: int) -> Scalar:
+def revenue_scale(table: BidTable, bid: int, slot: int) -> Scalar:
     """Revenue per thousand impressions for each unit that a bid is charged; 0 or less for none."""
     if not table.bids[bid, IS_CPC]:
         return table.numbers[0] * 0 + 1
@@ -58,14 +60,14 @@ def revenue_scale(table: Table, bid: int, slot: int) -> Scalar:
 
 
 @leaf
-def least_micros(table: Table, bid: int, slot: int) -> Scalar:
+def least_micros(table: BidTable, bid: int, slot: int) -> Scalar:
     """The floors that are in a bid's own unit. No charge is under this."""
     least = of_bid(table, bid, MIN_PRICE)
     return max(least, of_slot(table, FLOOR_CPC, slot)) if table.bids[bid, IS_CPC] else least
 
 
 @leaf
-def floor_score(table: Table, bid: int, slot: int) -> Scalar:
+def floor_score(table: BidTable, bid: int, slot: int) -> Scalar:
     """The slot's price at which a bid is charged just its floor."""
     quality = of_bid(table, bid, QUALITY)
     across = revenue_scale(table, bid, slot) * quality
@@ -74,6 +76,6 @@ def floor_score(table: Table, bid: int, slot: int) -> Scalar:
 
 
 @leaf
-def curve_on(table: Table, bid: int, slot: int) -> int:
+def curve_on(table: BidTable, bid: int, slot: int) -> int:
     curve: int = table.bids[bid, FIRST_CURVE]
     return curve + slot if table.bids[bid, CURVES] == BY_SLOT else curve

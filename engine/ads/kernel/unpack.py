@@ -1,4 +1,4 @@
-"""From the packed numbers of a `Lineup` to a `Table`: rounding to micros, paces and budget caps."""
+"""Turns packed bids into a `BidTable`: rounds to micros, and applies paces and budget caps."""
 
 import math
 
@@ -7,6 +7,7 @@ import numpy as np
 from engine.ads.kernel.packed import (
     CURVES_BY_SLOT,
     FULL_PACE,
+    LIST,
     MISSING,
     OFFER_BELIEFS,
     OFFER_CAP,
@@ -16,6 +17,11 @@ from engine.ads.kernel.packed import (
     OFFER_MIN_PRICE,
     OFFER_SIZE,
     ONE_VALUE,
+    TERM_BUDGET_CAP,
+    TERM_OFFER_AT,
+    TERM_PACE,
+    TERM_QUALITY,
+    TERM_RATE,
     VALUES,
 )
 from engine.ads.kernel.table import (
@@ -23,8 +29,10 @@ from engine.ads.kernel.table import (
     AT,
     BELIEFS,
     BELIEFS_AT,
+    BID_COLUMNS,
     BY_SLOT,
     CAP,
+    CAP_BINDS,
     COINCIDENCE,
     CURVES,
     END,
@@ -41,10 +49,11 @@ from engine.ads.kernel.table import (
     SHARED,
     SIZE,
     START,
-    Table,
+    TAKES_PART,
+    BidTable,
     floor_score,
 )
-from engine.kernel.edges import Array
+from engine.kernel.edges import NONE, Array
 from engine.kernel.jit import leaf, step
 
 # Extending a curve back by more than this many first segments would magnify its rounding.
@@ -53,58 +62,58 @@ _SAFE_EXTENSION = 4
 
 @step
 def unpack(
-    slots: Array, offers: Array, rates: Array, weights: Array, snaps: bool
-) -> tuple[Array, Array, Array, Array, bool, bool]:
-    """The table's arrays, the bids whose caps may bind, and two facts.
-
-    The first is that all bids have the same floors in score. The second is that some curve was
-    given a point at price 0 with a utility of NaN, for the caller to work out exactly.
+    slots: Array, terms: Array, offers: Array, rate_lists: Array, snaps: bool
+) -> tuple[BidTable, bool, bool]:
+    """Returns the table, whether all bids have the same floors in score, and whether some curve
+    was given a point at price 0 with a utility of NaN, for the caller to work out exactly.
     """
-    count, bids = len(slots) // 3, weights.shape[1]
-    table = Table(
-        np.empty(len(slots) + 4 * len(offers) + len(rates)),
-        np.empty((bids, END + 1), np.int64),
+    count, bids = len(slots) // 3, terms.shape[1]
+    table = BidTable(
+        np.empty(len(slots) + 4 * len(offers) + len(rate_lists)),
+        np.empty((bids, BID_COLUMNS), np.int64),
         np.empty((len(offers), SIZE + 1), np.int64),
         count,
     )
-    capped = np.empty(bids, np.int64)
-    end, curves, cap_count, unanchored = _fill(table, slots, offers, rates, weights, snaps, capped)
-    numbers, listed = table.numbers[:end], table.curves[:curves]
-    return numbers, table.bids, listed, capped[:cap_count], _same_floors(table), unanchored
+    end, curves, unanchored = _fill(table, slots, terms, offers, rate_lists, snaps)
+    table = BidTable(table.numbers[:end], table.bids, table.curves[:curves], count)
+    return table, _same_floors(table), unanchored
 
 
 @leaf
 def _fill(
-    table: Table,
-    slots: Array,
-    offers: Array,
-    rates: Array,
-    weights: Array,
-    snaps: bool,
-    capped: Array,
-) -> tuple[int, int, int, bool]:
+    table: BidTable, slots: Array, terms: Array, offers: Array, rate_lists: Array, snaps: bool
+) -> tuple[int, int, bool]:
     numbers, index, count = table.numbers, table.bids, table.slots
     for slot in range(count):
         numbers[FLOOR_CPM * count + slot] = _snapped(slots[3 * slot + FLOOR_CPM], snaps)
         numbers[FLOOR_CPC * count + slot] = _micros_up(slots[3 * slot + FLOOR_CPC])
         numbers[FACTOR * count + slot] = slots[3 * slot + FACTOR]
-    end, read, rated, curve, cap_count, unanchored = 3 * count, 0, 0, 0, 0, False
+    end, listed, curve, unanchored = 3 * count, 0, 0, False
     for bid in range(len(index)):
-        quality, pace, budget_cap = weights[0, bid], weights[1, bid] / FULL_PACE, weights[2, bid]
+        rate, pace = terms[TERM_RATE, bid], terms[TERM_PACE, bid] / FULL_PACE
+        index[bid, TAKES_PART] = pace > 0
+        if not pace > 0:
+            listed += count if rate <= LIST else 0
+            continue
+        read, budget_cap = int(terms[TERM_OFFER_AT, bid]), terms[TERM_BUDGET_CAP, bid]
         cap = offers[read + OFFER_CAP]
         cap = budget_cap if cap < 0 else _micros_down(_snapped(cap, snaps))
         cap = budget_cap if 0 <= budget_cap < cap else cap
         index[bid, START], index[bid, IS_CPC] = end, offers[read + OFFER_CPC]
-        numbers[end + CAP], numbers[end + QUALITY] = cap, quality
-        numbers[end + MIN_PRICE] = _micros_up(offers[read + OFFER_MIN_PRICE])
+        numbers[end + CAP], numbers[end + QUALITY] = cap, terms[TERM_QUALITY, bid]
+        least = offers[read + OFFER_MIN_PRICE]
+        numbers[end + MIN_PRICE] = _micros_up(least) if least else 0.0
         believed, form = offers[read + OFFER_BELIEFS], offers[read + OFFER_FORM]
         beliefs = BY_SLOT if believed >= 0 else ABSENT if believed == MISSING else SHARED
         points = int(offers[read + OFFER_SIZE])
         end, read = end + QUALITY + 1, read + OFFER_HEAD
 
-        given = SHARED if rates[rated] >= 0 else ABSENT if rates[rated] == MISSING else BY_SLOT
+        given = SHARED if rate >= 0 else ABSENT if rate == MISSING else BY_SLOT
         index[bid, RATES], index[bid, RATES_AT] = given, end
-        end, rated = _copy_rates(table, end, rates, rated + int(given != SHARED), given)
+        if given == SHARED:
+            numbers[end], end = rate, end + 1
+        else:
+            end, listed = _copy_rates(table, end, rate_lists, listed, given)
         index[bid, BELIEFS], index[bid, BELIEFS_AT] = beliefs, end
         end, read = _copy_rates(table, end, offers, read, beliefs)
 
@@ -126,13 +135,12 @@ def _fill(
             if end > first:
                 unanchored |= math.isnan(numbers[first + 1])
                 binds |= numbers[end - 1] > 0 or numbers[end - 2] * MICROS > cap
-        index[bid, END], capped[cap_count] = end, bid
-        cap_count += int(binds and cap >= 0)
-    return end, curve, cap_count, unanchored
+        index[bid, END], index[bid, CAP_BINDS] = end, binds and cap >= 0
+    return end, curve, unanchored
 
 
 @leaf
-def _copy_rates(table: Table, end: int, source: Array, read: int, form: int) -> tuple[int, int]:
+def _copy_rates(table: BidTable, end: int, source: Array, read: int, form: int) -> tuple[int, int]:
     size = table.slots if form == BY_SLOT else form
     for place in range(size):
         table.numbers[end + place] = source[read + place]
@@ -171,12 +179,14 @@ def _write_curve(
 
 
 @leaf
-def _same_floors(table: Table) -> bool:
-    for slot in range(table.slots if len(table.bids) else 0):
-        first = floor_score(table, 0, slot)
-        for bid in range(1, len(table.bids)):
-            if floor_score(table, bid, slot) != first:
-                return False
+def _same_floors(table: BidTable) -> bool:
+    first = NONE
+    for bid in range(len(table.bids)):
+        if table.bids[bid, TAKES_PART]:
+            first = bid if first == NONE else first
+            for slot in range(table.slots):
+                if floor_score(table, bid, slot) != floor_score(table, first, slot):
+                    return False
     return True
 
 

@@ -4,12 +4,11 @@ import json
 
 import msgspec
 
-from app.auctions.admission import Stock
+from app.auctions.ad_cache import eligible_among
+from app.auctions.ad_table import pack_ad
 from app.auctions.clearing import clear_new
-from app.auctions.resolved import resolved_auction
-from app.auctions.roster import stored_roster
-from app.auctions.stored_ads import prepare
-from app.budgets.cache import CampaignState
+from app.auctions.participants import stored_participants
+from app.budgets.tracker import CampaignState
 from app.campaigns.models import AdContent, version_of
 from app.explain.replay import replay
 from engine.ads import WorkLimit
@@ -128,13 +127,12 @@ def test_paces_and_budget_caps_clear_as_the_resolved_auction_does_by_hand():
             )
             for ad in ads.values()
         }
-        stock = Stock(
-            list(map(prepare, contents)), [standing[ad["campaign"]] for ad in ads.values()], 10**6
-        )
-        result = clear_new(parsed(stored), "USD", WorkLimit(), stock=stock)
+        request, states = parsed(stored), [standing[ad["campaign"]] for ad in ads.values()]
+        eligible = eligible_among(request, list(map(pack_ad, contents)), states, "USD", 10**6)
+        result = clear_new(request, "USD", WorkLimit(), eligible=eligible)
         result.record.contents = tuple(contents)
         assert replay(result.record, exact=True).differences == []
-        resolved = resolved_auction(stored_roster(result.record), "USD", stored["seed"])
+        resolved = stored_participants(result.record).resolved_auction("USD", stored["seed"])
         inline = json.loads(msgspec.json.encode(resolved))
         expected = [bid and (bid["advertiser"], micros) for _, bid, micros in exact_sales(inline)]
         assert sales(msgspec.to_builtins(result.answer)) == expected, inline

@@ -1,25 +1,22 @@
-"""The rules that span an auction's fields, and its size limits."""
+"""Refuses an auction that is past a limit or breaks a rule, and says where."""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
-from app.auctions.inline import InlineBids
-from app.campaigns.bid_rules import SMALLEST_RATE, TINY_RATE, curve_fault, points_fault, rate_fault
+from app.campaigns.bid_rules import TINY_RATE, describe_curve_rule, points_fault
 from app.core.errors import InvalidError
 from app.core.settings import Settings
 from app.core.text import CURRENCY_RULE, ID_RULE, has_control, is_currency, is_id, quote
 from clearslot.wire.auctions import Auction, Bid, Candidates
 from clearslot.wire.fields import LONGEST_NAME
 from clearslot.wire.problems import MOST_FAULTS, Fault
-from engine.ads import Survey
-
-NEEDS_ONE_OFFER = "A bid needs exactly one of value, utility and slot_utilities."
+from engine.ads import SMALLEST_RATE, BidCheck, BrokenRule, Rule
 
 _MOST_LABELS = 32
 
 
 def enforce_counts(auction: Auction, limits: Settings) -> None:
-    """Limits are settings, so they apply to new auctions and never to stored ones."""
+    """Refuses too many slots or bids. Limits are settings, so stored auctions are exempt."""
     bids, slots = auction.bids or (), len(auction.slots)
     candidates = len(auction.candidates.ads) if auction.candidates else 0
     for pointer, name, count, limit in (
@@ -31,43 +28,34 @@ def enforce_counts(auction: Auction, limits: Settings) -> None:
             raise InvalidError.at(pointer, f"There are {count:,} {name}. The limit is {limit:,}.")
 
 
-def enforce_points(auction: Auction, survey: Survey, limits: Settings) -> None:
-    within = survey.longest_curve <= limits.max_points and survey.cells <= limits.max_cells
-    if survey.regular and within:
-        return
-    bids, slots = auction.bids or (), len(auction.slots)
-    for index, bid in enumerate(bids):
+def enforce_points(auction: Auction, check: BidCheck, limits: Settings) -> None:
+    """Refuses too long a curve, and too many points over all bids and slots."""
+    bids = auction.bids if check.longest_curve > limits.max_points else None
+    for index, bid in enumerate(bids or ()):
         curves = {"utility": bid.utility} if bid.utility else {}
         for slot, curve in enumerate(bid.slot_utilities or ()):
             curves[f"slot_utilities/{slot}"] = curve or []
         for field, curve in curves.items():
             if fault := points_fault(f"/bids/{index}/{field}", len(curve), limits.max_points):
                 raise InvalidError.of([fault])
-    if (cells := sum(cells_of(bid, slots) for bid in bids)) > limits.max_cells:
+    if check.cells > limits.max_cells:
         raise InvalidError.at(
             "/bids",
-            f"Bids × slots × points is {cells:,}. The limit is {limits.max_cells:,}. "
+            f"Bids × slots × points is {check.cells:,}. The limit is {limits.max_cells:,}. "
             "Send fewer bids or simpler curves.",
         )
 
 
-def cells_of(bid: Bid, slots: int) -> int:
-    """Its points, summed over the slots."""
-    if bid.slot_utilities:
-        return sum(len(curve or ()) for curve in bid.slot_utilities)
-    return slots * (len(bid.utility) if bid.utility else 2)
-
-
 def enforce_rules(
-    auction: Auction, inline: InlineBids, survey: Survey, candidates: list[str]
+    auction: Auction, advertisers: list[str], bids: BidCheck, ids: list[str], rates: BidCheck
 ) -> None:
-    """Refuse an auction that breaks a rule. Sorts each curve's points by price on the way."""
-    if faults := list(islice(_faults(auction, inline, survey, candidates), MOST_FAULTS)):
+    """`advertisers` and `bids` are of the inline bids, and `ids` and `rates` of the candidates."""
+    if faults := list(islice(_faults(auction, advertisers, bids, ids, rates), MOST_FAULTS)):
         raise InvalidError.of(faults)
 
 
 def _faults(
-    auction: Auction, inline: InlineBids, survey: Survey, candidates: list[str]
+    auction: Auction, advertisers: list[str], check: BidCheck, ids: list[str], rates: BidCheck
 ) -> Iterator[Fault]:
     if auction.id is not None and not is_id(str(auction.id)):
         yield Fault("/id", ID_RULE)
@@ -84,21 +72,24 @@ def _faults(
     for index, slot in enumerate(auction.slots):
         if slot.position_factor and slot.position_factor < SMALLEST_RATE:
             yield Fault(f"/slots/{index}/position_factor", TINY_RATE)
-    bids = auction.bids or ()
-    advertisers = inline.advertisers
+    if auction.bids:
+        yield from _bid_faults(auction.bids, advertisers, check, len(names))
+    if auction.candidates:
+        yield from _repeats(ids, "/candidates/ads/{}")
+        yield from _candidate_faults(auction.candidates, rates, len(names))
+
+
+def _bid_faults(
+    bids: Sequence[Bid], advertisers: list[str], check: BidCheck, slots: int
+) -> Iterator[Fault]:
     yield from _name_faults(advertisers, "/bids/{}/advertiser")
     if len(set(advertisers)) < len(advertisers):
         yield from _repeated_advertisers(bids)
-    if inline.with_terms:
+    if {bid.group for bid in bids} != {None}:
         groups = ["" if bid.group is None else str(bid.group) for bid in bids]
         yield from _name_faults(groups, "/bids/{}/group")
-    slots = len(auction.slots)
-    for index, bid in enumerate(() if survey.regular else bids):
-        if fault := _bid_fault(bid, slots):
-            yield Fault(f"/bids/{index}{fault.pointer}", fault.detail)
-    if auction.candidates:
-        yield from _repeats(candidates, "/candidates/ads/{}")
-        yield from _candidate_faults(auction.candidates, slots)
+    for broken in check.broken_rules() if check.invalid else ():
+        yield _bid_fault(f"/bids/{broken.row}", bids[broken.row], broken, slots)
 
 
 def _name_faults(names: list[str], pointer: str) -> Iterator[Fault]:
@@ -135,7 +126,7 @@ def _repeated_advertisers(bids: Sequence[Bid]) -> Iterator[Fault]:
         ads.setdefault(bid.ad, index)
 
 
-def _candidate_faults(candidates: Candidates, slots: int) -> Iterator[Fault]:
+def _candidate_faults(candidates: Candidates, rates: BidCheck, slots: int) -> Iterator[Fault]:
     for field, column in (("ctr", candidates.ctr), ("quality", candidates.quality)):
         if column is not None and len(column) != len(candidates.ads):
             yield Fault(
@@ -143,57 +134,40 @@ def _candidate_faults(candidates: Candidates, slots: int) -> Iterator[Fault]:
                 f"The list's length is {len(column):,}, but there are {len(candidates.ads):,} ads. "
                 "Give one item for each ad.",
             )
-    for index, rates in enumerate(candidates.ctr):
-        if type(rates) is float and rates >= SMALLEST_RATE:
-            continue
-        if rates is not None and (fault := _rate_fault(f"/candidates/ctr/{index}", rates, slots)):
-            yield fault
+    for broken in rates.broken_rules() if rates.invalid else ():
+        pointer = f"/candidates/ctr/{broken.row}"
+        yield _list_fault(pointer, candidates.ctr[broken.row], broken, slots)
 
 
-def _bid_fault(bid: Bid, slots: int) -> Fault | None:
-    """The first thing wrong with a bid, with a pointer from the bid."""
-    value, utility, by_slot = bid.value, bid.utility, bid.slot_utilities
-    if (value is None) + (utility is None) + (by_slot is None) != 2:
-        return Fault("", NEEDS_ONE_OFFER)
-    if bid.ctr is None:
-        if bid.pricing == "cpc":
-            return Fault("/ctr", "A cpc bid needs ctr, your estimate of its clicks per impression.")
-    elif fault := _rate_fault("/ctr", bid.ctr, slots):
-        return fault
-    if bid.believed_ctr is not None and (
-        fault := _rate_fault("/believed_ctr", bid.believed_ctr, slots)
-    ):
-        return fault
-    if utility is not None:
-        return curve_fault("/utility", utility, bid.max_price)
-    if isinstance(value, list) and len(value) != slots:
-        return _length_fault("/value", len(value), slots)
-    if by_slot is None:
-        return None
-    if len(by_slot) != slots:
-        return _length_fault("/slot_utilities", len(by_slot), slots)
-    for slot, curve in enumerate(by_slot):
-        if curve is not None and (
-            fault := curve_fault(f"/slot_utilities/{slot}", curve, bid.max_price)
-        ):
-            return fault
-    return None
+def _bid_fault(pointer: str, bid: Bid, broken: BrokenRule, slots: int) -> Fault:
+    """Says in words which rule a bid breaks, and points at the field."""
+    match broken.rule:
+        case Rule.ONE_OFFER:
+            return Fault(pointer, "A bid needs exactly one of value, utility and slot_utilities.")
+        case Rule.RATE_MISSING:
+            detail = "A cpc bid needs ctr, your estimate of its clicks per impression."
+            return Fault(f"{pointer}/ctr", detail)
+        case Rule.RATE_COUNT | Rule.RATE_TINY:
+            field = "ctr"
+        case Rule.BELIEF_COUNT | Rule.BELIEF_TINY:
+            field = "believed_ctr"
+        case Rule.OFFER_COUNT:
+            field = "slot_utilities" if bid.value is None else "value"
+        case _:
+            field, curve = "utility", bid.utility
+            if bid.slot_utilities and broken.slot is not None:
+                field, curve = f"slot_utilities/{broken.slot}", bid.slot_utilities[broken.slot]
+            detail = describe_curve_rule(broken.rule, curve or [], broken.point or 0)
+            return Fault(f"{pointer}/{field}", detail)
+    return _list_fault(f"{pointer}/{field}", getattr(bid, field), broken, slots)
 
 
-def _length_fault(pointer: str, length: int, slots: int) -> Fault:
-    return Fault(
-        pointer,
-        f"The list's length is {length:,}, but the number of slots is {slots:,}. "
-        "Give one item for each slot, with null for no bid.",
-    )
-
-
-def _rate_fault(pointer: str, rates: float | list[float | None], slots: int) -> Fault | None:
-    if not isinstance(rates, list):
-        return rate_fault(pointer, rates)
-    if len(rates) != slots:
-        return _length_fault(pointer, len(rates), slots)
-    for rate in rates:
-        if rate is not None and rate < SMALLEST_RATE and rate:
-            return Fault(f"{pointer}/{rates.index(rate)}", TINY_RATE)
-    return None
+def _list_fault(pointer: str, given: object, broken: BrokenRule, slots: int) -> Fault:
+    """The fault of a list by slot that has the wrong length, or of a rate that is too small."""
+    if isinstance(given, list) and len(given) != slots:
+        return Fault(
+            pointer,
+            f"The list's length is {len(given):,}, but the number of slots is {slots:,}. "
+            "Give one item for each slot, with null for no bid.",
+        )
+    return Fault(pointer if broken.slot is None else f"{pointer}/{broken.slot}", TINY_RATE)

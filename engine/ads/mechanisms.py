@@ -11,9 +11,9 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from engine.ads.clearing import Clearing, Sale
+from engine.ads.explanation import UnitPrices
 from engine.ads.kernel.table import MICROS
 from engine.ads.market import rationals
-from engine.ads.units import Units
 from engine.kernel.edges import NONE, Array, Edges, price_at, utility_at
 from engine.kernel.lowest import TOLERANCE
 from engine.paper.layout import value_edges
@@ -22,7 +22,7 @@ from engine.solver import LinearMarket, WorkLimit, solve, solve_highest
 Mechanism: TypeAlias = Literal["lowest", "highest", "vcg", "gsp", "first_price"]
 
 
-class Outcome(NamedTuple):
+class MechanismOutcome(NamedTuple):
     sales: list[Sale]
     envy: list[tuple[int, int]]  # a bid of each buyer who would rather have another slot, and that
 
@@ -33,20 +33,20 @@ class _Allocation(NamedTuple):
     utilities: Array | None = None  # by buyer, where a solver knows them better than scores tell
 
 
-def outcome_under(mechanism: Mechanism, clearing: Clearing, budget: WorkLimit) -> Outcome:
-    units = Units(clearing)
-    allocation = MECHANISMS[mechanism](clearing, units, budget)
+def outcome_under(mechanism: Mechanism, clearing: Clearing, limit: WorkLimit) -> MechanismOutcome:
+    units = UnitPrices(clearing)
+    allocation = MECHANISMS[mechanism](clearing, units, limit)
     sales = clearing.sales_at(allocation.scores, allocation.bids)
-    return Outcome(sales, _envy(clearing, units, allocation))
+    return MechanismOutcome(sales, _envy(clearing, units, allocation))
 
 
-def _lowest(clearing: Clearing, _: Units, __: WorkLimit) -> _Allocation:
+def _lowest(clearing: Clearing, _: UnitPrices, __: WorkLimit) -> _Allocation:
     return _Allocation(clearing.solution.prices, clearing.winners, clearing.solution.utilities)
 
 
-def _highest(clearing: Clearing, _: Units, budget: WorkLimit) -> _Allocation:
+def _highest(clearing: Clearing, _: UnitPrices, limit: WorkLimit) -> _Allocation:
     owner = clearing.solution.owner
-    solution = solve_highest(clearing.market, clearing.draw(owner[owner != NONE]), budget)
+    solution = solve_highest(clearing.market, clearing.ads.draw(owner[owner != NONE]), limit)
     # Where the real winners support the highest prices too, a tie should not seem to move them.
     stays = solution.tight[owner[owner != NONE], owner != NONE].all()
     stays &= (solution.prices == clearing.market.edges.floors)[owner == NONE].all()
@@ -54,7 +54,7 @@ def _highest(clearing: Clearing, _: Units, budget: WorkLimit) -> _Allocation:
     return _Allocation(solution.prices, bids, solution.utilities)
 
 
-def _vcg(clearing: Clearing, units: Units, budget: WorkLimit) -> _Allocation:
+def _vcg(clearing: Clearing, units: UnitPrices, limit: WorkLimit) -> _Allocation:
     """With plain values and one set of click rates, the lowest equilibrium is VCG (Theorem 7)."""
     (worth, best), floors = _single_bids(clearing, units), clearing.market.edges.floors
     rows = np.arange(len(worth))
@@ -68,14 +68,14 @@ def _vcg(clearing: Clearing, units: Units, budget: WorkLimit) -> _Allocation:
         return value_edges(exact, values[buyers] >= 0, rationals(starts.tolist()))
 
     def draw(tied: Array) -> Array:
-        return np.searchsorted(rows, clearing.draw(rows[tied]))
+        return np.searchsorted(rows, clearing.ads.draw(rows[tied]))
 
     market = LinearMarket(value_edges(values, values >= 0, starts), exact_rows)
-    solution = solve(market, budget, draw).in_floats()
+    solution = solve(market, limit, draw).in_floats()
     return _Allocation(solution.prices, _bids(best, np.append(rows, NONE)[solution.owner]))
 
 
-def _ranked(clearing: Clearing, units: Units, *, second_price: bool) -> _Allocation:
+def _ranked(clearing: Clearing, units: UnitPrices, *, second_price: bool) -> _Allocation:
     """Each slot in turn goes to the highest buyer for it that has no slot yet."""
     (worth, best), floors = _single_bids(clearing, units), clearing.market.edges.floors
     scores, owner = floors.copy(), np.full(len(floors), NONE)
@@ -83,13 +83,13 @@ def _ranked(clearing: Clearing, units: Units, *, second_price: bool) -> _Allocat
         top = worth[:, slot].max(initial=-1)
         if top < floor * (1 - TOLERANCE):
             continue
-        owner[slot] = clearing.draw(np.flatnonzero(worth[:, slot] >= top * (1 - TOLERANCE)))[0]
+        owner[slot] = clearing.ads.draw(np.flatnonzero(worth[:, slot] >= top * (1 - TOLERANCE)))[0]
         worth[owner[slot]] = -1
         scores[slot] = max(floor, worth[:, slot].max() if second_price else top)
     return _Allocation(scores, _bids(best, owner))
 
 
-MECHANISMS: dict[Mechanism, Callable[[Clearing, Units, WorkLimit], _Allocation]] = {
+MECHANISMS: dict[Mechanism, Callable[[Clearing, UnitPrices, WorkLimit], _Allocation]] = {
     "lowest": _lowest,
     "highest": _highest,
     "vcg": _vcg,
@@ -98,7 +98,7 @@ MECHANISMS: dict[Mechanism, Callable[[Clearing, Units, WorkLimit], _Allocation]]
 }
 
 
-def _single_bids(clearing: Clearing, units: Units) -> tuple[Array, Array]:
+def _single_bids(clearing: Clearing, units: UnitPrices) -> tuple[Array, Array]:
     """By buyer and slot: its highest score, and the first bid that has it."""
     buyer_of, count = clearing.ads.buyer_of_each_bid(), len(units.worth)
     numbers = np.broadcast_to(np.arange(count)[:, None], units.worth.shape)
@@ -122,7 +122,7 @@ def _without_rounding(scores: Array) -> Array:
 
 
 @np.errstate(all="ignore")  # a slope past the range of floats is as good as vertical
-def _envy(clearing: Clearing, units: Units, allocation: _Allocation) -> list[tuple[int, int]]:
+def _envy(clearing: Clearing, units: UnitPrices, allocation: _Allocation) -> list[tuple[int, int]]:
     """A buyer must be willing, by its own curves, to pay over a micro more than another slot would
     cost it, since charges are rounded. The slot given is the one for which it would overpay most.
     """

@@ -1,0 +1,220 @@
+"""Who takes part in an auction: its inline bids and stored ads together, packed for the engine.
+
+A bid's row is its place as sent: the inline bids first, and then the candidates.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from app.auctions.ad_table import UNKNOWN_AD, CachedAd, as_bid, columns_of, pack_ad
+from app.auctions.eligibility import EligibleAds, eligible_as_recorded
+from app.auctions.record import NO_CAP, Record, Resolution, damaged
+from app.auctions.request import AuctionRequest, stored_request
+from app.campaigns.models import read_ad
+from app.core.errors import InvalidError
+from clearslot.wire.auctions import Auction, Bid, Slot
+from clearslot.wire.fields import LARGEST_AMOUNT, Curve
+from engine.ads import (
+    FULL_PACE,
+    MICROS,
+    TERM_BUDGET_CAP,
+    TERM_PACE,
+    TERM_QUALITY,
+    BySlot,
+    PackedBids,
+    join_bids,
+    with_offers,
+)
+
+_REMEMBERED_BYTES = 1024
+_pack_remembered = lru_cache(maxsize=50_000)(pack_ad)  # an audit meets the same ads again and again
+
+
+class Participant(Struct, gc=False):
+    """One bid in an auction, with the seller's terms for it and what its budget did to it."""
+
+    row: int
+    source: Bid | CachedAd
+    slots: Sequence[Slot]
+    ctr: BySlot | None
+    quality: float
+    pace: float  # above 0, and 1 in full
+    budget_cap: float | None  # in the bid's own unit
+
+    def stated_bid(self) -> Bid:
+        """What the advertiser said, with the seller's click rate and quality."""
+        if isinstance(self.source, Bid):
+            return self.source
+        quality = None if self.quality == 1 else self.quality
+        return as_bid(read_ad(self.source.content), self.slots, self.ctr, quality)
+
+    def resolved_bid(self) -> Bid:
+        """The inline bid that clears the same, with the budget cap and the pace written in."""
+        bid, cap = replace(self.stated_bid(), campaign=None), self.budget_cap
+        if cap is not None:
+            bid.max_price = cap if bid.max_price is None else min(cap, bid.max_price)
+        if self.pace < 1:
+            _write_pace_in(bid, self.pace)
+        return bid
+
+
+class Participants(NamedTuple):
+    """The bids of one auction. `eligible` is None if it names no stored ad or campaign."""
+
+    request: AuctionRequest
+    bids: PackedBids
+    eligible: EligibleAds | None = None
+
+    @property
+    def resolution(self) -> Resolution | None:
+        return self.eligible and self.eligible.resolution
+
+    @property
+    def excluded(self) -> dict[str, list[str]] | None:
+        return self.eligible and self.eligible.resolution.excluded
+
+    def source(self, row: int) -> Bid | CachedAd:
+        inline = self.request.auction.bids or ()
+        if row < len(inline) or self.eligible is None:
+            return inline[row]
+        return self.eligible.ads[self.eligible.rows[row - len(inline)]]
+
+    def campaign_version(self, row: int) -> int | None:
+        """The version of its campaign that a bid runs under. A stored auction does not know it."""
+        if self.eligible is None:
+            return None
+        place = row - len(self.request.auction.bids or ())
+        if place < 0:
+            return self.eligible.bid_campaign_versions.get(row)
+        return self.eligible.campaign_versions.item(place) or None
+
+    def at(self, row: int) -> Participant:
+        auction, source, terms = (
+            self.request.auction,
+            self.source(row),
+            self.bids.terms[:, row].tolist(),
+        )
+        if isinstance(source, Bid) or auction.candidates is None:
+            ctr = getattr(source, "ctr", None)
+        else:
+            ctr = auction.candidates.ctr[row - len(auction.bids or ())]
+        cap = None if terms[TERM_BUDGET_CAP] == NO_CAP else terms[TERM_BUDGET_CAP] / MICROS
+        pace = terms[TERM_PACE] / FULL_PACE
+        return Participant(row, source, auction.slots, ctr, terms[TERM_QUALITY], pace, cap)
+
+    def rows(self) -> list[int]:
+        """The rows of the bids that are not left out."""
+        rows: list[int] = np.flatnonzero(self.bids.terms[TERM_PACE]).tolist()
+        return rows
+
+    def resolved_auction(self, currency: str, seed: int) -> Auction:
+        """The inline auction that clears the same. It has no id, so it can be sent as it is."""
+        bids, sent = [self.at(row).resolved_bid() for row in self.rows()], self.request.auction
+        return Auction(sent.slots, bids, currency=currency, seed=seed, labels=sent.labels)
+
+
+def participants_of(request: AuctionRequest, eligible: EligibleAds | None = None) -> Participants:
+    """Joins a request's inline bids and its eligible ads."""
+    if eligible is None:
+        if request.names_stored:
+            bids = request.campaign_bids
+            raise InvalidError.at(
+                f"/bids/{bids[0][0]}/campaign" if bids else "/candidates",
+                "Stored ads and campaigns need the service. Send this to POST /v1/simulations.",
+            )
+        return Participants(request, request.bids)
+    stored = _candidate_bids(request, eligible)
+    if not request.auction.bids:
+        return Participants(request, stored, eligible)
+    joined = join_bids(request.bids, stored)
+    joined.terms[TERM_PACE, [index for index, _ in request.campaign_bids]] = 0
+    for index, pace, cap in eligible.resolution.bids:
+        joined.terms[TERM_PACE, index], joined.terms[TERM_BUDGET_CAP, index] = pace, cap
+    return Participants(request, joined, eligible)
+
+
+def stored_participants(record: Record) -> Participants:
+    """The bids of a stored auction. Raises DamagedRecordError unless its parts fit together."""
+    request = stored_request(record)
+    if bool(record.resolution) != request.names_stored:
+        raise damaged(record.id, "its request and its resolution do not go together")
+    if not record.resolution:
+        return participants_of(request)
+    resolution, ids = record.read_resolution(), request.candidates
+    sizes = len(resolution.versions), len(resolution.paces or ids), len(resolution.caps or ids)
+    drawing = {index for index, _ in request.campaign_bids}
+    if set(sizes) != {len(ids)} or not drawing >= {index for index, _, _ in resolution.bids}:
+        raise damaged(record.id, "its resolution is not of these candidates")
+    try:
+        small = max(map(len, record.contents), default=0) <= _REMEMBERED_BYTES
+        ads = list(map(_pack_remembered if small else pack_ad, record.contents))
+    except ValueError as error:
+        raise damaged(record.id, f"one of its ads cannot be read ({error})") from None
+
+    excluded = resolution.left_out()
+    left_out = [place for place, name in enumerate(ids if excluded else ()) if name in excluded]
+    named, versions = list(ids), list(resolution.versions)
+    for place in left_out:
+        ads.insert(place, UNKNOWN_AD)
+        named[place], versions[place] = "", 0
+    columns = columns_of(ads)
+    if [ad.ad for ad in columns.details] == named and columns.rows["version"].tolist() == versions:
+        eligible = eligible_as_recorded(request, columns, replace(resolution), left_out)
+        if eligible.resolution.contents_hash == resolution.contents_hash:
+            return participants_of(request, eligible)
+    raise damaged(record.id, "its ads' stored versions are not those that it ran with")
+
+
+def intact_participants(record: Record) -> Participants:
+    """Like `stored_participants`, but refuses a record that has changed since it was stored."""
+    if record.computed_digest() != record.digest:
+        raise damaged(record.id, "it does not match its digest. Replay it to see what differs")
+    return stored_participants(record)
+
+
+def _candidate_bids(request: AuctionRequest, eligible: EligibleAds) -> PackedBids:
+    ads, rows = eligible.ads, eligible.rows
+
+    def names(places: Sequence[int]) -> list[tuple[str, str]]:
+        return [((ad := ads[rows[place]]).buyer, ad.ad) for place in places]
+
+    bids = PackedBids(eligible.terms, eligible.offers, request.candidate_rate_lists, names)
+    if not eligible.by_slot or request.auction.candidates is None:
+        return bids
+    slots, rates = request.slots, request.auction.candidates.ctr
+    ids = tuple([slot.name for slot in slots])
+    return with_offers(
+        bids, {n: ads[rows[n]].offer_on(slots, ids, rates[n]) for n in eligible.by_slot}
+    )
+
+
+def _write_pace_in(bid: Bid, pace: float) -> None:
+    """Turns values into paced curves. A lower value would count for less beside other own ads."""
+    shared, by_slot = bid.utility, bid.slot_utilities
+    if isinstance(bid.value, list):
+        by_slot = [None if value is None else _line(value) for value in bid.value]
+    elif bid.value is not None:
+        shared = _line(bid.value)
+    bid.value = None
+    bid.utility = shared and _paced(shared, pace, bid.max_price)
+    bid.slot_utilities = by_slot and [c and _paced(c, pace, bid.max_price) for c in by_slot]
+
+
+def _line(value: float) -> Curve:
+    return [(0.0, value), (value, 0.0)] if value else [(0.0, 0.0), (1.0, -1.0)]
+
+
+def _paced(curve: Curve, pace: float, cap: float | None) -> Curve:
+    paced = [(price * pace, utility) for price, utility in curve]
+    (price, utility), (last_price, last_utility) = paced[-2:]
+    if last_utility > 0 and last_price < (cap or 0):  # a curve must reach its cap, or zero
+        slope = (utility - last_utility) / (last_price - price)
+        end = last_price + last_utility / slope
+        left = last_utility - slope * (LARGEST_AMOUNT - last_price)
+        paced[-1] = (end, 0.0) if end <= LARGEST_AMOUNT else (LARGEST_AMOUNT, left)
+    return paced
