@@ -83,7 +83,7 @@ async def _expected_versions(
     return {int(tag[2]) for tag in tags if tag} - {0}
 
 
-async def _filter(
+async def read_filter(
     advertiser: Annotated[str | None, Query(description="Only this advertiser's.")] = None,
     campaign: Annotated[str | None, Query(description="Only this campaign, or its ads.")] = None,
     status: Annotated[Status | None, Query(description="Only with this `status`.")] = None,
@@ -94,7 +94,7 @@ async def _filter(
 
 
 ExpectedVersions = Annotated[Container[int] | None, Depends(_expected_versions)]
-Filters = Annotated[Filter, Depends(_filter)]
+Filters = Annotated[Filter, Depends(read_filter)]
 
 
 def _write_docs(

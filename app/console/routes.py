@@ -2,9 +2,8 @@
 
 from fastapi import APIRouter, Response
 
-from app.console import sign_in, spend, what_if
+from app.console import auth, forecasts, spend
 from app.console.auctions import routes as auctions
-from app.console.campaigns import ad_routes, imports
 from app.console.campaigns import routes as campaigns
 from app.console.pages import STYLESHEET
 from app.web.worker import Feature
@@ -17,7 +16,7 @@ async def stylesheet() -> Response:
     return Response(STYLESHEET, media_type="text/css", headers={"Cache-Control": "max-age=300"})
 
 
-for pages in (sign_in, auctions, campaigns, ad_routes, imports, spend, what_if):
+for pages in (auth, auctions, campaigns, spend, forecasts):
     router.include_router(pages.router)
 
 feature = Feature(router)

@@ -13,20 +13,20 @@ from app.billing import reports
 from app.billing.reports import Selected
 from app.billing.routes import report_spend
 from app.billing.tables import ledger
+from app.console.auth import NEEDS_AUDIT
 from app.console.charts import BarChart, bar_chart
-from app.console.pages import render
-from app.console.viewers import AUDITOR
+from app.console.pages import paginate, render
 from app.core.clock import Period
 from app.core.money import NANOS, from_nanos
 from app.web.worker import worker_of
 from clearslot.wire.billing import SpendRow
 
-router = APIRouter(prefix="/console", dependencies=[AUDITOR])
+router = APIRouter(prefix="/console", dependencies=[NEEDS_AUDIT])
 
-_ROWS_ON_A_PAGE = 50
-_MOST_ENTRIES = 200_000  # keeps the page quick, unless the whole period is asked for
-_MOST_DAYS = 62  # on a chart
-_MOST_CHARTS = 4
+_ROWS_PER_PAGE = 50
+_MAX_ENTRIES = 200_000  # keeps the page quick, unless the whole period is asked for
+_MAX_DAYS = 62  # on a chart
+_MAX_CHARTS = 4
 
 
 @router.get("/spend")
@@ -46,22 +46,19 @@ async def spend_page(
         rows = reports.spend(connection, narrowed, groups)
         daily = rows if "day" in groups else reports.spend(connection, narrowed, ["day"])
         rows.sort(key=lambda row: (str(row.day), Decimal(row.spend)), reverse=True)
-        pages = max(1, -(-len(rows) // _ROWS_ON_A_PAGE))
-        first = (min(page, pages) - 1) * _ROWS_ON_A_PAGE
+        shown, number, pages = paginate(rows, page, _ROWS_PER_PAGE)
         return {
-            "rows": rows[first : first + _ROWS_ON_A_PAGE],
-            "page": min(page, pages),
+            "rows": shown,
+            "page": number,
             "pages": pages,
             "totals": _totals(daily),
             "counts": [_count(daily, field) for field in ("clicks", "impressions") if daily],
             "since": start,
+            "max_entries": _MAX_ENTRIES,
         }
 
     context = await worker_of(request).report(read)
-    zone = selection.zone.key
-    return render(
-        request, "spend.html", 200, groups=groups, zone=zone, most=_MOST_ENTRIES, **context
-    )
+    return render(request, "spend.html", 200, groups=groups, zone=selection.zone.key, **context)
 
 
 @router.get("/spend.csv")
@@ -72,21 +69,21 @@ async def spend_file(request: Request, selection: Selected, by: str = "advertise
 
 
 def _start_of_latest(connection: Connection, period: Period) -> int | None:
-    """From when the period has few enough entries. None if all of it has."""
+    """Find when the period's latest `_MAX_ENTRIES` entries begin. None if it has no more."""
     time = ledger.c.occurred_at
     times = select(time).where(time >= period.start, time < period.end).order_by(time.desc())
-    cut = connection.scalar(times.offset(_MOST_ENTRIES).limit(1))
+    cut = connection.scalar(times.offset(_MAX_ENTRIES).limit(1))
     return None if cut is None else int(cut) + 1
 
 
 def _totals(daily: list[SpendRow]) -> list[tuple[str, str, BarChart | None]]:
-    """For each currency, the busiest first: its total, and its latest days."""
+    """Sum spend by currency, busiest first, with a chart of the latest days for the first few."""
     nanos: dict[str, Counter[str]] = defaultdict(Counter)
     for row in daily:
         nanos[row.currency][str(row.day)] += int(Fraction(row.spend) * NANOS)
     busiest = sorted(nanos.items(), key=lambda item: (-len(item[1]), item[0]))
     return [
-        (code, from_nanos(days.total()), _by_day(days, NANOS) if n < _MOST_CHARTS else None)
+        (code, from_nanos(days.total()), _by_day(days, NANOS) if n < _MAX_CHARTS else None)
         for n, (code, days) in enumerate(busiest)
     ]
 
@@ -100,6 +97,6 @@ def _count(daily: list[SpendRow], field: str) -> tuple[str, int, BarChart]:
 
 def _by_day(sums: Counter[str], unit: int) -> BarChart:
     first, last = date.fromisoformat(min(sums)), date.fromisoformat(max(sums))
-    ages = reversed(range(min((last - first).days + 1, _MOST_DAYS)))
+    ages = reversed(range(min((last - first).days + 1, _MAX_DAYS)))
     days = [(last - timedelta(age)).isoformat() for age in ages]
     return bar_chart(days, [sums[day] / unit for day in days])

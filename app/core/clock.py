@@ -14,10 +14,10 @@ MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
-_FIRST = (datetime.min.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
-_LAST = (datetime.max.replace(tzinfo=UTC) - _EPOCH) // _MICROSECOND
+_FIRST = (datetime.min.replace(tzinfo=UTC) - EPOCH) // _MICROSECOND
+_LAST = (datetime.max.replace(tzinfo=UTC) - EPOCH) // _MICROSECOND
 
 # The accepted formats of a date or time, which docs/http.md lists.
 # `datetime.fromisoformat` takes any character, even a digit or a sign, as the end of the date, and
@@ -61,7 +61,7 @@ def to_text(moment: int) -> str:
 
 @lru_cache(maxsize=64, typed=True)
 def _second_as_text(seconds: int) -> str:
-    return (_EPOCH + timedelta(seconds=seconds)).isoformat()[:-6]
+    return (EPOCH + timedelta(seconds=seconds)).isoformat()[:-6]
 
 
 def to_stored_text(value: Any) -> str:
@@ -75,7 +75,7 @@ def to_stored_text(value: Any) -> str:
 def from_stored_text(text: str) -> int | None:
     """The inverse of `to_stored_text`. None for what is not a time."""
     try:
-        return (datetime.fromisoformat(text) - _EPOCH) // _MICROSECOND
+        return (datetime.fromisoformat(text) - EPOCH) // _MICROSECOND
     except (TypeError, ValueError):
         return None
 
@@ -92,7 +92,7 @@ def from_text(text: str, pointer: str = "", zone: tzinfo = UTC) -> int:
     if moment.tzinfo is None:
         moment = moment.replace(tzinfo=zone)
     # An offset can push "always" and "never" past the years that `to_text` can write.
-    return min(max((moment - _EPOCH) // _MICROSECOND, _FIRST), _LAST)
+    return min(max((moment - EPOCH) // _MICROSECOND, _FIRST), _LAST)
 
 
 class Period(NamedTuple):

@@ -1,4 +1,4 @@
-"""Fills a database with some days of a synthetic shop, by the service's own pacing and billing."""
+"""Fills a database with a few days of a synthetic outdoor shop, using real pacing and billing."""
 
 import math
 from collections import deque
@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import groupby
 from random import Random
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 from sqlalchemy import Connection
 
-from app.auctions import store as storing
+from app.auctions import store as auction_store
 from app.auctions.ad_cache import eligible_among
 from app.auctions.ad_table import PackedAd, pack_ad
 from app.auctions.clearing import ClearedAuction, clear_new
@@ -22,12 +23,12 @@ from app.billing.ledger import bill_events
 from app.budgets.store import WinsToShare, share_wins
 from app.budgets.tracker import CampaignTracker
 from app.campaigns import store
-from app.campaigns.models import AdContent, Content
+from app.campaigns.models import AdContent, CampaignContent, Content
 from app.core import clock
 from app.core.clock import DAY, HOUR, MINUTE, SECOND, Period
+from app.core.money import NANOS
 from app.core.settings import Settings
 from app.sealed_log.sealing import seal_all
-from app.service.demo_shop import Shop
 from app.storage.database import LONG_SECONDS, Database
 from app.storage.schema import migrate
 from clearslot.wire.billing import EventType
@@ -35,37 +36,151 @@ from engine.ads import WorkLimit
 
 DAYS = 5
 FLOOR = 0.1  # per click
-_TURN = 30 * MINUTE  # of traffic, stored and billed at once
+_BATCH_INTERVAL = 30 * MINUTE  # of traffic, stored and billed at once
+
+# Each search, the product that it finds, and what a click on that is usually worth.
+_SEARCHES = {
+    "running shoes": ("shoes", 1.2),
+    "rain jacket": ("jacket", 1.4),
+    "tent": ("tent", 1.7),
+    "head torch": ("torch", 0.9),
+    "backpack": ("backpack", 1.1),
+}
+_SLOTS = ("top", 1), ("second", 0.6), ("side", 0.35)
+# Each seller's campaign, what it sells, and its daily budget for a thousand searches a day.
+_SELLERS = {
+    "acme-always": ("shoes shoes-pro jacket tent backpack", 24, "UTC"),
+    "bolt-trail": ("shoes jacket torch torch-pro", 14, "America/Los_Angeles"),
+    "cora-camping": ("tent tent-pro torch backpack", 18, "Asia/Tokyo"),
+    "dune-flash": ("shoes jacket tent backpack", 8, "America/New_York"),
+    "echo-outlet": ("shoes jacket tent torch backpack", None, "UTC"),
+    "fern-launch": ("jacket jacket-pro backpack", None, "Europe/Paris"),
+    "gale-clearance": ("shoes tent torch", 12, "UTC"),
+    "halo-brand": ("", 10, "UTC"),
+}
 
 
 def fill(settings: Settings, count: int, now: int | None = None, floor: float = FLOOR) -> None:
-    """The newest of the `count` auctions is the README's."""
+    """Store and bill `count` auctions that end at `now`. The newest is the README's example."""
     random, now = Random(0), now or clock.now()
     period = Period(now - DAYS * DAY, now)
-    shop = Shop(random, period, count, settings.currency)
-    moments = sorted(_moment(random, period) for _ in range(count - 1))
+    shop = _Shop(random, period, count, settings.currency)
+    moments = sorted(_random_time(random, period) for _ in range(count - 1))
     auctions = [(moment, shop.search(number, floor)) for number, moment in enumerate(moments, 1)]
     auctions.append((now, MIXED | {"id": "example", "seed": 0}))
     with Database(settings) as database:
         migrate(database)
-        trade = _Trade(settings, shop, random, now)
-        for _, turn in groupby(auctions, lambda auction: auction[0] // _TURN):
-            database.write(partial(trade.run, auctions=list(turn)), LONG_SECONDS)
+        worker = _SimulatedWorker(settings, shop, random, now)
+        for _, batch in groupby(auctions, lambda auction: auction[0] // _BATCH_INTERVAL):
+            database.write(partial(worker.run, auctions=list(batch)), LONG_SECONDS)
         seal_all(database)
 
 
-def _moment(random: Random, period: Period) -> int:
-    """Afternoons are twice as busy as nights."""
+def _random_time(random: Random, period: Period) -> int:
+    """Draw a time in the period, with afternoons twice as likely as nights."""
     while True:
         moment = random.randrange(*period)
         if 4 * random.random() < 3 + math.cos(math.tau * ((moment - 16 * HOUR) % DAY) / DAY):
             return moment
 
 
-class _Trade:
-    """Stands in for a worker, on a clock that runs through the past."""
+class _Product(NamedTuple):
+    ad: str
+    ctr: float  # in the top slot
+    quality: float
 
-    def __init__(self, settings: Settings, shop: Shop, random: Random, end: int) -> None:
+
+class _Shop:
+    """The shop's sellers and searches. `history` has every campaign and ad version, by time."""
+
+    def __init__(self, random: Random, period: Period, searches: int, currency: str) -> None:
+        self._random, self._period = random, period
+        self._products_by_kind: dict[str, list[_Product]] = {
+            kind: [] for kind, _ in _SEARCHES.values()
+        }
+        thousands_a_day = searches * DAY / (period.end - period.start) / 1000
+        first: dict[str, Any] = {c.id: c for c in self._campaigns(thousands_a_day, currency)}
+        first |= {ad.id: ad for ad in self._ads()}
+        self.history: list[tuple[int, Content]] = [
+            *((period.start - HOUR, content) for content in first.values()),
+            *sorted(self._edits(first), key=lambda edit: edit[0]),
+        ]
+
+    def search(self, number: int, floor: float) -> dict[str, Any]:
+        """Make the auction request for one shopper's search."""
+        random = self._random
+        query = random.choice(list(_SEARCHES))
+        found = [p for p in self._products_by_kind[_SEARCHES[query][0]] if random.random() < 0.7]
+        if random.random() < 0.3:
+            found.append(_Product("halo-banner", 0.02, 1))
+        if random.random() < 0.02:
+            found.append(_Product("withdrawn-product", 0.05, 1))  # which no stored ad has
+        device = random.choice(("phone", "phone", "desktop"))
+        slots = _SLOTS[: 2 if device == "phone" and random.random() < 0.5 else 3]
+        auction = {
+            "id": f"demo-{number:04d}",
+            "seed": number,
+            "slots": [{"id": name, "floor_cpc": floor, "position_factor": f} for name, f in slots],
+            "candidates": {
+                "ads": [product.ad for product in found],
+                "ctr": [round(min(p.ctr * random.lognormvariate(0, 0.3), 0.5), 4) for p in found],
+                "quality": [product.quality for product in found],
+            },
+            "labels": {"query": query, "device": device, "data": "synthetic"},
+        }
+        if random.random() < 0.15:
+            value = round(random.lognormvariate(0, 0.4), 2)
+            bid = {"advertiser": "iris-network", "pricing": "cpc", "value": value, "ctr": 0.07}
+            auction["bids"] = [bid]
+        return auction
+
+    def _campaigns(self, thousands_a_day: float, currency: str) -> Iterator[CampaignContent]:
+        start, now = self._period
+        special: dict[str, dict[str, Any]] = {
+            "dune-flash": {"pacing": "asap"},
+            "fern-launch": {
+                "starts_at": (start // HOUR + 24) * HOUR,
+                "ends_at": (now // HOUR + 72) * HOUR,
+                "total_nanos": _whole_amount(110 * thousands_a_day),
+            },
+        }
+        for name, (_, budget, zone) in _SELLERS.items():
+            daily = budget and _whole_amount(budget * thousands_a_day)
+            campaign = CampaignContent(name, 1, _seller(name), currency, daily_nanos=daily)
+            yield replace(campaign, time_zone=zone, **special.get(name, {}))
+
+    def _ads(self) -> Iterator[AdContent]:
+        random, usual_values = self._random, dict(_SEARCHES.values())
+        for campaign, (products, _, _) in _SELLERS.items():
+            seller = _seller(campaign)
+            for product in products.split():
+                name, kind = f"{seller}-{product}", product.partition("-")[0]
+                rate, quality = random.uniform(0.07, 0.14), random.choice((0.8, 1, 1, 1.2))
+                self._products_by_kind[kind].append(_Product(name, rate, quality))
+                value = round(usual_values[kind] * random.lognormvariate(0, 0.25), 2)
+                yield AdContent(name, 1, campaign, seller, "cpc", **_offer(seller, value))
+        by_slot = {"top": 70.0, "second": 45.0, "side": 25.0}
+        yield AdContent("halo-banner", 1, "halo-brand", "halo", "cpm", value=by_slot)
+
+    def _edits(self, contents: dict[str, Any]) -> Iterator[tuple[int, Content]]:
+        """Yield the sellers' later edits, each made some hours before the period ends."""
+        shoes, budget = contents["acme-shoes"].value, contents["acme-always"].daily_nanos
+        edits: list[tuple[int, str, dict[str, Any]]] = [
+            (100, "acme-shoes", {"value": round(shoes * 1.3, 2)}),
+            (75, "acme-always", {"daily_nanos": _whole_amount(1.25 * budget / NANOS)}),
+            (52, "acme-shoes", {"max_price": round(shoes, 1)}),
+            (40, "gale-clearance", {"status": "paused"}),
+            (20, "bolt-jacket", {"status": "paused"}),
+        ]
+        for hours, name, change in edits:
+            contents[name] = replace(contents[name], version=contents[name].version + 1, **change)
+            yield self._period.end - hours * HOUR, contents[name]
+
+
+class _SimulatedWorker:
+    """Clears, stores and bills auctions as a worker does, but at times in the past."""
+
+    def __init__(self, settings: Settings, shop: _Shop, random: Random, end: int) -> None:
         self._settings, self._random, self._end = settings, random, end
         self._edits = deque(shop.history)
         self._ads: dict[str, PackedAd] = {}
@@ -75,7 +190,7 @@ class _Trade:
         while self._edits and self._edits[0][0] <= auctions[0][0]:
             self._edit(connection, *self._edits.popleft())
         cleared = [self._clear(*auction) for auction in auctions]
-        storing.store(connection, cleared)
+        auction_store.store(connection, cleared)
         reports = [report for auction in cleared for report in self._events(auction)]
         reports.sort(key=lambda report: report.occurred_at)
         for billed in bill_events(connection, reports) if reports else ():
@@ -84,11 +199,11 @@ class _Trade:
         self._share_wins(connection, auctions[-1][0])
 
     def _edit(self, connection: Connection, moment: int, content: Content) -> None:
-        draft = store.PendingVersion.of(content, moment)
+        pending = store.PendingVersion.of(content, moment)
         store.lock_versions(connection)
-        store.append(connection, [draft])
+        store.append(connection, [pending])
         if isinstance(content, AdContent):
-            self._ads[content.id] = pack_ad(draft.version.content)
+            self._ads[content.id] = pack_ad(pending.version.content)
         else:
             self._trackers.setdefault(content.id, CampaignTracker(content)).update_campaign(content)
 
@@ -106,7 +221,7 @@ class _Trade:
         return cleared
 
     def _events(self, auction: ClearedAuction) -> Iterator[ReceivedEvent]:
-        """Every win is shown, some are clicked, and a few of those are voided."""
+        """Report an impression for every win, a click for some, and a void for a few clicks."""
         random = self._random
         for slot in auction.slots:
             if slot.winner is None:
@@ -127,3 +242,21 @@ class _Trade:
             )
             for tracker, plan in zip(trackers, plans, strict=True):
                 tracker.mark_shared(tracker.wins, plan, now)
+
+
+def _offer(seller: str, value: float) -> dict[str, Any]:
+    """Make a seller's offer: a curve for cora, a cap for bolt, a low value for echo, else plain."""
+    if seller == "cora":
+        points = (0, 1), (0.5, 0.65), (1, 0)
+        return {"utility": [(round(x * value, 2), round(y * value, 2)) for x, y in points]}
+    if seller == "bolt":
+        return {"value": value, "max_price": round(0.75 * value, 1)}
+    return {"value": round(0.55 * value, 2) if seller == "echo" else value}
+
+
+def _seller(campaign: str) -> str:
+    return campaign.partition("-")[0]
+
+
+def _whole_amount(amount: float) -> int:
+    return max(round(amount), 2) * NANOS

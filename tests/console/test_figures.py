@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from app.console import figures, notation
-from app.console.offer_charts import offer_chart
+from app.console import forms, pages
+from app.console.charts import offer_chart
 from app.core.errors import InvalidError
 from tests.support.markets import seeded
 
@@ -23,12 +23,12 @@ from tests.support.markets import seeded
     ],
 )
 def test_a_short_amount_is_never_rounded_to_nothing(amount, shown):
-    assert figures.short(amount) == shown
+    assert pages.short(amount) == shown
 
 
 def test_a_sentence_keeps_its_names_and_the_digits_that_make_it_true():
     def visible(text):
-        return re.sub('<span class="full">[^<]*|<[^>]*>', "", figures.sentence(text))
+        return re.sub('<span class="full">[^<]*|<[^>]*>', "", pages.sentence(text))
 
     loss = "It came closest on 1.2345, which was on offer to it at {} per click, but it would pay at most 1.20."  # noqa: E501
     assert visible(loss.format("1.256789")) == loss.format("1.26")
@@ -44,7 +44,7 @@ def test_what_is_written_is_read_back():
 
         names = ("".join(random.choices(' :"\\a1\u2028\xa0', k=3)) for _ in range(3))
         for value in (item(), {name: item() for name in names}, {}, None):
-            assert notation.read(notation.write(value)) == value
+            assert forms.parse_value(forms.format_value(value)) == value
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def test_what_is_written_is_read_back():
 )
 def test_a_slip_is_refused_with_its_cure(text, words):
     with pytest.raises(InvalidError, match=words):
-        notation.read_offer(text)
+        forms.parse_offer(text)
 
 
 @pytest.mark.parametrize(

@@ -9,14 +9,12 @@ from sqlalchemy import Connection
 from app.auctions import store
 from app.auctions.record import Record, revenue
 from app.billing.reports import entries_of
-from app.console.auctions.changes import BID_LABELS, SLOT_LABELS
-from app.console.auctions.search import Searched
-from app.console.auctions.trends import trends
-from app.console.auctions.trial import Result, Trial
+from app.console.auctions.search import SearchQuery, trends
 from app.console.auctions.views import auction_view
+from app.console.auctions.what_if import BID_LABELS, SLOT_LABELS, WhatIf, WhatIfResult
+from app.console.auth import NEEDS_AUDIT
 from app.console.forms import read_form
 from app.console.pages import AUCTIONS, render
-from app.console.viewers import AUDITOR
 from app.core.clock import Period
 from app.core.errors import DamagedRecordError
 from app.explain.explanation import Analysis
@@ -26,17 +24,17 @@ from app.sealed_log import tree
 from app.web.parameters import AuctionId
 from app.web.worker import worker_of
 
-router = APIRouter(prefix=AUCTIONS, dependencies=[AUDITOR])
+router = APIRouter(prefix=AUCTIONS, dependencies=[NEEDS_AUDIT])
 
-_AUCTIONS_ON_A_PAGE = 20
+_AUCTIONS_PER_PAGE = 20
 
 
 @router.get("")
 async def auctions_page(
-    request: Request, search: Searched, currency: str | None = None, cursor: str | None = None
+    request: Request, search: SearchQuery, currency: str | None = None, cursor: str | None = None
 ) -> Response:
     worker = worker_of(request)
-    query = partial(store.page, **search._asdict(), limit=_AUCTIONS_ON_A_PAGE, cursor=cursor)
+    query = partial(store.page, **search._asdict(), limit=_AUCTIONS_PER_PAGE, cursor=cursor)
     found = await worker.report(query)
     totals = partial(trends, search=search, currency=currency)
     return render(
@@ -59,7 +57,7 @@ async def auction_page(
 ) -> Response:
     worker = worker_of(request)
     record = await worker.read(partial(store.fetch, auction_id=auction_id))
-    context = {"record": record, **await worker.read(partial(_afterwards, record=record))}
+    context = {"record": record, **await worker.read(partial(_billing_and_seal, record=record))}
 
     def show() -> Response:
         try:
@@ -89,14 +87,14 @@ async def change_page(request: Request, auction_id: AuctionId, row: int | None =
     record = await worker.read(partial(store.fetch, auction_id=auction_id))
 
     def show() -> Response:
-        trial = Trial(record, worker.settings, row, form)
-        result = trial.result() if sent else Result()
+        what_if = WhatIf(record, worker.settings, row, form)
+        result = what_if.result() if sent else WhatIfResult()
         return render(
             request,
             "auctions/change.html",
             422 if result.faults else 200,
             record=record,
-            trial=trial,
+            what_if=what_if,
             labels=BID_LABELS,
             slot_labels=SLOT_LABELS,
             revenue=revenue,
@@ -106,8 +104,8 @@ async def change_page(request: Request, auction_id: AuctionId, row: int | None =
     return await worker.component(replay_executor).run(show)
 
 
-def _afterwards(connection: Connection, record: Record) -> dict[str, Any]:
-    """What was billed for an auction, and where it was sealed."""
+def _billing_and_seal(connection: Connection, record: Record) -> dict[str, Any]:
+    """Fetch an auction's ledger entries and its place in the sealed log."""
     context: dict[str, Any] = {"entries": entries_of(connection, record.id)}
     try:
         leaf = tree.find_auction(connection, record.id, str(record.digest))

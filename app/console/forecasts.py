@@ -1,4 +1,4 @@
-"""The pages that ask "what if": another floor, or another value for one ad."""
+"""The forecast pages: what another floor would earn, or another value for an ad would win."""
 
 from functools import partial
 from typing import Literal
@@ -7,11 +7,10 @@ from fastapi import APIRouter, Request, Response
 
 from app.access.roles import Role
 from app.campaigns.routes import Id
-from app.console.auctions.search import Labelled
-from app.console.charts import Line, Marker, Plot, plot
-from app.console.figures import short
-from app.console.pages import render
-from app.console.viewers import AUDITOR, EITHER, roles_of
+from app.console.auctions.search import LabelFilter
+from app.console.auth import NEEDS_AUDIT, NEEDS_AUDIT_OR_MANAGE
+from app.console.charts import Marker, Plot, Series, plot
+from app.console.pages import render, roles_of, short
 from app.core.errors import InvalidError
 from app.core.money import UNITS
 from app.core.text import CURRENCY_RULE, is_currency
@@ -26,11 +25,11 @@ from clearslot.wire.forecasts import FloorCurve, Landscape
 router = APIRouter(prefix="/console")
 
 
-@router.get("/floors", dependencies=[AUDITOR])
+@router.get("/floors", dependencies=[NEEDS_AUDIT])
 async def floors_page(
     request: Request,
     period: InPeriod,
-    label: Labelled,
+    label: LabelFilter,
     currency: str = "",
     pricing: Literal["", "cpc", "cpm"] = "",
 ) -> Response:
@@ -44,10 +43,10 @@ async def floors_page(
     return render(request, "floors.html", curve=curve, verdict=verdict(curve), charts=charts)
 
 
-@router.get("/ads/{id}/landscape", dependencies=[EITHER])
+@router.get("/ads/{id}/landscape", dependencies=[NEEDS_AUDIT_OR_MANAGE])
 async def landscape_page(request: Request, name: Id, period: InPeriod) -> Response:
-    worker, discreet = worker_of(request), Role.AUDIT not in roles_of(request)
-    work = partial(landscape_of, worker.database, name, period, discreet=discreet)
+    worker, hide_prices = worker_of(request), Role.AUDIT not in roles_of(request)
+    work = partial(landscape_of, worker.database, name, period, discreet=hide_prices)
     landscape = await worker.component(forecast_executor).run(work)
     return render(request, "landscape.html", landscape=landscape, charts=_value_charts(landscape))
 
@@ -62,8 +61,8 @@ def _floor_charts(curve: FloorCurve) -> dict[str, Plot]:
         heights = [scale * getattr(point, field) for point in curve.points]
         level = scale * getattr(as_run, field)
         lines = [
-            Line(list(zip(floors, heights, strict=True)), "With this floor", style="c0 heavy"),
-            Line([(0, level), (floors[-1], level)], "With the floors you had", style="c9 d1"),
+            Series(list(zip(floors, heights, strict=True)), "With this floor", style="c0 heavy"),
+            Series([(0, level), (floors[-1], level)], "With the floors you had", style="c9 d1"),
         ]
         marks = [Marker(chosen, f"Best floor {short(chosen)}")]
         dot = chosen, scale * getattr(best, field)
@@ -82,7 +81,7 @@ def _value_charts(landscape: Landscape) -> dict[str, Plot]:
         heights = {point.value: getattr(point, field) for point in landscape.points}
         now = landscape.value
         return plot(
-            [Line(list(heights.items()), style="c0 heavy")],
+            [Series(list(heights.items()), style="c0 heavy")],
             (f"Value {UNITS[landscape.pricing]}", unit),
             [Marker(now, f"Now {short(now)}")],
             (now, heights[now]) if now in heights else None,
