@@ -34,7 +34,7 @@ from app.sealed_log.leaves import (
     parse_leaf,
     prune_subject,
 )
-from app.sealed_log.tree import Tree
+from app.sealed_log.tree import StoredTree
 from app.storage.database import Database
 
 _PART_BYTES = 2**22
@@ -77,7 +77,7 @@ class Snapshot:
         waiting: WaitingLeaves,
     ) -> None:
         self.connection, self.period, self.waiting = connection, period, waiting
-        self.tree, self.checkpoint = Tree(connection), tree.checkpoint(connection)
+        self.tree, self.checkpoint = StoredTree(connection), tree.checkpoint(connection)
         self.leaf_range = queries.leaf_range(connection, period, self.checkpoint.size)
         self.left_out = 0  # the period's rows that wait, if only sealed ones were asked for
         self._part_bytes, self._seen = part_bytes, seen

@@ -1,1 +1,1 @@
-"""The ledger of impressions and clicks, and reports from it."""
+"""Billing. ledger.py bills impressions and clicks, and reports.py adds them up."""

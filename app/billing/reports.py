@@ -40,8 +40,19 @@ from clearslot.wire.billing import LedgerEntry, LedgerPage, SpendRow
 _TIME = "An ISO 8601 date or time, in `time_zone` unless it says otherwise."
 _ZONE = "An IANA name such as `Europe/Paris`, for `day`, `from` and `to`. Default: UTC."
 
+_LATEST = 400 * 366 * DAY  # no entry can be dated so late, unless it is damaged
+_DAY_SECONDS = DAY // SECOND
+GROUPS = ("day", "budget_day", "campaign", "ad", "slot")
+MOST_ROWS = 100_000  # of a grouped report
+_LIMB = 10**6  # sums are taken in digits of this base
+_TOTALS = ("impressions", "clicks", "spend", "predicted_clicks", "voids")
+_ORDER = (ledger.c.occurred_at, *ledger.primary_key)
+_Position = tuple[int, int, str, str, str]
 
-class Selection(NamedTuple):
+
+class LedgerFilter(NamedTuple):
+    """Which entries a report or a listing covers, and the zone in which it counts days."""
+
     period: Period
     zone: ZoneInfo
     advertiser: str | None
@@ -57,21 +68,21 @@ class Selection(NamedTuple):
         ]
 
 
-async def _selection(
+async def _read_filter(
     start: Annotated[str | None, Query(alias="from", description=f"{_TIME} Included.")] = None,
     end: Annotated[str | None, Query(alias="to", description=f"{_TIME} Excluded.")] = None,
     time_zone: Annotated[str | None, Query(description=_ZONE)] = None,
     advertiser: Annotated[str | None, Query(description="Only this advertiser.")] = None,
     campaign: Annotated[str | None, Query(description="Only this campaign.")] = None,
-) -> Selection:
+) -> LedgerFilter:
     if campaign and not is_id(campaign):
         raise InvalidError.at("/campaign", ID_RULE)
     zone = _read_zone(time_zone) if time_zone else ZoneInfo("UTC")
     period = Period.read(start, end, zone)
-    return Selection(period, zone, advertiser_filter(advertiser, "/advertiser"), campaign)
+    return LedgerFilter(period, zone, advertiser_filter(advertiser, "/advertiser"), campaign)
 
 
-Selected = Annotated[Selection, Depends(_selection)]
+LedgerFilterQuery = Annotated[LedgerFilter, Depends(_read_filter)]
 
 
 def _read_zone(text: str) -> ZoneInfo:
@@ -82,61 +93,8 @@ def _read_zone(text: str) -> ZoneInfo:
         raise InvalidError.at("/time_zone", str(error)) from None
 
 
-_LATEST = 400 * 366 * DAY  # no entry can be dated so late, unless it is damaged
-_DAY_SECONDS = DAY // SECOND
-
-
-def day_number(connection: Connection, zone: ZoneInfo) -> ColumnElement[Any]:
-    """Days since 1970. SQLite knows no zones, so the changes of the clocks are written out."""
-    time = ledger.c.occurred_at
-    ends = (
-        select(end(time)).where(time >= 0, time < _LATEST).scalar_subquery()
-        for end in (func.min, func.max)
-    )
-    first, last = (int(moment or 0) // SECOND for moment in connection.execute(select(*ends)).one())
-    # Newest first, since most reports are about recent days.
-    changes = [
-        (time >= _number(second * SECOND), _number(_offset(second, zone)))
-        for second in _changes(first - _DAY_SECONDS, last + _DAY_SECONDS, zone)
-    ][::-1]
-    earliest = _number(_offset(first - _DAY_SECONDS, zone))
-    return (time + (case(*changes, else_=earliest) if changes else earliest)) // _number(DAY)
-
-
-def day_text(number: int) -> str:
-    return (date(1970, 1, 1) + timedelta(days=number)).isoformat()
-
-
-def _changes(first: int, last: int, zone: ZoneInfo) -> Iterator[int]:
-    """The seconds at which the clocks change. No zone has done so twice in a day."""
-    for start in range(first, last, _DAY_SECONDS):
-        if _offset(start, zone) != _offset(start + _DAY_SECONDS, zone):
-            yield _next_change(start, zone)
-
-
-def _next_change(start: int, zone: ZoneInfo) -> int:
-    before, seconds = _offset(start, zone), range(start, start + _DAY_SECONDS)
-    return start + bisect_left(seconds, True, key=lambda second: _offset(second, zone) != before)
-
-
-def _offset(second: int, zone: ZoneInfo) -> int:
-    offset = datetime.fromtimestamp(second, zone).utcoffset() or timedelta()
-    return offset // timedelta(microseconds=1)
-
-
-def _number(value: int) -> ColumnElement[int]:
-    """Not a parameter, which PostgreSQL could not match between SELECT and GROUP BY."""
-    return literal_column(f"({value})", BigInteger)
-
-
-GROUPS = ("day", "budget_day", "campaign", "ad", "slot")
-MOST_ROWS = 100_000  # of a grouped report
-
-_LIMB = 10**6
-_TOTALS = ("impressions", "clicks", "spend", "predicted_clicks", "voids")
-
-
 def read_groups(text: str | None) -> list[str]:
+    """Parses `group_by` into the names of the columns to group by."""
     names = [name.strip().lower() for name in (text or "").split(",") if name.strip()]
     for name in names:
         if name not in (*GROUPS, "advertiser", "currency"):  # the last two always apply
@@ -145,7 +103,8 @@ def read_groups(text: str | None) -> list[str]:
     return [name for name in dict.fromkeys(names) if name in GROUPS]
 
 
-def spend(connection: Connection, selection: Selection, groups: Sequence[str]) -> list[SpendRow]:
+def spend(connection: Connection, selection: LedgerFilter, groups: Sequence[str]) -> list[SpendRow]:
+    """Adds up the selected entries by advertiser, by currency and by each of `groups`."""
     keys = [
         day_number(connection, selection.zone) if name == "day" else ledger.c[name]
         for name in ("advertiser", "currency", *groups)
@@ -173,9 +132,10 @@ def spend(connection: Connection, selection: Selection, groups: Sequence[str]) -
 
 
 def amount_limbs(amount: ColumnElement[Any] = ledger.c.amount_nanos) -> list[ColumnElement[Any]]:
-    """The sum of amounts in three parts, since ten of the largest would overflow 64 bits.
+    """SQL for a sum of amounts in three parts, since ten of the largest would overflow 64 bits.
 
-    Both databases divide towards zero, so the parts of a credit add up too.
+    `join_limbs` makes them one number. Both databases divide towards zero, so the parts of a credit
+    add up too.
     """
     limb = literal(_LIMB, BigInteger)
     parts = amount % limb, amount // limb % limb, amount // literal(_LIMB**2, BigInteger)
@@ -187,13 +147,16 @@ def join_limbs(limbs: Sequence[Any]) -> int:
 
 
 def to_csv(rows: Sequence[SpendRow], groups: Sequence[str]) -> bytes:
-    """Without groups the columns are the first release's, which programs read by position."""
+    """Writes the spend report as CSV.
+
+    Without groups it has the first release's columns, which programs read by position.
+    """
     names, totals = ("advertiser", "currency", *groups), (*_TOTALS, "waived") if groups else _TOTALS
     out = io.StringIO()
     out.write(",".join((*names, *totals)) + "\r\n")
     writer = csv.writer(out, quoting=csv.QUOTE_ALL)  # or a ; in a name could start a new cell
     for row in rows:
-        texts = [_guarded(getattr(row, name) or "") for name in names]
+        texts = [_as_text_cell(getattr(row, name) or "") for name in names]
         writer.writerow(texts + [getattr(row, name) for name in totals])
     text = out.getvalue()
     return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark
@@ -211,14 +174,55 @@ def _spend_row(row: Sequence[Any], groups: Sequence[str]) -> SpendRow:
     )
 
 
-def _guarded(name: str) -> str:
-    """A name that a spreadsheet would run as a formula gets an apostrophe in front."""
+def _as_text_cell(name: str) -> str:
+    """Puts an apostrophe before a name that a spreadsheet would run as a formula."""
     return "'" + name if is_formula(name) else name
 
 
-_ORDER = (ledger.c.occurred_at, *ledger.primary_key)
+def day_number(connection: Connection, zone: ZoneInfo) -> ColumnElement[Any]:
+    """SQL for the day on which an entry occurred in a zone, counted from 1970.
 
-_Place = tuple[int, int, str, str, str]
+    SQLite knows no zones, so the SQL lists each change of the clocks that the ledger spans.
+    """
+    time = ledger.c.occurred_at
+    ends = (
+        select(end(time)).where(time >= 0, time < _LATEST).scalar_subquery()
+        for end in (func.min, func.max)
+    )
+    first, last = (int(moment or 0) // SECOND for moment in connection.execute(select(*ends)).one())
+    # Newest first, since most reports are about recent days.
+    changes = [
+        (time >= _inline(second * SECOND), _inline(_offset(second, zone)))
+        for second in _clock_changes(first - _DAY_SECONDS, last + _DAY_SECONDS, zone)
+    ][::-1]
+    earliest = _inline(_offset(first - _DAY_SECONDS, zone))
+    return (time + (case(*changes, else_=earliest) if changes else earliest)) // _inline(DAY)
+
+
+def day_text(number: int) -> str:
+    return (date(1970, 1, 1) + timedelta(days=number)).isoformat()
+
+
+def _clock_changes(first: int, last: int, zone: ZoneInfo) -> Iterator[int]:
+    """The seconds at which a zone's clocks change. No zone has done so twice in a day."""
+    for start in range(first, last, _DAY_SECONDS):
+        if _offset(start, zone) != _offset(start + _DAY_SECONDS, zone):
+            yield _next_clock_change(start, zone)
+
+
+def _next_clock_change(start: int, zone: ZoneInfo) -> int:
+    before, seconds = _offset(start, zone), range(start, start + _DAY_SECONDS)
+    return start + bisect_left(seconds, True, key=lambda second: _offset(second, zone) != before)
+
+
+def _offset(second: int, zone: ZoneInfo) -> int:
+    offset = datetime.fromtimestamp(second, zone).utcoffset() or timedelta()
+    return offset // timedelta(microseconds=1)
+
+
+def _inline(value: int) -> ColumnElement[int]:
+    """A number written into the SQL: PostgreSQL cannot match parameters in a GROUP BY."""
+    return literal_column(f"({value})", BigInteger)
 
 
 def entries_of(connection: Connection, auction_id: str) -> list[Entry]:
@@ -233,8 +237,9 @@ def entries_of(connection: Connection, auction_id: str) -> list[Entry]:
 
 
 def ledger_page(
-    connection: Connection, selection: Selection, limit: int, cursor: str | None
+    connection: Connection, selection: LedgerFilter, limit: int, cursor: str | None
 ) -> LedgerPage:
+    """A page of the selected entries, oldest first."""
     query = select(ledger).order_by(*_ORDER).limit(limit + 1)
     if cursor:
         after = _read_cursor(cursor)
@@ -243,39 +248,39 @@ def ledger_page(
         selection = selection._replace(period=Period(max(start, after[0]), end))
     rows = connection.execute(query.where(*selection.conditions())).all()
     following = _write_cursor(rows[limit - 1]) if len(rows) > limit else None
-    return LedgerPage([_entry(row) for row in rows[:limit]], following)
+    return LedgerPage([_as_listed(Entry(*row)) for row in rows[:limit]], following)
 
 
-def _entry(row: Row[Any]) -> LedgerEntry:
+def _as_listed(entry: Entry) -> LedgerEntry:
     return LedgerEntry(
-        auction=row.auction_id,
-        auction_created_at=clock.to_text(row.auction_created_at),
-        slot=row.slot,
-        type=row.type,
-        advertiser=row.advertiser,
-        pricing=row.pricing,
-        currency=row.currency,
-        amount=from_nanos(row.amount_nanos),
-        waived=from_nanos(row.waived_nanos or 0),
-        predicted_clicks=row.predicted_nanoclicks / NANOS,
-        occurred_at=clock.to_text(row.occurred_at),
-        recorded_at=clock.to_text(row.recorded_at),
-        ad=row.ad,
-        campaign=row.campaign,
-        campaign_version=row.campaign_version,
-        budget_day=row.budget_day,
-        sequence=row.sequence,
+        auction=entry.auction_id,
+        auction_created_at=clock.to_text(entry.auction_created_at),
+        slot=entry.slot,
+        type=entry.type,
+        advertiser=entry.advertiser,
+        pricing=entry.pricing,
+        currency=entry.currency,
+        amount=from_nanos(entry.amount_nanos),
+        waived=from_nanos(entry.waived_nanos or 0),
+        predicted_clicks=entry.predicted_nanoclicks / NANOS,
+        occurred_at=clock.to_text(entry.occurred_at),
+        recorded_at=clock.to_text(entry.recorded_at),
+        ad=entry.ad,
+        campaign=entry.campaign,
+        campaign_version=entry.campaign_version,
+        budget_day=entry.budget_day,
+        sequence=entry.sequence,
     )
 
 
 def _write_cursor(row: Row[Any]) -> str:
-    place = msgspec.json.encode([getattr(row, column.name) for column in _ORDER])
-    return base64.urlsafe_b64encode(place).decode().rstrip("=")
+    position = msgspec.json.encode([getattr(row, column.name) for column in _ORDER])
+    return base64.urlsafe_b64encode(position).decode().rstrip("=")
 
 
-def _read_cursor(cursor: str) -> _Place:
+def _read_cursor(cursor: str) -> _Position:
     with suppress(ValueError, msgspec.DecodeError):
-        place = msgspec.json.decode(base64.urlsafe_b64decode(cursor + "=="), type=_Place)
-        if max(map(abs, place[:2])) < Period().end and not has_control("".join(place[2:])):
-            return place
+        position = msgspec.json.decode(base64.urlsafe_b64decode(cursor + "=="), type=_Position)
+        if max(map(abs, position[:2])) < Period().end and not has_control("".join(position[2:])):
+            return position
     raise InvalidError.at("/cursor", "This is not a cursor. Pass a page's next_cursor unchanged.")

@@ -13,7 +13,7 @@ from app.access.roles import Role
 from app.billing import reports
 from app.billing.events import read_events
 from app.billing.ledger import bill_events
-from app.billing.reports import Selected
+from app.billing.reports import LedgerFilterQuery
 from app.budgets.cache import CampaignTrackers
 from app.budgets.store import BudgetUpdates
 from app.web.bodies import json_response, read_body
@@ -28,21 +28,6 @@ from clearslot.wire.billing import (
     SpendReport,
     Status,
 )
-
-
-class BillingMetrics:
-    def __init__(self, worker: Worker) -> None:
-        events = worker.metrics.counter("events", "Billing events.", "status")
-        # All from the start, since a rate cannot see the first step of a series that is new.
-        self._events = {status: events.labels(status) for status in get_args(Status)}
-        self._cut = worker.metrics.counter("charges_cut", "Charges that a budget cut.")
-
-    def count(self, results: Sequence[EventResult]) -> None:
-        for status, count in Counter([result.status for result in results]).items():
-            self._events[status].inc(count)
-        if cut := sum([result.status == "charged" for result in results if result.waived]):
-            self._cut.inc(cut)
-
 
 router = APIRouter(prefix="/v1", tags=["Billing"])
 
@@ -59,6 +44,22 @@ _EXAMPLES = {
     )
 }
 _GROUP_BY = f"Any of {', '.join(f'`{name}`' for name in reports.GROUPS)}, with commas."
+
+
+class BillingMetrics:
+    """Counts events by their status, and the charges that a budget cut."""
+
+    def __init__(self, worker: Worker) -> None:
+        events = worker.metrics.counter("events", "Billing events.", "status")
+        # Every status has a series from the start, since a rate misses a new series' first step.
+        self._events = {status: events.labels(status) for status in get_args(Status)}
+        self._cut = worker.metrics.counter("charges_cut", "Charges that a budget cut.")
+
+    def count(self, results: Sequence[EventResult]) -> None:
+        for status, count in Counter([result.status for result in results]).items():
+            self._events[status].inc(count)
+        if cut := sum([result.status == "charged" for result in results if result.waived]):
+            self._cut.inc(cut)
 
 
 @router.post(
@@ -91,7 +92,7 @@ async def report_events(request: Request) -> Response:
 )
 async def report_spend(
     request: Request,
-    selection: Selected,
+    selection: LedgerFilterQuery,
     group_by: Annotated[str | None, Query(description=_GROUP_BY)] = None,
     form: Annotated[
         Literal["json", "csv"], Query(alias="format", description="`csv` suits a spreadsheet.")
@@ -118,7 +119,7 @@ async def report_spend(
 )
 async def list_entries(
     request: Request,
-    selection: Selected,
+    selection: LedgerFilterQuery,
     limit: Annotated[int, Query(ge=1, le=1000, description="Entries on a page.")] = 50,
     cursor: Annotated[str | None, Query(description="The last page's `next_cursor`.")] = None,
 ) -> Response:

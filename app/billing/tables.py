@@ -28,7 +28,7 @@ ledger = Table(
     Column("predicted_nanoclicks", BigInteger, nullable=False),
     Column("occurred_at", BigInteger, nullable=False),
     Column("recorded_at", BigInteger, nullable=False),
-    # The first release's entries have none of the rest. docs/budgets.md says what they mean.
+    # The first release's entries have none of the rest.
     Column("ad", Text),
     Column("campaign", Text),
     Column("campaign_version", BigInteger),

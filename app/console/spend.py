@@ -10,7 +10,7 @@ from fastapi import APIRouter, Query, Request, Response
 from sqlalchemy import Connection, select
 
 from app.billing import reports
-from app.billing.reports import Selected
+from app.billing.reports import LedgerFilterQuery
 from app.billing.routes import report_spend
 from app.billing.tables import ledger
 from app.console.auth import NEEDS_AUDIT
@@ -32,7 +32,7 @@ _MAX_CHARTS = 4
 @router.get("/spend")
 async def spend_page(
     request: Request,
-    selection: Selected,
+    selection: LedgerFilterQuery,
     by: str = "advertiser",
     whole: bool = False,
     page: Annotated[int, Query(ge=1)] = 1,
@@ -62,7 +62,9 @@ async def spend_page(
 
 
 @router.get("/spend.csv")
-async def spend_file(request: Request, selection: Selected, by: str = "advertiser") -> Response:
+async def spend_file(
+    request: Request, selection: LedgerFilterQuery, by: str = "advertiser"
+) -> Response:
     response = await report_spend(request, selection, by, "csv")
     response.headers["Cache-Control"] = "no-store"
     return response

@@ -18,6 +18,8 @@ HASH_BYTES = 32
 
 
 class Subtree(NamedTuple):
+    """A full subtree: the 2**height leaves from the index `start`."""
+
     start: int
     height: int
 
@@ -50,22 +52,20 @@ def fold(hashes: Sequence[bytes]) -> bytes:
 
 
 class Peaks:
-    """All that is needed to grow a tree: the hashes of its largest full subtrees."""
+    """The hashes of a tree's largest full subtrees, which are all that is needed to grow it."""
 
     def __init__(self, size: int = 0, packed: bytes = b"") -> None:
         self.size = size
         self.hashes = [packed[at : at + HASH_BYTES] for at in range(0, len(packed), HASH_BYTES)]
 
-    def add(self, node: bytes, height: int = 0) -> list[bytes]:
-        """Append a full subtree. Returns its hash, and then each ancestor that it completes."""
-        completed, place = [node], self.size >> height
+    def add(self, node: bytes, height: int = 0) -> None:
+        """Appends a full subtree, by its hash."""
+        place = self.size >> height
         while place & 1:
             node = node_hash(self.hashes.pop(), node)
-            completed.append(node)
             place >>= 1
         self.hashes.append(node)
         self.size += 1 << height
-        return completed
 
     def extend(self, level: list[bytes]) -> list[list[bytes]]:
         """Appends leaves by their hashes, a level of the tree at a time, which is quickest.
@@ -129,11 +129,7 @@ def run_boundaries(indexes: list[int]) -> list[int]:
 
 def _full_root(level: list[bytes]) -> bytes:
     """The root over a power of two of hashes."""
-    while len(level) > 1:
-        level = [
-            sha256(b"\x01" + a + b).digest() for a, b in zip(level[::2], level[1::2], strict=True)
-        ]
-    return level[0]
+    return Peaks().extend(level)[-1][0]
 
 
 def inclusion_path(index: int, size: int) -> list[range]:

@@ -14,7 +14,7 @@ from app.core.text import is_id
 from app.sealed_log import tree
 from app.sealed_log.sealer import Sealer
 from app.sealed_log.signing import CheckpointSigner
-from app.sealed_log.tree import Tree
+from app.sealed_log.tree import StoredTree
 from app.web.bodies import json_response
 from app.web.openapi import documented
 from app.web.parameters import KNOWN_QUERY, AuctionId
@@ -27,7 +27,7 @@ _is_digest = re.compile("[0-9a-f]{64}").fullmatch
 _STORED_DIGEST = text("SELECT digest FROM auctions WHERE id = :id")
 
 
-def notary(worker: Worker) -> CheckpointSigner:
+def checkpoint_signer(worker: Worker) -> CheckpointSigner:
     return CheckpointSigner(worker.settings.signing_key_file)
 
 
@@ -43,7 +43,7 @@ async def get_checkpoint(request: Request) -> Response:
     now was changed. Any role may ask.
     """
     worker = worker_of(request)
-    note = worker.component(notary).write(await worker.read(tree.checkpoint))
+    note = worker.component(checkpoint_signer).write(await worker.read(tree.checkpoint))
     return PlainTextResponse(note, headers={"Cache-Control": "no-store"})
 
 
@@ -92,8 +92,8 @@ async def prove_consistency(
         raise InvalidError.at("/from", "This size is larger than `to`. Swap the two.")
 
     def prove(connection: Connection) -> ConsistencyProof:
-        size = _reached(connection, later, "/to")
-        return ConsistencyProof(Tree(connection).consistency(earlier, size))
+        size = _checked_size(connection, later, "/to")
+        return ConsistencyProof(StoredTree(connection).consistency(earlier, size))
 
     return json_response(await worker_of(request).read(prove))
 
@@ -109,19 +109,20 @@ def _prove(
         if digest:
             raise NotFoundError("The log has no auction with this id and this digest.")
         raise NotFoundError("No stored auction has this id. If it was pruned, pass its digest.")
-    size = _reached(connection, size, "/size")
+    size = _checked_size(connection, size, "/size")
     if leaf.index >= size:
         raise InvalidError.at(
             "/size", f"The auction was sealed later. Use a checkpoint larger than {leaf.index}."
         )
-    return InclusionProof(leaf.index, size, Tree(connection).inclusion(leaf.index, size))
+    return InclusionProof(leaf.index, size, StoredTree(connection).inclusion(leaf.index, size))
 
 
-def _reached(connection: Connection, size: int | None, pointer: str) -> int:
+def _checked_size(connection: Connection, size: int | None, pointer: str) -> int:
+    """The size asked for, or by default the log's own. Refuses one that the log has not reached."""
     latest = tree.checkpoint(connection).size
     if size is not None and size > latest:
         raise InvalidError.at(pointer, f"The log has only {latest} leaves.")
     return latest if size is None else size
 
 
-feature = Feature(router, [notary, Sealer])
+feature = Feature(router, [checkpoint_signer, Sealer])

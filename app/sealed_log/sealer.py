@@ -1,4 +1,4 @@
-"""Sealing behind the answers, in every worker."""
+"""The background task of each worker that seals queued leaves, after their answers are sent."""
 
 import asyncio
 import time
@@ -8,7 +8,7 @@ from app.sealed_log import sealing
 from app.storage.side_writer import SideWriter
 from app.web.worker import Worker
 
-_PAUSE = 0.5
+_PAUSE = 0.5  # seconds
 
 
 class Sealer:
@@ -20,12 +20,12 @@ class Sealer:
         worker.repeat(self._catch_up, pause=_PAUSE)
 
     async def _catch_up(self) -> None:
-        """New rows go first, so that they never wait for the backlog. Idle, it writes nothing."""
+        """Seals until nothing waits. New rows go first, so that the backlog never delays them."""
         more = True
         while more:
-            queued, old = await self._worker.read(sealing.waiting, self._executor)
+            queued, inherited = await self._worker.read(sealing.waiting, self._executor)
             more = queued and await self._seal_queued()
-            if old:
+            if inherited:
                 await self._seal_inherited()
                 more = True
 

@@ -1,4 +1,4 @@
-"""Writing checkpoints, and signing them with a key that the database never sees."""
+"""Writes checkpoints, and signs them with a key that the database never sees."""
 
 import os
 from base64 import b64encode
@@ -31,7 +31,7 @@ class CheckpointSigner:
 
 
 def make_key(path: Path) -> None:
-    """Only its owner can read the file. Raises FileExistsError rather than replace one."""
+    """Writes a new private key that only its owner can read. It never replaces a file."""
     pem = Ed25519PrivateKey.generate().private_bytes(
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
@@ -42,7 +42,7 @@ def make_key(path: Path) -> None:
 
 
 def public_key(path: Path) -> str:
-    """In the signed note's format for verifiers."""
+    """The public half of a key file, as the text that verifiers of signed notes take."""
     key = _read_key(path).public_key().public_bytes_raw()
     return f"{_KEY_NAME}+{key_id(_KEY_NAME, key).hex()}+{b64encode(ED25519 + key).decode()}"
 

@@ -1,9 +1,10 @@
-"""Reading the stored tree: its checkpoint, its leaves, and the hashes that make proofs."""
+"""Reads the log's Merkle tree: its checkpoint, its leaves, and the hashes that make proofs."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any
 
+from more_itertools import chunked
 from sqlalchemy import Connection, Row, bindparam, func, select
 
 from app.core.errors import DamagedRecordError
@@ -13,19 +14,18 @@ from app.sealed_log.merkle import Peaks, Subtree
 from app.sealed_log.tables import blocks, head, mentions, nodes
 from clearslot.proofs import Checkpoint
 
-Item = TypeVar("Item")
 AnyRow = Row[*tuple[Any, ...]]
 
 LOWEST_STORED = 6  # the height from which subtrees have rows; lower ones are hashed when needed
-_TILE = 1 << LOWEST_STORED
-_AT_ONCE = 1000  # keys in one statement
+_TILE = 1 << LOWEST_STORED  # the leaves under one of the lowest stored subtrees
+_KEYS_AT_ONCE = 1000  # in one statement
 _LOST = bytes(merkle.HASH_BYTES)  # stands in for what an edit has removed, and proves nothing
 
 _BLOCKS = select(blocks.c.start, blocks.c.sealed_at, blocks.c.inherited, blocks.c.leaves)
-_HOLDER = select(func.max(blocks.c.start)).where(blocks.c.start <= bindparam("start"))
+_FIRST_BLOCK = select(func.max(blocks.c.start)).where(blocks.c.start <= bindparam("start"))
 _BLOCKS_FROM = (
     _BLOCKS.where(
-        blocks.c.start >= func.coalesce(_HOLDER.correlate(None).scalar_subquery(), 0),
+        blocks.c.start >= func.coalesce(_FIRST_BLOCK.correlate(None).scalar_subquery(), 0),
         blocks.c.start < bindparam("end"),
     )
     .order_by(blocks.c.start)
@@ -43,18 +43,8 @@ def node_id(start: int, height: int) -> int:
     return 2 * start + (1 << height) - 1
 
 
-def in_batches(items: Iterable[Item], size: int = _AT_ONCE) -> Iterator[list[Item]]:
-    batch: list[Item] = []
-    for item in items:
-        batch.append(item)
-        if len(batch) == size:
-            yield batch
-            batch = []
-    if batch:
-        yield batch
-
-
 def read_head(row: AnyRow | None) -> tuple[str, Peaks]:
+    """The log's origin and its tree's peaks, from the row of `log_head`."""
     sized = row is not None and isinstance(row.size, int) and row.size >= 0
     if row is None or not sized or len(row.peaks) != row.size.bit_count() * merkle.HASH_BYTES:
         raise DamagedRecordError("The table log_head is damaged. Restore it from a backup.")
@@ -62,6 +52,7 @@ def read_head(row: AnyRow | None) -> tuple[str, Peaks]:
 
 
 def checkpoint(connection: Connection) -> Checkpoint:
+    """The log's origin, size and root, as they are now."""
     origin, peaks = read_head(connection.execute(select(head)).first())
     return Checkpoint(origin, peaks.size, peaks.root())
 
@@ -73,16 +64,16 @@ def find_auction(connection: Connection, auction_id: str, digest: str) -> Leaf |
 
 
 def about(connection: Connection, subjects: Iterable[str]) -> list[Leaf]:
-    """The sealed leaves that are indexed under any of these, in the log's order."""
+    """The sealed leaves that have any of these subjects (see `subjects_of`), in log order."""
     wanted = {subject for subject in subjects if "\x00" not in subject}
     starts = {
         start
-        for keys in in_batches(wanted)
+        for keys in chunked(wanted, _KEYS_AT_ONCE)
         for start in connection.scalars(_MENTIONS, {"keys": keys}).all()
     }
     found = (
         leaf
-        for keys in in_batches(starts, _TILE)
+        for keys in chunked(starts, _TILE)
         for row in connection.execute(_BLOCKS_AT, {"keys": keys}).all()
         for leaf in _leaves(row)
         if not wanted.isdisjoint(subjects_of(leaf.text))
@@ -90,15 +81,15 @@ def about(connection: Connection, subjects: Iterable[str]) -> list[Leaf]:
     return sorted(found)
 
 
-class Tree:
-    """Sealed leaves never change, so this needs no snapshot to be right."""
+class StoredTree:
+    """Reads leaves and proofs. Sealed leaves never change, so it needs no snapshot to be right."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
         self.tile = lru_cache(maxsize=64)(self._tile)
 
     def leaves(self, start: int, end: int) -> Iterator[Leaf]:
-        """In order, and in constant memory."""
+        """Yields the leaves from index `start` up to `end`, in order and in constant memory."""
         reached, last = start, -1
         while reached < end:
             rows = self._connection.execute(_BLOCKS_FROM, {"start": reached, "end": end}).all()
@@ -113,29 +104,35 @@ class Tree:
         return self.tile(place // _TILE).get(place)
 
     def hashes(self, subtrees: Sequence[Subtree]) -> list[bytes]:
+        """The hash of each of these full subtrees."""
         stored: dict[int, bytes] = {}
-        for keys in in_batches(node_id(*s) for s in subtrees if s.height >= LOWEST_STORED):
+        ids = (node_id(*s) for s in subtrees if s.height >= LOWEST_STORED)
+        for keys in chunked(ids, _KEYS_AT_ONCE):
             stored |= {row.id: row.hash for row in self._connection.execute(_NODES, {"keys": keys})}
         return [
-            stored.get(node_id(*s), _LOST) if s.height >= LOWEST_STORED else self._hash_low(s)
+            stored.get(node_id(*s), _LOST)
+            if s.height >= LOWEST_STORED
+            else self._hash_from_leaves(s)
             for s in subtrees
         ]
 
     def inclusion(self, place: int, size: int) -> list[bytes]:
-        return self._along(merkle.inclusion_path(place, size))
+        """The proof that the leaf at an index is in the tree of this size."""
+        return self._proof(merkle.inclusion_path(place, size))
 
     def consistency(self, earlier: int, size: int) -> list[bytes]:
-        return self._along(merkle.consistency_path(earlier, size))
+        """The proof that the tree of this size extends the one of an earlier size."""
+        return self._proof(merkle.consistency_path(earlier, size))
 
-    def _along(self, path: list[range]) -> list[bytes]:
+    def _proof(self, path: list[range]) -> list[bytes]:
         covers = [list(merkle.cover(span.start, span.stop)) for span in path]
         found = iter(self.hashes([subtree for cover in covers for subtree in cover]))
         return [merkle.fold([next(found) for _ in cover]) for cover in covers]
 
-    def _hash_low(self, subtree: Subtree) -> bytes:
+    def _hash_from_leaves(self, subtree: Subtree) -> bytes:
         peaks, tile = Peaks(), self.tile(subtree.start // _TILE)
-        for place in range(subtree.start, subtree.start + (1 << subtree.height)):
-            peaks.add(merkle.hash_leaf(tile[place].text) if place in tile else _LOST)
+        places = range(subtree.start, subtree.start + (1 << subtree.height))
+        peaks.extend([merkle.hash_leaf(tile[n].text) if n in tile else _LOST for n in places])
         return peaks.root()
 
     def _tile(self, number: int) -> dict[int | None, Leaf]:

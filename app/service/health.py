@@ -38,7 +38,7 @@ async def alive() -> Response:
 )
 async def ready(request: Request) -> Response:
     """The worker can write to the database. It answers nothing until its kernel is warm."""
-    # The way that auctions go, so that it fails when they would, and waits for no query.
+    # The probe goes through the auctions' writer, so it fails exactly when they would.
     await worker_of(request).writer.write(_probe, [None])
     return json_response(Health())
 

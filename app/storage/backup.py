@@ -1,4 +1,4 @@
-"""Copying a live database, as of one moment, to a file that is either whole or absent."""
+"""Copies a live database, as of one moment, to a file that is either whole or absent."""
 
 import os
 import shutil
@@ -59,7 +59,7 @@ def _dump(database: Database, file: Path) -> None:
 
 
 def _flush(folder: Path) -> None:
-    """A new name is durable only once its folder is."""
+    """Syncs a folder, without which a file's new name is not durable."""
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)
         try:

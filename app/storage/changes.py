@@ -1,8 +1,8 @@
-"""Rows that are changed in place, so that workers can ask for just those that have changed.
+"""Lets a worker read only those rows of a table that have changed since it last looked.
 
-Each write stamps its rows. On SQLite, where writers take turns, stamps count up. On PostgreSQL a
-stamp is the id of the writing transaction. Those commit out of order, so a reader also remembers
-which were still open when it last looked. No clock is involved, and writers share no lock.
+Such a table's last column is `stamp`, which each write sets. On SQLite, where writers take turns,
+stamps count up. On PostgreSQL a stamp is the id of the writing transaction. Those commit out of
+order, so a reader also remembers which were still open. No clock is involved, and no shared lock.
 """
 
 from collections.abc import Sequence
@@ -15,14 +15,14 @@ from app.storage.connections import is_sqlite
 
 
 class Mark(NamedTuple):
-    """All stamps before `next` had been committed, except those that were `open`."""
+    """How far a reader has got: every stamp before `next` was committed, except those `open`."""
 
     next: int
     open: frozenset[int] = frozenset()
 
 
 def save(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) -> None:
-    """Insert or replace rows, given without their stamps."""
+    """Inserts or replaces rows, which are given without their stamps."""
     updates = (f"{c.name} = excluded.{c.name}" for c in table.columns if not c.primary_key)
     ending = f"{_on_conflict(table)} {', '.join(updates)}"
     if is_sqlite(connection):
@@ -33,7 +33,7 @@ def save(connection: Connection, table: Table, rows: Sequence[tuple[Any, ...]]) 
 
 
 def lock(connection: Connection, table: Table, blanks: Sequence[tuple[Any, ...]]) -> None:
-    """Lock the rows with these keys until the commit. Where there is none, the blank is put in."""
+    """Locks the rows with these rows' keys until the commit. A missing one is inserted as given."""
     if not is_sqlite(connection):  # where the transaction has locked everything
         ending = f"{_on_conflict(table)} stamp = 0 WHERE false"
         # Sorted, so that replicas take their locks in one order.
@@ -41,6 +41,7 @@ def lock(connection: Connection, table: Table, blanks: Sequence[tuple[Any, ...]]
 
 
 def mark(connection: Connection, table: Table) -> Mark:
+    """The mark of all that has been committed to a table by now."""
     if is_sqlite(connection):
         highest = connection.exec_driver_sql(f"SELECT max(stamp) FROM {table.name}").scalar()
         return Mark((highest or 0) + 1)
@@ -50,7 +51,7 @@ def mark(connection: Connection, table: Table) -> Mark:
 
 
 def between(connection: Connection, table: Table, earlier: Mark, later: Mark) -> str | bytes:
-    """As `bulk.select_json`: the rows whose last change was committed between two marks."""
+    """The rows whose last change was committed between two marks, as `bulk.select_json` gives."""
     if earlier == later:
         return "[]"
     condition = f"(stamp >= {earlier.next} AND stamp < {later.next})"

@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol
 
 from sqlalchemy import Connection, Engine
 
-Purpose = Literal["read", "write", "snapshot"]
+TransactionKind = Literal["read", "write", "snapshot"]
 
 
 def is_sqlite(connection: Connection) -> bool:
@@ -44,7 +44,7 @@ class PooledConnection(ABC):
         return self._connection
 
     @abstractmethod
-    def begin(self, purpose: Purpose, seconds: float) -> None: ...
+    def begin(self, kind: TransactionKind, seconds: float) -> None: ...
 
     @abstractmethod
     def commit(self) -> None: ...
@@ -52,17 +52,19 @@ class PooledConnection(ABC):
     @abstractmethod
     def rollback(self) -> None: ...
 
-    def is_spoiled_by(self, error: BaseException) -> bool:
+    def is_broken_by(self, error: BaseException) -> bool:
         """Whether the next transaction would fail here too, and might not on a new connection."""
         return not self._handle.is_valid
 
     def close(self) -> None:
-        """This waits for nothing, and abandons any transaction."""
+        """Closes the connection at once, abandoning any transaction."""
         if self._handle.is_valid:
             self._handle.invalidate()
 
 
 class Backend(Protocol):
+    """What `Database` needs of SQLite or PostgreSQL."""
+
     driver_error: type[Exception]
 
     def connect(self) -> PooledConnection: ...
@@ -70,60 +72,62 @@ class Backend(Protocol):
     def without_secrets(self, text: str) -> str: ...
 
     def close(self) -> None:
-        """End whatever other threads still wait for, so that the process can exit."""
+        """Ends whatever other threads still wait for, so that the process can exit."""
 
 
-Place = PooledConnection | None  # None is the right to open a connection
+Lease = PooledConnection | None  # None gives its holder the right to open a new connection
 
 
 class Pool:
+    """Lends out up to `size` connections, first come, first served. Borrowers open them."""
+
     def __init__(self, size: int) -> None:
-        self._free: deque[Place] = deque([None] * size)
-        self._waiting: deque[SimpleQueue[Place]] = deque()
+        self._free: deque[Lease] = deque([None] * size)
+        self._waiting: deque[SimpleQueue[Lease]] = deque()
         self._lock = threading.Lock()
         self._closed = False
 
-    def take(self, seconds: float) -> Place:
+    def take(self, seconds: float) -> Lease:
         with self._lock:
             if self._free:
                 return self._free.pop()
-            turn: SimpleQueue[Place] = SimpleQueue()
-            self._waiting.append(turn)
+            waiter: SimpleQueue[Lease] = SimpleQueue()
+            self._waiting.append(waiter)
         try:
-            return turn.get(timeout=seconds)
+            return waiter.get(timeout=seconds)
         except Empty:
-            self._leave_queue(turn)
+            self._leave_queue(waiter)
             raise UnusableError(f"no connection came free in {seconds:g} seconds") from None
         except BaseException:
-            self._leave_queue(turn)
+            self._leave_queue(waiter)
             raise
 
-    def give_back(self, place: Place) -> None:
-        """Straight to the longest waiter, or a thread in a loop would take it again first."""
+    def give_back(self, lease: Lease) -> None:
+        """Hands a lease to the longest waiter, so that a thread in a loop cannot starve it."""
         with self._lock:
-            if place and self._closed:
-                place.close()
-                place = None
+            if lease and self._closed:
+                lease.close()
+                lease = None
             if self._waiting:
-                self._waiting.popleft().put(place)
-            elif place:
-                self._free.append(place)  # on top, so that no more are opened than are needed
+                self._waiting.popleft().put(lease)
+            elif lease:
+                self._free.append(lease)  # on top, so that no more are opened than are needed
             else:
                 self._free.appendleft(None)
 
     def close_idle(self) -> None:
         with self._lock:
-            for link in filter(None, self._free):
-                link.close()
+            for pooled in filter(None, self._free):
+                pooled.close()
             self._free = deque([None] * len(self._free))
 
     def close(self) -> None:
         self._closed = True
         self.close_idle()
 
-    def _leave_queue(self, turn: SimpleQueue[Place]) -> None:
+    def _leave_queue(self, waiter: SimpleQueue[Lease]) -> None:
         with self._lock:
-            if turn.empty():
-                self._waiting.remove(turn)
+            if waiter.empty():
+                self._waiting.remove(waiter)
                 return
-        self.give_back(turn.get())  # its turn came at the last moment
+        self.give_back(waiter.get())  # it was handed a lease just as it gave up

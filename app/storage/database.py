@@ -13,7 +13,14 @@ from sqlalchemy import Connection, exc, make_url
 from app.core.errors import ClearslotError, UnavailableError
 from app.core.settings import Settings
 from app.storage.bulk import insert_new as insert_new
-from app.storage.connections import Backend, Place, Pool, PooledConnection, Purpose, UnusableError
+from app.storage.connections import (
+    Backend,
+    Lease,
+    Pool,
+    PooledConnection,
+    TransactionKind,
+    UnusableError,
+)
 from app.storage.sqlite import SQLite
 
 Result = TypeVar("Result")
@@ -22,11 +29,11 @@ Work = Callable[[Connection], Result]
 log = logging.getLogger("clearslot")
 
 LONG_SECONDS = 120  # for reports and migrations
-_MOST_CONNECTIONS = 10
+_MAX_CONNECTIONS = 10
 
 
 class DatabaseError(UnavailableError):
-    """Its text is safe to show a caller. `cause` is the driver's, for the operator."""
+    """The database failed. The message is safe to show a caller, and `cause` is for operators."""
 
     def __init__(self, cause: str) -> None:
         super().__init__(
@@ -37,18 +44,20 @@ class DatabaseError(UnavailableError):
 
 
 class Database:
+    """A pool of connections that runs functions in transactions. Any thread may use it."""
+
     def __init__(self, settings: Settings) -> None:
         self.timeout = settings.database_timeout_seconds
         self.backend = _backend_for(settings.database_url.get_secret_value().strip(), self.timeout)
         self.file = self.backend.file if isinstance(self.backend, SQLite) else None
         self._faults = (exc.DBAPIError, self.backend.driver_error, UnusableError)
-        self._reserved, self._shared = Pool(1), Pool(_MOST_CONNECTIONS - 1)
+        self._reserved, self._shared = Pool(1), Pool(_MAX_CONNECTIONS - 1)
         # SQLite takes one writer at a time, and leaves the others to poll for their turn.
         self._writing = self._reserved if self.file else self._shared
         self._closed = False
 
     def __str__(self) -> str:
-        """Where it is, without a password."""
+        """The database's address, without a password."""
         return str(self.backend)
 
     def __enter__(self) -> Self:
@@ -61,14 +70,15 @@ class Database:
         self.backend.close()
 
     def read(self, work: Work[Result], seconds: float | None = None) -> Result:
+        """Runs `work`, which only reads. Its queries may see different moments."""
         return self._run(self._shared, "read", work, seconds or self.timeout)
 
     def write(self, work: Work[Result], seconds: float | None = None) -> Result:
-        """Run `work` in one transaction, and return only once that is durable."""
+        """Runs `work` in one transaction, and returns only once that is durable."""
         return self._run(self._writing, "write", work, seconds or self.timeout)
 
     def write_reserved(self, work: Work[Result]) -> Result:
-        """Like `write`, for the thread that callers wait for. No query can take its connection."""
+        """Like `write`, on a connection kept for the writer, so that no query delays it."""
         return self._run(self._reserved, "write", work, self.timeout)
 
     def let_others_write(self) -> None:
@@ -86,67 +96,67 @@ class Database:
 
     @contextmanager
     def snapshot(self) -> Iterator[Connection]:
-        """One read-only transaction that sees a single moment. It may idle, and last for hours."""
+        """Opens a read-only transaction that sees one moment. It may idle, and last for hours."""
         try:
-            link = self._begin(self._shared, "snapshot", math.inf)
+            pooled = self._begin(self._shared, "snapshot", math.inf)
             try:
-                yield link.connection
+                yield pooled.connection
             finally:
-                link.close()  # with whatever cursors its user left open
+                pooled.close()  # with whatever cursors its user left open
                 self._shared.give_back(None)
         except self._faults as error:
             raise self._unavailable(error) from None
 
-    def _run(self, pool: Pool, purpose: Purpose, work: Work[Result], seconds: float) -> Result:
+    def _run(self, pool: Pool, kind: TransactionKind, work: Work[Result], seconds: float) -> Result:
         try:
-            link = self._begin(pool, purpose, seconds)
+            pooled = self._begin(pool, kind, seconds)
             try:
-                result = work(link.connection)
-                if purpose == "write":
-                    link.commit()
+                result = work(pooled.connection)
+                if kind == "write":
+                    pooled.commit()
                 else:
-                    link.rollback()
+                    pooled.rollback()
             except BaseException as error:
-                pool.give_back(self._salvage(link, error))
+                pool.give_back(self._reusable(pooled, error))
                 raise
-            pool.give_back(link)
+            pool.give_back(pooled)
             return result
         except self._faults as error:
             raise self._unavailable(error) from None
 
-    def _begin(self, pool: Pool, purpose: Purpose, seconds: float) -> PooledConnection:
-        link = pool.take(min(seconds, LONG_SECONDS))
-        may_retry, started = link is not None, monotonic()
+    def _begin(self, pool: Pool, kind: TransactionKind, seconds: float) -> PooledConnection:
+        pooled = pool.take(min(seconds, LONG_SECONDS))
+        may_retry, started = pooled is not None, monotonic()
         while True:
             try:
                 if self._closed:
                     raise UnusableError("the program is stopping")
-                link = link or self.backend.connect()
-                link.begin(purpose, seconds)
-                return link
+                pooled = pooled or self.backend.connect()
+                pooled.begin(kind, seconds)
+                return pooled
             except BaseException as error:
-                link = link and self._salvage(link, error)
+                pooled = pooled and self._reusable(pooled, error)
                 # A connection that died while idle is no reason to fail, if there is still time.
-                died = may_retry and link is None and isinstance(error, self._faults)
+                died = may_retry and pooled is None and isinstance(error, self._faults)
                 if not died or monotonic() - started > self.timeout:
-                    pool.give_back(link)
+                    pool.give_back(pooled)
                     raise
                 may_retry = False
 
-    def _salvage(self, link: PooledConnection, error: BaseException) -> Place:
-        """The link of a failed transaction, if it can take another."""
-        if isinstance(error, Exception) and not link.is_spoiled_by(error):
+    def _reusable(self, pooled: PooledConnection, error: BaseException) -> Lease:
+        """Rolls back a failed transaction, and returns its connection unless that is broken."""
+        if isinstance(error, Exception) and not pooled.is_broken_by(error):
             with suppress(*self._faults):
-                link.rollback()
-                return link
-        link.close()
+                pooled.rollback()
+                return pooled
+        pooled.close()
         # The idle ones are likely to be as bad, and each could cost a caller a time-out.
         self._reserved.close_idle()
         self._shared.close_idle()
         return None
 
     def _unavailable(self, error: Exception) -> DatabaseError:
-        # The first line alone: later ones can quote a row, and so a bid.
+        # Only the first line is kept, since later ones can quote a row, and so reveal a bid.
         cause = self.backend.without_secrets(str(getattr(error, "orig", error)).partition("\n")[0])
         if not self._closed:
             log.error("database error", extra={"fields": {"cause": cause}})
@@ -156,7 +166,8 @@ class Database:
 def _backend_for(text: str, timeout: float) -> Backend:
     if re.match(r"postgres(ql)?(\+\w+)?://|\w+ *=", text):
         # Imported late, since the driver takes a tenth of a second to load.
-        from app.storage.postgresql import PostgreSQL, read_address
+        from app.storage.addresses import read_address
+        from app.storage.postgresql import PostgreSQL
 
         if (address := read_address(text)) is not None:
             return PostgreSQL(address, timeout)

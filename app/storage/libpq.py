@@ -52,7 +52,7 @@ def checked(driver: Any, result: Any) -> Any:
         return result
     import psycopg  # late, since it takes a tenth of a second to load, and SQLite needs none of it
 
-    if driver.watch.is_over:
+    if driver.deadline.is_over:
         raise psycopg.OperationalError("the server did not answer in time")
     if driver.pgconn.status == psycopg.pq.ConnStatus.BAD:
         raise psycopg.OperationalError(driver.pgconn.get_error_message())

@@ -1,4 +1,4 @@
-"""Bringing a database's schema up to date, and refusing one that this program does not know."""
+"""Migrates a database's schema, and refuses one that this program does not know."""
 
 import re
 from importlib.resources import files
@@ -20,7 +20,7 @@ _REVISIONS = sorted(
 
 
 def migrate(database: Database, revision: str = _REVISIONS[-1]) -> str | None:
-    """Upgrade in one transaction, and return the revision reached. Replicas may do so together."""
+    """Upgrades in one transaction, and returns the revision reached. Replicas may race to."""
 
     def upgrade(connection: Connection) -> str | None:
         lock_name(connection, b"clearslt")  # Alembic takes no lock
@@ -36,7 +36,7 @@ def migrate(database: Database, revision: str = _REVISIONS[-1]) -> str | None:
 
 
 def require_existing(database: Database) -> None:
-    """For commands that must not create a database. Its schema may be of any release."""
+    """Fails unless the database exists, for commands that must not create one."""
     if database.file and not database.file.exists():
         raise ClearslotError(
             f"There is no database at {database}. "
@@ -45,13 +45,14 @@ def require_existing(database: Database) -> None:
 
 
 def require_current(database: Database) -> None:
-    """For commands that must neither create a database nor change its schema."""
+    """Fails unless the schema is today's, for commands that must not change it."""
     require_existing(database)
     if database.read(lambda connection: _known_revision(database, connection)) != _REVISIONS[-1]:
         raise ClearslotError(f"The database {database} is out of date. Run `clearslot migrate`.")
 
 
 def _known_revision(database: Database, connection: Connection) -> str | None:
+    """The schema's revision, or None for an empty database. Refuses a foreign or newer one."""
     if not inspect(connection).has_table("alembic_version"):
         return None
     revision = _own_revision(connection)
@@ -69,7 +70,10 @@ def _known_revision(database: Database, connection: Connection) -> str | None:
 
 
 def _own_revision(connection: Connection) -> str | None:
-    """Others number their revisions as we do, so it is our first table that tells ours apart."""
+    """The revision that Alembic has recorded, or None if the schema is another program's.
+
+    Others number their revisions as we do, so our first table is what tells ours apart.
+    """
     catalog = inspect(connection)
     if not catalog.has_table("auctions"):
         return None

@@ -8,7 +8,7 @@ from weakref import WeakSet
 from sqlalchemy import URL, Engine, NullPool, create_engine
 
 from app.core.errors import ClearslotError
-from app.storage.connections import PooledConnection, Purpose
+from app.storage.connections import PooledConnection, TransactionKind
 
 _OLDEST = (3, 35)  # the first with RETURNING
 
@@ -36,31 +36,31 @@ class SQLite:
         self._engine = create_engine(
             url, connect_args=options, hide_parameters=True, poolclass=NullPool
         )
-        self._links: WeakSet[_SQLiteLink] = WeakSet()
+        self._connections: WeakSet[_SQLiteConnection] = WeakSet()
 
     def __str__(self) -> str:
         return str(self.file.absolute())
 
     def connect(self) -> PooledConnection:
-        self._links.add(link := _SQLiteLink(self._engine))
-        return link
+        self._connections.add(pooled := _SQLiteConnection(self._engine))
+        return pooled
 
     def without_secrets(self, text: str) -> str:
         return text
 
     def close(self) -> None:
-        for link in self._links.copy():
-            link.interrupt()
+        for pooled in self._connections.copy():
+            pooled.interrupt()
 
 
 def _has_json() -> bool:
-    """A build can leave them out."""
+    """Whether this build of SQLite has the JSON functions, which are optional."""
     with closing(sqlite3.connect(":memory:")) as trial, suppress(sqlite3.Error):
         return bool(trial.execute("SELECT json_valid('1')").fetchone()[0])
     return False
 
 
-class _SQLiteLink(PooledConnection):
+class _SQLiteConnection(PooledConnection):
     def __init__(self, engine: Engine) -> None:
         super().__init__(engine)
         # A damaged record is for replay to report, not for the driver to choke on.
@@ -76,10 +76,10 @@ class _SQLiteLink(PooledConnection):
             self.close()
             raise
 
-    def begin(self, purpose: Purpose, seconds: float) -> None:
-        if purpose == "write":  # without IMMEDIATE, a busy file is an error at once
+    def begin(self, kind: TransactionKind, seconds: float) -> None:
+        if kind == "write":  # without IMMEDIATE, a busy file is an error at once
             self._driver.execute("BEGIN IMMEDIATE")
-        elif purpose == "snapshot":  # it is the first read that fixes the moment
+        elif kind == "snapshot":  # it is the first read that fixes the moment
             self._driver.executescript(
                 "PRAGMA query_only = ON; BEGIN; SELECT count(*) FROM sqlite_master;"
             )

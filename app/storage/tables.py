@@ -1,4 +1,4 @@
-"""What each feature's tables are built on. Migrations create them, and a test compares the two."""
+"""The metadata and column types of all tables. Migrations create the tables themselves."""
 
 from functools import cache
 from typing import Any
@@ -13,7 +13,7 @@ metadata = MetaData()
 
 
 class Blob(TypeDecorator[bytes]):
-    """Bytes, even after an edit in SQLite has left text in the column. Replay must read those."""
+    """A column that always reads as bytes, even if an edit in SQLite has left text in it."""
 
     impl = LargeBinary
     cache_ok = True

@@ -9,6 +9,8 @@ from random import Random
 from time import perf_counter
 from typing import NamedTuple
 
+from more_itertools import chunked
+
 from app.auctions import store
 from app.auctions.ad_cache import eligible_among
 from app.auctions.ad_table import pack_ad
@@ -20,7 +22,6 @@ from app.budgets.tracker import CampaignState
 from app.campaigns import store as queries
 from app.core import clock
 from app.sealed_log import sealing
-from app.sealed_log.tree import in_batches
 from app.storage.database import LONG_SECONDS, Database
 from benchmarks import marketplace
 from benchmarks.measure import memory_mib, scratch_folder, table
@@ -116,7 +117,7 @@ def _trade(database: Database, began: int, impressions: int) -> None:
         )
 
     clicks: list[ReceivedEvent] = []
-    for moments in (*in_batches(range(began, began + SMALL), 1000), []):
+    for moments in (*chunked(range(began, began + SMALL), 1000), []):
         new, reports, clicks = [*map(clear, moments)], clicks, []
         for cleared in new:
             times = cleared.created_at, cleared.created_at, WINDOW

@@ -9,6 +9,7 @@ from random import Random
 from statistics import median
 from time import process_time
 
+from more_itertools import chunked
 from sqlalchemy import Connection
 
 from app.sealed_log import sealing, tree
@@ -94,12 +95,12 @@ def _grow(database: Database, size: int) -> float:
         sealing.append(connection, sealing.lock(connection), _leaves(numbers))
 
     def queue(connection: Connection, leaves: list[str]) -> None:
-        for group in tree.in_batches(leaves, _GROUP):
+        for group in chunked(leaves, _GROUP):
             enqueue(connection, group)
 
-    for numbers in tree.in_batches(range(size - timed), 50_000):
+    for numbers in chunked(range(size - timed), 50_000):
         database.write(partial(append, numbers=numbers), LONG_SECONDS)
-    turns = [*map(_leaves, tree.in_batches(range(size - timed, size), _SEALED_AT_ONCE))]
+    turns = [*map(_leaves, chunked(range(size - timed, size), _SEALED_AT_ONCE))]
     started = process_time()
     for leaves in turns:
         database.write(partial(queue, leaves=leaves), LONG_SECONDS)
@@ -112,7 +113,9 @@ def _leaves(numbers: list[int]) -> list[str]:
 
 
 def _prove(database: Database, size: int, receipt: tuple[str, str]) -> None:
-    database.read(lambda c: tree.Tree(c).inclusion(tree.find_auction(c, *receipt).index, size))
+    database.read(
+        lambda c: tree.StoredTree(c).inclusion(tree.find_auction(c, *receipt).index, size)
+    )
 
 
 def _bytes(url: str) -> int:

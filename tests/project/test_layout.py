@@ -84,7 +84,7 @@ def test_tests_and_benchmarks_share_only_the_harness_and_the_product_imports_non
 def test_only_storage_knows_which_database_it_is_on():
     asks = re.compile(
         r"dialect\.name|is_sqlite|driver_of|database\.(?:file|backend)\b|(?:import|from) psycopg"
-        r"|storage\.(?:sqlite|postgresql|libpq)|\bpg_[a-z_]+\(|json_each|[\"']%s[\"']"
+        r"|storage\.(?:sqlite|postgresql|libpq|addresses)|\bpg_[a-z_]+\(|json_each|[\"']%s[\"']"
     )
     outside = (m for m in FILES if m.startswith("app.") and not m.startswith("app.storage"))
     assert {m: found for m in outside if (found := asks.findall(FILES[m].read_text()))} == {}

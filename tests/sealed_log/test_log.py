@@ -52,7 +52,7 @@ def test_roots_and_proofs_are_those_of_the_rfc_at_every_size(database):
             store.write(lambda c, leaf=leaf: (enqueue(c, [leaf.decode()]), sealing.seal_queued(c)))
             assert store.read(tree.checkpoint)[1:] == (size, mth(LEAVES[:size]))
         with store.snapshot() as connection:
-            stored, random = tree.Tree(connection), Random(0)
+            stored, random = tree.StoredTree(connection), Random(0)
             for size in range(1, 301):
                 others = range(size) if size <= 70 or size == 300 else random.sample(range(size), 4)
                 for m in {0, size - 1, *others}:

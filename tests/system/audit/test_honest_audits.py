@@ -282,7 +282,7 @@ def test_a_checkpoint_from_before_or_after_an_archive_is_tied_to_it(tmp_path, sq
         happen(store, MIDNIGHT + 9 * DAY, ["last"])
         (after := tmp_path / "after").write_text(checkpoint_of(sqlite))
         for name, sizes in (("to-far", (1, size)), ("to-after", (size, size + 1))):
-            hashes = store.read(lambda c, sizes=sizes: tree.Tree(c).consistency(*sizes))
+            hashes = store.read(lambda c, sizes=sizes: tree.StoredTree(c).consistency(*sizes))
             (tmp_path / name).write_bytes(msgspec.json.encode({"hashes": hashes}))
 
     for key in (public.strip(), tmp_path / "public"):

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from app.billing import reports as report
-from app.billing.reports import Selection
+from app.billing.reports import LedgerFilter
 from app.core import clock
 from app.core.errors import InvalidError
 from harness.servers import Server
@@ -159,6 +159,6 @@ def test_a_bad_parameter_is_named(api, path, name, value, words):
 
 def test_a_report_with_too_many_rows_is_refused(filled, monkeypatch):
     monkeypatch.setattr(report, "MOST_ROWS", 5)
-    everything = Selection(clock.Period(), ZoneInfo("UTC"), None, None)
+    everything = LedgerFilter(clock.Period(), ZoneInfo("UTC"), None, None)
     with pytest.raises(InvalidError, match="over 5 rows"):
         filled.books.database.read(lambda c: report.spend(c, everything, ["day"]))
