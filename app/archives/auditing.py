@@ -23,8 +23,8 @@ T = TypeVar("T")
 
 
 class Archive:
-    def __init__(self, location: str, scheduler: str | None) -> None:
-        self.folder, self._scheduler = Folder(location), scheduler
+    def __init__(self, location: str, scheduler: str | None, warn: Callable[[str], None]) -> None:
+        self.folder, self._scheduler, self._warn = Folder(location), scheduler, warn
         self.manifest = manifest = read_manifest(self.folder)
         self.period = Period(manifest.period_start, manifest.period_end)
 
@@ -54,7 +54,7 @@ class Archive:
         numbers = range(max(self.manifest.parts, 1))  # the first part's files are always there
         if self._scheduler is None:
             return on_cores(work, numbers)
-        return on_cluster(self._scheduler, work, numbers)
+        return on_cluster(self._scheduler, work, numbers, self._warn)
 
 
 class ArchiveSource:
@@ -108,15 +108,15 @@ class ArchiveSource:
 
     def _check_for_extra_files(self) -> Iterator[Finding]:
         """A query would read a file that belongs to no part, though nothing has checked it."""
-        parts = max(self._archive.manifest.parts, 1)
-        for table in layout.TABLES:
-            for name in self._archive.folder.names(table):
-                stem = name.removesuffix(".parquet")
-                known = (
-                    stem.isdecimal() and int(stem) < parts and layout.file_name(int(stem)) == name
-                )
-                if stem != name and not known:
-                    yield Finding(f"file {table}/{name}", "archive", "It belongs to no part.")
+        folder, parts = self._archive.folder, max(self._archive.manifest.parts, 1)
+        tables = [f"{table}/" for table in layout.TABLES]
+        known = {layout.MANIFEST, layout.CITED_ADS, layout.NEARBY_HASHES, *tables}
+        extra = [name for name in folder.names() if name not in known]
+        for table in tables:
+            extra += [
+                table + n for n in folder.names(table) if layout.part_of(n) not in range(parts)
+            ]
+        yield from (Finding(f"file {name}", "archive", "It belongs to no part.") for name in extra)
 
 
 def _how_to_prove(earlier: int, later: int) -> str:

@@ -132,6 +132,12 @@ def file_name(part: int) -> str:
     return f"{part:08d}.parquet"
 
 
+def part_of(name: str) -> int:
+    """The number of the part that a file in a table's folder is of, or -1 for any other name."""
+    number = name.removesuffix(".parquet")
+    return int(number) if number.isdecimal() and file_name(int(number)) == name else -1
+
+
 _RECORD_COLUMNS = [name for name in Record.__struct_fields__ if name != "contents"]
 _WINNER_COLUMNS = "advertiser", "ad", "campaign", "pricing", "price_micros", "ctr"
 _DOES_NOT_FIT = (pa.ArrowException, TypeError, ValueError, OverflowError)

@@ -1,5 +1,6 @@
 """Reads an archive's parts. Whichever process checks a part reads it for itself."""
 
+from codecs import BOM_UTF8
 from collections import Counter
 from collections.abc import Iterator
 
@@ -19,19 +20,21 @@ _UNREADABLE = (pa.ArrowException, OSError, ValueError)
 
 def read_manifest(folder: Folder) -> Manifest:
     if (content := folder.read(layout.MANIFEST)) is None:
+        if not folder.names():
+            raise ClearslotError(f"There is nothing at {folder}: no such folder or bucket.")
         raise ClearslotError(
-            f"{folder.location} has no {layout.MANIFEST}: it is not an archive, or making it was "
+            f"{folder} has no {layout.MANIFEST}: it is not an archive, or making it was "
             "interrupted. `clearslot archive FOLDER` makes one."
         )
     try:
-        fields = msgspec.json.decode(content.to_pybytes(), type=dict)
+        fields = msgspec.json.decode(content.to_pybytes().removeprefix(BOM_UTF8), type=dict)
         if fields.get("format") != layout.FORMAT:
             raise ClearslotError(
                 f"The archive's format, {fields.get('format')!r}, is unknown to this Clearslot."
             )
         return msgspec.convert(fields, Manifest)
     except (msgspec.DecodeError, UnicodeError) as error:
-        raise ClearslotError(f"{folder.location}/{layout.MANIFEST} is damaged: {error}.") from None
+        raise ClearslotError(f"The {layout.MANIFEST} of {folder} is damaged: {error}.") from None
 
 
 class PartReader:
@@ -95,9 +98,11 @@ class PartReader:
     def _cited_ads(self, records: list[Record]) -> Iterator[pa.Table]:
         part, number = pc.field("part"), self._number
         wanted = (pc.field("kind") == "ad") & (part >= 0) & (part <= number)
+        content = self._folder.read(layout.CITED_ADS)
         try:
-            with self._folder.open(layout.CITED_ADS) as file:
-                ads = pq.ParquetFile(file)
+            if content is None:
+                raise ValueError("there is no such file")
+            with pq.ParquetFile(pa.BufferReader(content)) as ads:
                 if ads.metadata.num_rows > _FEW_ADS:
                     ids = {name for record in records for name, _ in record.ad_versions()}
                     wanted &= (part == number) | pc.field("id").isin(pa.array(ids, pa.string()))

@@ -26,7 +26,7 @@ _ADS_AT_ONCE = 20_000
 def require_empty(folder: Folder) -> None:
     if names := folder.names():
         what = "has an archive" if layout.MANIFEST in names else "is not empty"
-        raise ClearslotError(f"{folder.location} {what}. Name a new folder, or delete this one.")
+        raise ClearslotError(f"{folder} {what}. Name a new folder, or delete this one.")
 
 
 def write_archive(
@@ -58,7 +58,7 @@ def write_archive(
             advance(len(part.own.leaves))
         ads_file.write_table(to_table(ads, layout.ADS))
     _write(folder, layout.NEARBY_HASHES, _nearby_hashes(snapshot))
-    for name in (layout.CITED_ADS, *layout.TABLES):
+    for name in layout.TABLES:
         folder.sync(name)
     manifest = Manifest(
         layout.FORMAT,
@@ -106,7 +106,6 @@ def _nearby_hashes(snapshot: Snapshot) -> pa.Table:
 def _write(folder: Folder, name: str, table: pa.Table) -> None:
     with folder.create(name) as file, _writer(file, table.schema) as writer:
         writer.write_table(table)
-    folder.sync(name)
 
 
 def _writer(file: Any, schema: pa.Schema) -> pq.ParquetWriter:

@@ -10,6 +10,7 @@ from itertools import chain
 from typing import Any, BinaryIO, NamedTuple, TextIO
 
 import msgspec
+from more_itertools import split_after
 
 from app.auctions.record import Record
 from app.core.errors import ClearslotError
@@ -18,6 +19,7 @@ _TEXTS = ("outcome", "request", "resolution")
 _CHUNK = 2**16
 _LOOK_AHEAD = 2**20  # a file with no field of a record in so many characters is no export
 _FIELD = re.compile(r'"(?:format"\s*:\s*"clearslot-|(?:outcome|request)"\s*:\s*"[\[{])')
+_COMMENT = re.compile("[\ufeff \t]*(#|//)")
 _STRUCTURE = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+("?)|[][{},]', re.DOTALL)
 
 
@@ -57,11 +59,12 @@ def lines(stream: BinaryIO) -> Iterator[ExportLine]:
     """The text of each record in an export.
 
     The file may be gzipped, saved again as one JSON array, and have any encoding and line ending
-    that Windows gives it.
+    that Windows gives it. A line that starts with # or // is a comment.
     """
     try:
-        text = _decoded(stream)
-        start = text.read(_LOOK_AHEAD)
+        pieces, start = _without_comments(_decoded(stream)), ""
+        while len(start) < _LOOK_AHEAD and (piece := next(pieces, None)) is not None:
+            start += piece
         opening = start.lstrip("\ufeff \t\n")
         if opening and opening.strip() != "[]" and not _FIELD.search(start):
             raise ClearslotError(
@@ -69,11 +72,12 @@ def lines(stream: BinaryIO) -> Iterator[ExportLine]:
                 "`clearslot export > FILE` makes one, and an archive's folder goes after --archive."
             )
         if re.match(r"\[\s*[]{]|\{\n", opening):  # an array, or records spread over many lines
-            values = _values(chain([opening], iter(lambda: text.read(_CHUNK), "")))
+            values = _values(chain([opening], pieces))
             yield from (ExportLine(f"item {n}", value) for n, value in enumerate(values, start=1))
             return
-        for number, line in enumerate(chain(io.StringIO(start + text.readline()), text), start=1):
-            if content := line.strip().lstrip("\ufeff"):  # joined files have a mark each
+        whole = split_after(chain(io.StringIO(start), pieces), lambda piece: piece[-1] == "\n")
+        for number, line in enumerate(whole, start=1):
+            if content := "".join(line).strip().lstrip("\ufeff"):  # joined files have a mark each
                 yield ExportLine(f"line {number}", content)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ClearslotError(
@@ -94,6 +98,20 @@ def _decoded(stream: BinaryIO) -> TextIO:
     if buffered.peek(2)[:2] == b"\x1f\x8b":
         buffered = io.BufferedReader(gzip.GzipFile(fileobj=buffered))
     return io.TextIOWrapper(buffered, json.detect_encoding(buffered.peek(4)[:4]), errors="replace")
+
+
+def _without_comments(text: TextIO) -> Iterator[str]:
+    """The lines, with an empty one for each comment. A long one comes in pieces.
+
+    A JSON string cannot span lines, so this never cuts into a record.
+    """
+    at_line_start, in_comment = True, False
+    while piece := text.readline(_CHUNK):
+        if at_line_start:
+            in_comment = _COMMENT.match(piece) is not None
+        at_line_start = piece[-1] == "\n"
+        if at_line_start or not in_comment:
+            yield "\n" if in_comment else piece
 
 
 def _values(chunks: Iterator[str]) -> Iterator[str]:

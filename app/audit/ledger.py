@@ -7,12 +7,11 @@ its mistakes.
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from operator import attrgetter
 from types import GenericAlias
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import msgspec
 from msgspec import Struct, structs
@@ -37,6 +36,7 @@ from app.sealed_log.leaves import AuctionKey, Leaf, LedgerKey, VersionKey
 
 PAID_EVENT = {"cpc": "click", "cpm": "impression"}
 
+_RULE_CHANGE = timedelta(hours=3)
 _ENTRY_TUPLES: Any = GenericAlias(
     list, GenericAlias(tuple, tuple(field.type for field in structs.fields(Entry)))
 )
@@ -156,7 +156,8 @@ class LedgerCheck:
             detail = f"There is no version {entry.campaign_version} of campaign {entry.campaign}."
             self._report(entry, "entry", detail)
             return
-        day = _day(entry.auction_created_at // clock.SECOND, campaign.time_zone)
+        days = _budget_days(entry.auction_created_at // clock.MINUTE, campaign.time_zone)
+        day = entry.budget_day if entry.budget_day in days else days[0]
         stored = entry.advertiser, entry.currency, entry.budget_day
         expected = campaign.advertiser, campaign.currency, day
         if stored != expected:
@@ -262,9 +263,14 @@ class LedgerCheck:
         if charge is None:
             self._report(void, "void", "It credits a win that has no charge.")
             return
-        owner = attrgetter(*_FROM_CHARGE[2:])
-        stored = void.amount_nanos, void.waived_nanos or 0, *owner(void)
-        expected = -charge.amount_nanos, -(charge.waived_nanos or 0), *owner(charge)
+        day = charge.budget_day
+        if campaign := self._campaigns.get((charge.campaign, charge.campaign_version)):
+            days = _budget_days(charge.auction_created_at // clock.MINUTE, campaign.time_zone)
+            if day in days and void.budget_day in days:  # the rules may have changed in between
+                day = void.budget_day
+        owner = attrgetter("advertiser", "currency", "campaign")
+        stored = void.amount_nanos, void.waived_nanos or 0, *owner(void), void.budget_day
+        expected = -charge.amount_nanos, -(charge.waived_nanos or 0), *owner(charge), day
         self._compare(void, "void", _FROM_CHARGE, stored, expected, "its charge gives")
         if (void.sequence or 0) < (charge.sequence or 0):
             self._report(void, "void", "It comes before its charge in the campaign's sequence.")
@@ -338,7 +344,19 @@ def _win_of(entry: Entry) -> tuple[int, str, str]:
 
 
 @lru_cache(maxsize=4096)
-def _day(second: int, zone: str) -> str | None:
-    with suppress(KeyError, ValueError, OverflowError, OSError):
-        return datetime.fromtimestamp(second, ZoneInfo(zone)).date().isoformat()
-    return None
+def _budget_days(minute: int, zone_name: str) -> tuple[str, ...]:
+    """The days that billing may have given an auction, with the one by today's rules first.
+
+    Governments change a zone's rules, and billing used those that it knew. So a day counts if the
+    zone's offset a year before gives it, or any offset within `_RULE_CHANGE` of today's.
+    """
+    try:
+        zone, moment = clock.time_zone(zone_name), datetime.fromtimestamp(60 * minute, UTC)
+        local = moment.astimezone(zone)
+        times = [local]
+        if zone_name != "UTC" and not zone_name.startswith("Etc/"):  # these have no rules
+            old_offset = (moment - timedelta(days=365)).astimezone(zone).utcoffset() or timedelta()
+            times += local - _RULE_CHANGE, local + _RULE_CHANGE, moment + old_offset
+    except (KeyError, ValueError, OverflowError, OSError):
+        return ("no day",)
+    return tuple(time.date().isoformat() for time in times)

@@ -77,7 +77,7 @@ async def _read_filter(
 ) -> LedgerFilter:
     if campaign and not is_id(campaign):
         raise InvalidError.at("/campaign", ID_RULE)
-    zone = _read_zone(time_zone) if time_zone else ZoneInfo("UTC")
+    zone = _read_zone(time_zone) if time_zone else clock.time_zone("UTC")
     period = Period.read(start, end, zone)
     return LedgerFilter(period, zone, advertiser_filter(advertiser, "/advertiser"), campaign)
 
@@ -88,7 +88,7 @@ LedgerFilterQuery = Annotated[LedgerFilter, Depends(_read_filter)]
 def _read_zone(text: str) -> ZoneInfo:
     try:
         # In a query string, the + of Etc/GMT+5 arrives as a space.
-        return ZoneInfo(read_zone(re.sub(r"(?i)(?<=gmt) (?=\d)", "+", text)))
+        return clock.time_zone(read_zone(re.sub(r"(?i)(?<=gmt) (?=\d)", "+", text)))
     except InvalidError as error:
         raise InvalidError.at("/time_zone", str(error)) from None
 

@@ -2,18 +2,15 @@
 
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
-from zoneinfo import ZoneInfo
 
 from msgspec import Struct, structs
 
-from app.core.clock import HOUR, SECOND, Period
+from app.core.clock import HOUR, SECOND, Period, time_zone
 
 TOTAL = "total"  # the period of the balance that covers a campaign's whole life
 
 _DELAYS_AVERAGED = 32
 _LONGEST_DELAY = 2 * HOUR  # so that one click from last week says little about the rest
-
-_zone = lru_cache(maxsize=1024)(ZoneInfo)  # its own cache keeps only eight
 
 
 class Balance(Struct, frozen=True, gc=False):
@@ -53,9 +50,9 @@ def day_period(day: str, zone: str) -> Period:
 
 @lru_cache(maxsize=4096)
 def _day_of_second(second: int, zone: str) -> str:
-    return datetime.fromtimestamp(second, _zone(zone)).date().isoformat()
+    return datetime.fromtimestamp(second, time_zone(zone)).date().isoformat()
 
 
 def _day_start(day: date, zone: str) -> int:
     """Midnight, or the moment at which the clocks jump if they skip it."""
-    return round(datetime.combine(day, time(), _zone(zone)).timestamp()) * SECOND
+    return round(datetime.combine(day, time(), time_zone(zone)).timestamp()) * SECOND

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from decimal import Decimal
 from functools import cache
 from typing import Any, TypeVar
-from zoneinfo import ZoneInfo, available_timezones
 
 from msgspec.structs import replace
 
@@ -130,7 +129,7 @@ def read_zone(text: str) -> str:
 
 
 def read_time(text: str, zone: str) -> int:
-    moment = clock.from_text(text, "", ZoneInfo(zone))
+    moment = clock.from_text(text, "", clock.time_zone(zone))
     if moment < 0:
         raise InvalidError.at("", f"{quote(text)} is before 1970. For no limit, give no time.")
     return moment
@@ -138,9 +137,7 @@ def read_time(text: str, zone: str) -> int:
 
 @cache
 def _zones() -> dict[str, str]:
-    # `localtime` is whatever a machine is set to, so replicas could disagree about the day.
-    names = available_timezones() - {"localtime", "Factory"}
-    return {name.lower(): name for name in sorted(names)}
+    return {name.lower(): name for name in sorted(clock.time_zone_names())}
 
 
 def revise_campaign(

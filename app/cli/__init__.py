@@ -51,7 +51,7 @@ def main() -> None:
             say(f"clearslot: {line}")
         sys.exit(COULD_NOT_RUN)
     except OSError as error:
-        say(f"clearslot: {error.filename or 'cannot go on'}: {error.strerror}.")
+        say(f"clearslot: {error.filename or 'cannot go on'}: {error.strerror or error}.")
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit would flush again
         sys.exit(COULD_NOT_RUN)
     except Exception:  # Python would exit with 1, which here means a mismatch

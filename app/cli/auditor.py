@@ -14,7 +14,7 @@ from app.audit.checks import AuditSource, AuditSummary
 from app.audit.disk_dict import DiskDict
 from app.audit.models import AuditScope, Finding
 from app.audit.snapshot import DatabaseSource, snapshot_of
-from app.cli.common import current_database, open_input
+from app.cli.common import current_database, open_input, say
 from app.cli.report import AuditReport, describe
 from app.core.clock import DAY, Period
 from app.core.errors import ClearslotError
@@ -81,7 +81,7 @@ def audit_archive(
 ) -> int:
     from app.archives.auditing import Archive, ArchiveSource
 
-    archive, settings = Archive(location, scheduler), Settings.load()
+    archive, settings = Archive(location, scheduler, say), Settings.load()
     window = settings.event_window
     if "event_window_days" not in settings.model_fields_set:  # no hash covers the manifest's
         window = max(window, round(archive.manifest.event_window_days * DAY))
@@ -127,8 +127,7 @@ def read_consistency_proof(file: Path) -> list[bytes]:
 
 
 def _read_text(file: Path) -> str:
-    """A small file's text with line feeds, in whichever encoding Windows saved it."""
+    """A small file's text, in whichever encoding Windows saved it."""
     with file.open("rb") as stream:
         content = stream.read(_LARGEST_FILE)
-    text = content.decode(json.detect_encoding(content), errors="replace")
-    return text.replace("\r\n", "\n").strip() + "\n"
+    return content.decode(json.detect_encoding(content), errors="replace")

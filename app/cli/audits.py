@@ -187,7 +187,7 @@ def _compared(
         if folder is not None:
             from app.archives.auditing import Archive
 
-            archive = Archive(folder, scheduler)
+            archive = Archive(folder, scheduler, say)
             parts = bar.track(
                 archive.compare(period), archive.manifest.parts, description="Solving"
             )

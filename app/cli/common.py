@@ -16,6 +16,7 @@ from rich.text import Text
 
 from app.core.clock import Period
 from app.core.settings import Settings
+from app.core.text import without_secrets
 
 if TYPE_CHECKING:
     from app.storage.database import Database
@@ -40,7 +41,7 @@ def printable(text: str) -> str:
 
 def say(message: str) -> None:
     """Print a message on standard error, leaving standard output for the result."""
-    print(printable(message), file=sys.stderr)
+    print(printable(without_secrets(message)), file=sys.stderr)
 
 
 def read_period(start: str | None, end: str | None) -> Period:

@@ -17,6 +17,7 @@ from app.audit.replays import ReplayCounts
 from app.cli.common import COULD_NOT_RUN, MISMATCH, print_table, printable, say
 from app.core.clock import DAY, to_stored_text
 from app.core.money import from_nanos
+from app.core.text import without_secrets
 from clearslot.proofs import Checkpoint
 from clearslot.wire.audits import Replay
 
@@ -26,7 +27,7 @@ _OPENING = '{"mismatches": ['
 @contextmanager
 def reporting(wanted: Iterable[str], *, as_json: bool) -> Iterator["AuditReport"]:
     with DiskDict() as seen, SpooledTemporaryFile(2**20, "w+") as held:
-        yield AuditReport(set(wanted), seen, held if as_json else None)
+        yield AuditReport({*map(without_secrets, wanted)}, seen, held if as_json else None)
 
 
 class AuditReport:

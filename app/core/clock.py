@@ -3,8 +3,10 @@
 import re
 import time
 from datetime import UTC, datetime, timedelta, tzinfo
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib.resources import files
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from app.core.errors import InvalidError
 from app.core.text import quote
@@ -51,6 +53,23 @@ _EPOCH_UNITS = {10: "seconds", 13: "milliseconds", 16: "microseconds", 19: "nano
 
 def now() -> int:
     return time.time_ns() // 1000
+
+
+@cache
+def time_zone(name: str) -> ZoneInfo:
+    """A zone's rules from the `tzdata` package. Raises KeyError for an unknown name.
+
+    `ZoneInfo(name)` prefers the machine's own files, so replicas could disagree about the day.
+    """
+    if name not in time_zone_names():
+        raise ZoneInfoNotFoundError(f"No time zone is named {name!r}.")
+    with files("tzdata").joinpath("zoneinfo", name).open("rb") as rules:
+        return ZoneInfo.from_file(rules, key=name)
+
+
+@cache
+def time_zone_names() -> frozenset[str]:
+    return frozenset(files("tzdata").joinpath("zones").read_text().split()) - {"Factory"}
 
 
 def to_text(moment: int) -> str:

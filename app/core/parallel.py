@@ -7,8 +7,16 @@ import os
 import signal
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
+from contextlib import closing
 from functools import partial
 from itertools import chain, islice
 from multiprocessing import get_context
@@ -26,6 +34,7 @@ _CHUNK_BYTES = 2**20
 _SECONDS_ALONE = 1  # a job this small is over before other processes could start
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60
+_POLL_SECONDS = 1
 
 
 def parallel_map(
@@ -55,13 +64,20 @@ def on_cores(work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[
         return
     leave_interrupts_to_parent = signal.signal, (signal.SIGINT, signal.SIG_IGN)
     with ProcessPoolExecutor(cores, get_context("spawn"), *leave_interrupts_to_parent) as pool:
-        yield from _in_order(pool, work, tasks, lambda: 2 * cores)
+        try:
+            with closing(_submitted(pool, work, tasks, lambda: 2 * cores)) as futures:
+                yield from (future.result() for future in futures)
+        except BrokenExecutor:
+            raise ClearslotError("A worker process died. Is the machine short of memory?") from None
 
 
 def on_cluster(
-    address: str, work: Callable[[Item], Result], tasks: Iterable[Item]
+    address: str, work: Callable[[Item], Result], tasks: Iterable[Item], warn: Callable[[str], None]
 ) -> Iterator[Result]:
-    """Runs the tasks on Dask's workers. Dask runs those of a worker that dies again elsewhere."""
+    """Runs the tasks on Dask's workers. Dask runs those of a worker that dies again elsewhere.
+
+    Whenever there is no worker, it warns, waits a minute for one, and then gives up.
+    """
     try:
         import distributed
     except ImportError:
@@ -70,33 +86,41 @@ def on_cluster(
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ClearslotError(f"No Dask scheduler answers at {address}: {error}") from None
-    with client, client.get_executor(pure=False) as pool:
+
+    def threads() -> int:
+        if not (count := sum(client.nthreads().values())):
+            warn(f"The cluster has no workers. Waiting {_WORKER_SECONDS} seconds for one.")
+            try:
+                client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+            except TimeoutError:
+                raise ClearslotError(
+                    f"There are no workers. Run `dask worker {address}`."
+                ) from None
+        return count or 1
+
+    futures = _submitted(client.get_executor(pure=False), work, tasks, lambda: 4 * threads())
+    with client, closing(futures):
         try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise ClearslotError(f"There are no workers. Run `dask worker {address}`.") from None
-        try:
-            yield from _in_order(pool, work, tasks, lambda: 4 * sum(client.nthreads().values()))
-        except (
-            CancelledError,
-            distributed.KilledWorker,
-            distributed.comm.CommClosedError,
-        ) as error:
+            for future in futures:
+                while not wait([future], _POLL_SECONDS).done:
+                    threads()
+                yield future.result()
+        except (CancelledError, distributed.KilledWorker, OSError) as error:
             raise ClearslotError(f"The cluster at {address} could not finish: {error!r}") from None
 
 
-def _in_order(
+def _submitted(
     pool: Executor, work: Callable[[Item], Result], tasks: Iterable[Item], ahead: Callable[[], int]
-) -> Iterator[Result]:
-    """`ahead` says how many tasks may be under way, which grows when workers join."""
+) -> Generator[Future[Result], None, None]:
+    """The tasks' futures, in order. `ahead` says how many more may be under way meanwhile."""
     pending: deque[Future[Result]] = deque()
     try:
         for task in tasks:
             pending.append(pool.submit(_run_task, work, task))
             if len(pending) > ahead():
-                yield pending.popleft().result()
+                yield pending.popleft()
         while pending:
-            yield pending.popleft().result()
+            yield pending.popleft()
     finally:
         for future in pending:
             future.cancel()

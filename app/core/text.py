@@ -43,3 +43,15 @@ def suggest(unknown: str, known: Collection[str]) -> str:
 def is_formula(text: str) -> bool:
     """True if a spreadsheet would run this text as a formula."""
     return text.lstrip().startswith(_FORMULA_STARTS)
+
+
+def without_secrets(text: str, *, whole: bool = False) -> str:
+    """Hides the password of each URL in a text, and each parameter that may be a credential.
+
+    If the `whole` text is one URL, its password may have spaces too.
+    """
+    anything = "." if whole else r"\S"
+    text = re.sub(rf"(\w://?[^\s:/@]*):{anything}*@", r"\1:***@", text)
+    return re.sub(
+        r"(?i)([?&][\w-]*(?:secret|token|password|key|sig)[\w-]*)=[^&\s]*", r"\1=***", text
+    )

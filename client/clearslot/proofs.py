@@ -34,8 +34,11 @@ class Checkpoint(NamedTuple):
 
 
 def read_checkpoint(text: str, *, public_key: str | None = None) -> Checkpoint:
-    """Read a checkpoint. With `public_key`, require that it has that key's signature."""
-    body, _, signatures = text.partition("\n\n")
+    """Read a checkpoint. With `public_key`, require that it has that key's signature.
+
+    Its lines may end in CRLF, and it may start with a byte-order mark.
+    """
+    body, _, signatures = _as_served(text).partition("\n\n")
     body = body.removesuffix("\n") + "\n"
     if not (found := _BODY.fullmatch(body)):
         raise ProofError("This is not a checkpoint: three lines, of an origin, a size and a root.")
@@ -89,6 +92,11 @@ def key_id(name: str, key: bytes) -> bytes:
     return sha256(name.encode() + b"\n" + ED25519 + key).digest()[:4]
 
 
+def _as_served(text: str) -> str:
+    """Undoes what editors and shells do to a text. A signature covers plain line feeds."""
+    return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "")).strip()
+
+
 def _read(checkpoint: Checkpoint | str) -> Checkpoint:
     return read_checkpoint(checkpoint) if isinstance(checkpoint, str) else checkpoint
 
@@ -130,7 +138,7 @@ def _verify_signature(body: str, signatures: str, public_key: str) -> None:
     except ImportError:
         raise ImportError("To check a signature, run: pip install cryptography") from None
 
-    found = _PUBLIC_KEY.fullmatch(public_key.strip())
+    found = _PUBLIC_KEY.fullmatch(_as_served(public_key))
     name, key = (found[1], b64decode(found[3])) if found else ("", b"")
     if not found or key[:1] != ED25519 or key_id(name, key[1:]).hex() != found[2]:
         raise ProofError("This is not a public key as `clearslot log key` prints it: NAME+ID+KEY.")

@@ -152,7 +152,8 @@ def rebuild_log(url):
                 for leaf in block.leaves.split("\n")
             ]
             rebuilt.append((block.sealed_at, list(filter(None, kept))))
-        rebuilt.insert(-1, (rebuilt[-1][0], list(now.values())))
+        new = [leaf for leaf in now.values() if leaf not in rebuilt[0][1]]
+        rebuilt.insert(-1, (rebuilt[-1][0], new))
         for table in ("log_blocks", "log_nodes", "log_mentions"):
             connection.execute(text(f"DELETE FROM {table}"))
         connection.execute(text("UPDATE log_head SET size = 0, peaks = :none"), {"none": b""})

@@ -6,7 +6,6 @@ from datetime import timedelta
 from functools import partial
 from typing import Any
 from urllib.parse import quote
-from zoneinfo import ZoneInfo
 
 from fastapi import Request, Response
 
@@ -209,9 +208,9 @@ def _local_time(moment: int | None, zone: str) -> str:
     if moment is None:
         return ""
     with suppress(OverflowError):
-        local = (clock.EPOCH + timedelta(microseconds=moment)).astimezone(ZoneInfo(zone))
+        local = (clock.EPOCH + timedelta(microseconds=moment)).astimezone(clock.time_zone(zone))
         whole = local.isoformat(" ")
         for text in (whole[:10], whole[:16], whole[:19], whole):
-            if clock.from_text(text, zone=ZoneInfo(zone)) == moment:
+            if clock.from_text(text, zone=clock.time_zone(zone)) == moment:
                 return text
     return clock.to_text(moment)

@@ -6,7 +6,6 @@ from datetime import datetime
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 from sqlalchemy import BigInteger, Connection, literal, literal_column, select
 
@@ -22,6 +21,7 @@ from app.campaigns import store
 from app.campaigns.models import CampaignContent, Kind, Version
 from app.console.campaigns.editing import LABELS, differences, form_values
 from app.console.charts import Marker, Plot, Point, Series, plot
+from app.core import clock
 from app.core.clock import HOUR, SECOND, Period
 from app.core.errors import DamagedRecordError, WorkLimitError
 from app.core.money import NANOS, from_nanos
@@ -153,7 +153,7 @@ def _clock_times(hours: Period, zone: str) -> list[str]:
     length = hours.end - hours.start
     moments = ((hours.start + length * n // 4) // SECOND for n in range(5))
     pattern = "%H:%M" if length > HOUR // 4 else "%M:%S"
-    return [datetime.fromtimestamp(at, ZoneInfo(zone)).strftime(pattern) for at in moments]
+    return [datetime.fromtimestamp(at, clock.time_zone(zone)).strftime(pattern) for at in moments]
 
 
 class OutcomeCount(NamedTuple):

@@ -392,6 +392,26 @@ def test_an_edit_to_an_archives_files_is_found(folder, edit):
     assert check in {check for _, check in audit("--archive", folder).found}
 
 
+@pytest.mark.parametrize(
+    ("copy_at", "reported"),
+    [
+        ("wins/00000000.parquet.bak", None),
+        ("wins/.00000000.parquet", None),
+        ("wins/0.parquet", None),
+        ("wins/00000001.parquet", None),
+        ("wins.parquet", None),
+        ("wins/old/00000000.parquet", "wins/old/"),
+        ("wins copy/00000000.parquet", "wins copy/"),
+    ],
+)
+def test_a_file_that_belongs_to_no_part_is_found_wherever_it_is(tmp_path, copy_at, reported):
+    folder = shutil.copytree(ROOT / "tests/released/1.1-archive", tmp_path / "archive")
+    (folder / copy_at).parent.mkdir(exist_ok=True)
+    shutil.copy(folder / "wins/00000000.parquet", folder / copy_at)
+    found = audit("--archive", folder, event_window_days=1e-7).found
+    assert found == {(f"file {reported or copy_at}", "archive")}
+
+
 def test_a_part_of_an_archive_with_many_ads_takes_only_those_that_it_needs(folder, monkeypatch):
     monkeypatch.setattr(reading, "_FEW_ADS", 0)
     result = audit("--archive", folder)
