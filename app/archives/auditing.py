@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TypeVar
+from uuid import uuid4
 
 from app.archives import layout
 from app.archives.folder import Folder
 from app.archives.layout import to_rows
-from app.archives.reading import PartReader, read_manifest
+from app.archives.reading import PartReader, read_manifest, read_table, reader_for
 from app.audit import replays
 from app.audit.checks import AuditSummary, PartResult, check_part
 from app.audit.models import AuditScope, Finding
@@ -48,9 +49,11 @@ class Archive:
         return Period(start, max(start, min(asked.end, self.period.end)))
 
     def compare(self, period: Period) -> Iterator[ComparisonTotals]:
-        return self.each_part(partial(_compare_part, self.folder, self.overlap(period)))
+        return self.each_part(partial(_compare_part, self.overlap(period)))
 
-    def each_part(self, work: Callable[[int], T]) -> Iterator[T]:
+    def each_part(self, task: Callable[[PartReader, int], T]) -> Iterator[T]:
+        """Does a task for each part's number, and gives the results in order."""
+        work = partial(_with_reader, task, self.folder, uuid4().hex)
         numbers = range(max(self.manifest.parts, 1))  # the first part's files are always there
         if self._scheduler is None:
             return on_cores(work, numbers)
@@ -67,7 +70,7 @@ class ArchiveSource:
         self._archive, self.scope, self._proof = archive, scope, proof
 
     def results(self) -> Iterator[PartResult]:
-        return self._archive.each_part(partial(_audit_part, self._archive.folder, self.scope))
+        return self._archive.each_part(partial(_audit_part, self.scope))
 
     def final_findings(self, summary: AuditSummary) -> Iterator[Finding]:
         yield from self._check_for_extra_files()
@@ -92,7 +95,7 @@ class ArchiveSource:
     def _root_at(self, size: int) -> bytes | None:
         """The log's root at an earlier size, from the hashes of the leaves near the range."""
         rows = to_rows(
-            PartReader(self._archive.folder, 0).file(layout.NEARBY_HASHES, layout.LEAF_HASHES)
+            read_table(self._archive.folder, layout.NEARBY_HASHES, layout.LEAF_HASHES, [])
         )
         near = sorted((index, node or b"") for index, node in rows if index is not None)
         indexes, hashes = [index for index, _ in near], [node for _, node in near]
@@ -123,12 +126,16 @@ def _how_to_prove(earlier: int, later: int) -> str:
     return f"save GET /v1/log/consistency?from={earlier}&to={later} and pass it as --consistency."
 
 
-def _audit_part(folder: Folder, scope: AuditScope, number: int) -> PartResult:
-    return check_part(PartReader(folder, number).part(), scope)
+def _with_reader(task: Callable[[PartReader, int], T], folder: Folder, run: str, number: int) -> T:
+    return task(reader_for(folder, run), number)
 
 
-def _compare_part(folder: Folder, period: Period, number: int) -> ComparisonTotals:
-    records = PartReader(folder, number).records()
+def _audit_part(scope: AuditScope, reader: PartReader, number: int) -> PartResult:
+    return check_part(reader.part(number), scope)
+
+
+def _compare_part(period: Period, reader: PartReader, number: int) -> ComparisonTotals:
+    records = reader.records(number)
     return replays.add_up(
         replays.compare_one(r) for r in records if replays.is_selected(r, (), period)
     )

@@ -32,6 +32,12 @@ class Folder:
     def __str__(self) -> str:
         return without_secrets(self._location, whole=True)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Folder) and other._location == self._location
+
+    def __hash__(self) -> int:
+        return hash(self._location)
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker on another machine opens it with that machine's credentials."""
         return Folder, (self._location,)

@@ -3,19 +3,20 @@
 from codecs import BOM_UTF8
 from collections import Counter
 from collections.abc import Iterator
+from functools import lru_cache
 
 import msgspec
 
 from app.archives import layout
 from app.archives.folder import Folder
 from app.archives.layout import ROW_TABLES, Manifest, pa, pc, pq, to_columns, to_rows
-from app.auctions.record import AdLoader, Record, StoredSlot
+from app.auctions.record import AdLoader, AdVersion, Record, StoredSlot
 from app.audit.models import AuditPart, DecodedOutcomes, Finding, RunningTotal
 from app.campaigns.models import Version
 from app.core.errors import ClearslotError
 
 _FEW_ADS = 50_000  # taking all of so many is quicker than finding which a part needs
-_UNREADABLE = (pa.ArrowException, OSError, ValueError)
+_UNREADABLE = (pa.ArrowException, OSError, ValueError, KeyError)
 
 
 def read_manifest(folder: Folder) -> Manifest:
@@ -37,83 +38,108 @@ def read_manifest(folder: Folder) -> Manifest:
         raise ClearslotError(f"The {layout.MANIFEST} of {folder} is damaged: {error}.") from None
 
 
-class PartReader:
-    def __init__(self, folder: Folder, number: int) -> None:
-        self._folder, self._number = folder, number
-        self._findings: list[Finding] = []
-        # Dask would otherwise report each row of an archive that one worker cannot see as missing.
-        read_manifest(folder)
+def read_table(folder: Folder, name: str, schema: pa.Schema, findings: list[Finding]) -> pa.Table:
+    """A file's table. A missing file has no rows: the leaves show whether it should."""
+    if (content := folder.read(name)) is None:
+        return schema.empty_table()
+    try:
+        return _conform(pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False), schema)
+    except _UNREADABLE as error:
+        findings.append(_unreadable(name, error))
+        return schema.empty_table()
 
-    def part(self) -> AuditPart:
-        tables = {name: self._table(name) for name in layout.TABLES}
+
+@lru_cache(maxsize=1)
+def reader_for(folder: Folder, run: str) -> "PartReader":
+    """This process's reader for one run of a command, so that it reads shared files only once."""
+    return PartReader(folder)
+
+
+class PartReader:
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self._manifest = folder, read_manifest(folder)
+        self._ads = _CitedAds(folder, self._manifest.parts)
+
+    def part(self, number: int) -> AuditPart:
+        read_manifest(self._folder)  # or a worker that lost the folder would report missing rows
+        findings: list[Finding] = []
+        tables = {name: self._table(name, number, findings) for name in layout.TABLES}
         own = layout.to_sealed_rows(*(tables[name] for name in ROW_TABLES))
         cited = layout.to_sealed_rows(*(tables[f"cited_{name}"] for name in ROW_TABLES))
-        cited.versions += self._fill_contents(own.auctions)
+        cited.versions += self._ads.cited_by(number)
+        self._ads.loader.fill(own.auctions)
         outcomes = DecodedOutcomes()
         slots = [outcomes[record.outcome] or [] for record in own.auctions]
-        self._findings += _check_plain_columns(tables["auctions"], tables["wins"], slots)
+        findings += self._ads.findings
+        findings += _check_plain_columns(tables["auctions"], tables["wins"], slots)
         opening = {
             (campaign, period): RunningTotal(sequence or 0, int(spent or 0))
             for campaign, period, sequence, spent in to_rows(tables["opening_balances"])
         }
         hashes = [node or b"" for node in tables["hashes"]["hash"].to_pylist()]
-        return AuditPart(
-            own, cited, hashes, opening if own.leaves else None, self._findings, outcomes
-        )
+        return AuditPart(own, cited, hashes, opening if own.leaves else None, findings, outcomes)
 
-    def records(self) -> list[Record]:
-        records = layout.to_records(self._table("auctions"))
-        self._fill_contents(records)
-        if self._findings:
-            raise ClearslotError(f"{self._findings[0].row}: {self._findings[0].detail}")
+    def records(self, number: int) -> list[Record]:
+        """A part's auctions alone, with their ads."""
+        read_manifest(self._folder)
+        findings: list[Finding] = []
+        records = layout.to_records(self._table("auctions", number, findings))
+        self._ads.loader.fill(records)
+        for finding in findings + self._ads.findings:
+            raise ClearslotError(f"{finding.row}: {finding.detail}")
         return records
 
-    def file(self, name: str, schema: pa.Schema) -> pa.Table:
-        """A file's table. A missing file has no rows: the leaves show whether it should."""
-        if (content := self._folder.read(name)) is None:
-            return schema.empty_table()
+    def _table(self, name: str, number: int, findings: list[Finding]) -> pa.Table:
+        file = f"{name}/{layout.file_name(number)}"
+        return read_table(self._folder, file, layout.TABLES[name], findings)
+
+
+class _CitedAds:
+    """The file of the ads that an archive's auctions used. One part ties each to the log."""
+
+    def __init__(self, folder: Folder, parts: int) -> None:
+        self.findings: list[Finding] = []
+        self.loader = AdLoader(self._fetch)
+        self._file = folder.read(layout.CITED_ADS)  # which stays compressed, since it may be large
+        self._is_tied = (pc.field("part") >= 0) & (pc.field("part") < max(parts, 1))
+        self._few: pa.Table | None = None
+        if len(few := self._where(pc.scalar(True), most=_FEW_ADS)):
+            self._few = few
+            self.loader.remember(_contents_of(few))
+
+    def cited_by(self, part: int) -> list[Version]:
+        ads = self._where(pc.field("part") == part).drop_columns("part")
+        return [*map(Version, *to_columns(ads))]
+
+    def _fetch(self, versions: set[AdVersion]) -> dict[AdVersion, bytes]:
+        ids = pa.array({name for name, _ in versions}, pa.string())
+        return _contents_of(self._where(pc.field("id").isin(ids)))
+
+    def _where(self, condition: pc.Expression, most: float = float("inf")) -> pa.Table:
+        """The ads that meet a condition, or none if the file has more than `most` in all."""
+        if self._few is not None:
+            return self._few.filter(condition)
+        found = [layout.ADS.empty_table()]
+        condition &= self._is_tied & (pc.field("kind") == "ad")
         try:
-            return _conform(
-                pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False), schema
-            )
-        except _UNREADABLE as error:
-            self._cannot_read(name, error)
-            return schema.empty_table()
-
-    def _table(self, name: str) -> pa.Table:
-        return self.file(f"{name}/{layout.file_name(self._number)}", layout.TABLES[name])
-
-    def _fill_contents(self, records: list[Record]) -> list[Version]:
-        """Returns the ads' versions that this part ties to the log. Earlier parts tie the rest."""
-        contents: dict[tuple[str, int], bytes] = {}
-        tied: list[Version] = []
-        for ads in self._cited_ads(records):
-            names, versions, texts = to_columns(ads.select(["id", "version", "content"]))
-            contents.update(zip(zip(names, versions, strict=True), texts, strict=True))
-            here = ads.filter(pc.field("part") == self._number).drop_columns("part")
-            tied += [Version(*row) for row in to_rows(here)]
-        AdLoader(lambda _: contents).fill(records)
-        return tied
-
-    def _cited_ads(self, records: list[Record]) -> Iterator[pa.Table]:
-        part, number = pc.field("part"), self._number
-        wanted = (pc.field("kind") == "ad") & (part >= 0) & (part <= number)
-        content = self._folder.read(layout.CITED_ADS)
-        try:
-            if content is None:
+            if self._file is None:
                 raise ValueError("there is no such file")
-            with pq.ParquetFile(pa.BufferReader(content)) as ads:
-                if ads.metadata.num_rows > _FEW_ADS:
-                    ids = {name for record in records for name, _ in record.ad_versions()}
-                    wanted &= (part == number) | pc.field("id").isin(pa.array(ids, pa.string()))
-                for group in range(ads.num_row_groups):
-                    table = ads.read_row_group(group, use_threads=False)
-                    yield _conform(table, layout.ADS).filter(wanted)
+            ads = pq.ParquetFile(pa.BufferReader(self._file))
+            for group in range(ads.num_row_groups if ads.metadata.num_rows <= most else 0):
+                table = ads.read_row_group(group, use_threads=False)
+                found.append(_conform(table, layout.ADS).filter(condition))
         except _UNREADABLE as error:
-            self._cannot_read(layout.CITED_ADS, error)
+            self.findings = [_unreadable(layout.CITED_ADS, error)]
+        return pa.concat_tables(found)
 
-    def _cannot_read(self, name: str, error: Exception) -> None:
-        self._findings.append(Finding(f"file {name}", "archive", f"It cannot be read: {error}"))
+
+def _contents_of(ads: pa.Table) -> dict[AdVersion, bytes]:
+    ids, versions, contents = to_columns(ads.select(["id", "version", "content"]))
+    return dict(zip(zip(ids, versions, strict=True), contents, strict=True))
+
+
+def _unreadable(name: str, error: Exception) -> Finding:
+    return Finding(f"file {name}", "archive", f"It cannot be read: {error}")
 
 
 def _conform(table: pa.Table, schema: pa.Schema) -> pa.Table:

@@ -6,7 +6,10 @@ and a reader for the old one.
 
 import hashlib
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import compress
+from operator import getitem
 from typing import Annotated, TypeVar
 
 import msgspec
@@ -117,17 +120,18 @@ class Record(Struct, gc=False):
             return []
         return list(map(str, candidates.ads)) if candidates else []
 
-    def ad_versions(self) -> list[AdVersion]:
-        """The ads that took part, in the order of `contents`. A damaged record has none."""
-        if not self.resolution:
-            return []
+    def ads_taking_part(self) -> tuple[list[str], list[int]]:
+        """The ids and the versions of the ads in `contents`. A damaged record has none."""
         try:
-            resolution = self.read_resolution()
-        except DamagedRecordError:
-            return []
-        pairs = zip(self.candidate_ids(), resolution.versions, strict=False)
-        left_out = resolution.left_out()
-        return [pair for pair in pairs if pair[0] not in left_out] if left_out else list(pairs)
+            stood = _read_versions(self.resolution or b"{}")
+        except _UNREADABLE:
+            return [], []
+        ids, versions = self.candidate_ids() if stood.versions else [], stood.versions
+        if stood.excluded:
+            left_out = {name for names in stood.excluded.values() for name in names}
+            taking_part = [name not in left_out for name in ids]
+            return [*compress(ids, taking_part)], [*compress(versions, taking_part)]
+        return ids, versions
 
 
 class AdLoader:
@@ -136,28 +140,39 @@ class AdLoader:
     def __init__(self, fetch: Callable[[set[AdVersion]], Mapping[AdVersion, bytes]]) -> None:
         """`fetch` returns the contents of those of the versions that exist."""
         self._fetch = fetch
-        self._contents: dict[AdVersion, bytes] = {}
+        # By version and then by id, which is quicker than making a pair for each candidate.
+        self._contents: dict[int, dict[str, bytes]] = defaultdict(dict)
+
+    def remember(self, contents: Mapping[AdVersion, bytes]) -> None:
+        for (name, version), content in contents.items():
+            self._contents[version][name] = content
 
     def fill(self, records: Sequence[Record]) -> set[AdVersion]:
         """Returns the versions that it had to ask for. A missing one is for replay to report."""
-        if len(self._contents) > _MOST_REMEMBERED:
+        if sum(map(len, self._contents.values())) > _MOST_REMEMBERED:
             self._contents.clear()
-        known, lacking, new = self._contents, [], set[AdVersion]()
+        of_version, lacking, new = self._contents.__getitem__, [], set[AdVersion]()
         for record in records:
-            versions = record.ad_versions()
-            record.contents = tuple(filter(None, map(known.get, versions)))
-            if len(record.contents) < len(versions):
-                lacking.append((record, versions))
-                new.update(versions)
-        if new := {version for version in new if version not in known}:
-            known.update(self._fetch(new))
-        for record, versions in lacking:
-            record.contents = tuple(filter(None, map(known.get, versions)))
+            ids, versions = record.ads_taking_part()
+            try:
+                record.contents = tuple(map(getitem, map(of_version, versions), ids))
+            except KeyError:
+                lacking.append((record, ids, versions))
+                new.update(zip(ids, versions, strict=False))
+        if new := {(name, version) for name, version in new if name not in of_version(version)}:
+            self.remember(self._fetch(new))
+        for record, ids, versions in lacking:
+            record.contents = tuple(filter(None, map(dict.get, map(of_version, versions), ids)))
         return new
 
 
 class _Exclusions(Struct, gc=False):
     excluded: dict[str, list[str]]
+
+
+class _AdVersions(Struct, gc=False):
+    excluded: dict[str, list[str]] = {}
+    versions: list[int] = []
 
 
 class _Ids(Struct, gc=False):
@@ -172,6 +187,7 @@ _UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
 _read_exclusions = msgspec.json.Decoder(_Exclusions).decode
 _read_ids = msgspec.json.Decoder(_OnlyIds).decode
 _read_resolution = msgspec.json.Decoder(Resolution).decode
+_read_versions = msgspec.json.Decoder(_AdVersions).decode
 _read_slots = msgspec.json.Decoder(list[StoredSlot]).decode
 
 

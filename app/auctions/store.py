@@ -39,6 +39,7 @@ from app.core.text import is_id
 from app.sealed_log.leaves import auction_leaf
 from app.sealed_log.sealing import enqueue
 from app.storage.database import LONG_SECONDS, Database, DatabaseError, Work, insert_new
+from app.storage.tables import within
 from clearslot.wire.auctions import AuctionPage
 
 Query = TypeVar("Query", bound=Select[*tuple[Any, ...]])
@@ -119,7 +120,7 @@ def searched(
 
 
 def count(database: Database, period: Period) -> int:
-    query = _within(select(func.count()).select_from(auctions), period)
+    query = select(func.count()).select_from(auctions).where(*within(auctions.c.created_at, period))
     return database.read(lambda connection: connection.execute(query).scalar_one(), LONG_SECONDS)
 
 
@@ -134,9 +135,9 @@ def stream(database: Database, period: Period) -> Iterator[Record]:
             time, key
         )
         if after is None:
-            sizes = _within(sizes, period)
+            sizes = sizes.where(*within(time, period))
         else:
-            sizes = _within(sizes, period._replace(start=Period().start))
+            sizes = sizes.where(*within(time, Period(end=period.end)))
             sizes = sizes.where(tuple_(time, key) > (after.created_at, after.id))
         ids: list[str] = []
         total = 0
@@ -156,24 +157,13 @@ def stream(database: Database, period: Period) -> Iterator[Record]:
         last = rows[-1]
 
 
-def _within(query: Query, period: Period) -> Query:
-    """An open end gets no condition, so that a record with a mangled time is still audited."""
-    always = Period()
-    if period.start != always.start:
-        query = query.where(auctions.c.created_at >= period.start)
-    return query if period.end == always.end else query.where(auctions.c.created_at < period.end)
-
-
 def record_of(row: Row[Any]) -> Record:
     """Without its `contents`, and without its request if that was not selected."""
-    created_at = f"not a time: {row.created_at}"
-    with suppress(TypeError, ValueError, OverflowError):
-        created_at = clock.to_text(row.created_at)
     return Record(
         row.format,
         row.engine,
         row.id,
-        created_at,
+        clock.to_stored_text(row.created_at),
         row.currency,
         row.seed,
         row.outcome,

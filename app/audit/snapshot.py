@@ -199,9 +199,7 @@ class _Citations:
         self._cite_charges(own, cited)
         keys = {*_campaign_versions(own, cited), *self._next_campaign_versions(own)}
         keys -= {VersionKey(each.kind, each.id, each.version) for each in own.versions}
-        for name in self._fill_contents(own.auctions):
-            kind, ad, version = name.rsplit(" ", 2)
-            keys.add(VersionKey(kind, ad, int(version)))
+        keys.update(self._newly_used_ads(own.auctions))
         cited.versions = [*queries.read_versions(self._connection, keys).values()]
         cited.leaves += tree.about(self._connection, map(str, keys)) + self._waiting.of(keys)
         cited.leaves = [*dict.fromkeys(cited.leaves)]
@@ -249,13 +247,13 @@ class _Citations:
         found = (parse_leaf(leaf.text) for leaf in tree.about(self._connection, map(str, keys)))
         return (key for key in found if isinstance(key, VersionKey))
 
-    def _fill_contents(self, records: list[Record]) -> list[str]:
-        """Returns the names of the versions that no earlier part needed. Each is cited only once,
-        since a catalog can be larger than a part.
+    def _newly_used_ads(self, records: list[Record]) -> list[VersionKey]:
+        """Gives records their ads, and returns the versions that no earlier part used.
+
+        Each is cited only once, since a catalog can be larger than a part.
         """
-        new = self._ad_loader.fill(records)
-        names = (f"ad {name} {version}" for name, version in sorted(new))
-        return [name for name in names if self._seen.add(f"cited {name}")]
+        keys = (VersionKey("ad", *version) for version in sorted(self._ad_loader.fill(records)))
+        return [key for key in keys if self._seen.add(f"cited {key}")]
 
 
 def _campaign_versions(own: SealedRows, cited: SealedRows) -> Iterator[VersionKey]:

@@ -54,10 +54,11 @@ def on_cores(work: Callable[[Item], Result], tasks: Iterable[Item]) -> Iterator[
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
     tasks = iter(tasks)
-    yield from map(work, islice(tasks, 1))  # this also leaves the kernel compiled for the others
+    for task in islice(tasks, 1):  # this also leaves the kernel compiled for the others
+        yield _run_task(work, task)
     until = time.thread_time() + _SECONDS_ALONE
     for task in tasks:
-        yield work(task)
+        yield _run_task(work, task)
         if cores > 1 and time.thread_time() > until:
             break
     else:
@@ -127,8 +128,11 @@ def _submitted(
 
 
 def _run_task(work: Callable[[Item], Result], task: Item) -> Result:
-    gc.set_threshold(50_000)  # a task holds many objects at once, and makes few cycles
-    return work(task)
+    gc.disable()  # a task holds many objects at once, and makes few cycles
+    try:
+        return work(task)
+    finally:
+        gc.enable()
 
 
 def _map(work: Callable[[Item], Result], chunk: Iterable[Item]) -> list[Result]:

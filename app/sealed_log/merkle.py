@@ -107,15 +107,13 @@ def root_from(
     for start, run in (*runs, (size, [])):
         if not peaks.size <= start <= size - len(run):
             return None, None
-        pieces = [(next(others, b""), gap.height) for gap in cover(peaks.size, start)]
-        for first, height in cover(start, start + len(run)):
-            pieces.append((_full_root(run[first - start : first - start + (1 << height)]), height))
-        for node, height in pieces:
-            if len(node) != HASH_BYTES:
+        for gap in cover(peaks.size, start):
+            if len(node := next(others, b"")) != HASH_BYTES:
                 return None, None
-            peaks.add(node, height)
-            if peaks.size == prefix:
-                earlier = peaks.root()
+            peaks.add(node, gap.height)
+            earlier = peaks.root() if peaks.size == prefix else earlier
+        peaks.extend(run)
+        earlier = peaks.root() if peaks.size == prefix else earlier
     return peaks.root(), earlier
 
 
@@ -125,11 +123,6 @@ def run_boundaries(indexes: list[int]) -> list[int]:
     return (
         [0, *[position for position, step in steps if step != 1], len(indexes)] if indexes else []
     )
-
-
-def _full_root(level: list[bytes]) -> bytes:
-    """The root over a power of two of hashes."""
-    return Peaks().extend(level)[-1][0]
 
 
 def inclusion_path(index: int, size: int) -> list[range]:
