@@ -128,7 +128,7 @@ def _trade(database: Database, began: int, impressions: int) -> None:
                     clicks.append(ReceivedEvent(cleared.record.id, slot.id, "click", *times))
         with at(began):
             database.write(partial(store.store, new=new), LONG_SECONDS)
-            database.write(partial(record_events, reports=reports), LONG_SECONDS)
+            database.write(partial(record_events, events=reports), LONG_SECONDS)
             sealing.seal_all(database)
 
 

@@ -44,7 +44,7 @@ def happen(database, moment, new=(), events=(), occurred_at=None):
     with at(moment):
         if results:
             database.write(partial(store.store, new=results), 60)
-        database.write(partial(record_events, reports=reports), 60)
+        database.write(partial(record_events, events=reports), 60)
         sealing.seal_all(database)
     return [result.record for result in results]
 
