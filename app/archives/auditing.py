@@ -18,6 +18,7 @@ from app.core.clock import Period
 from app.core.errors import ClearslotError
 from app.core.parallel import on_cluster, on_cores
 from app.sealed_log import merkle
+from app.sealed_log.leaves import Leaf
 from clearslot.proofs import Checkpoint, ProofError, read_checkpoint
 
 T = TypeVar("T")
@@ -42,6 +43,11 @@ class Archive:
             0 if self.period.start == always.start else manifest.first_leaf,
             self.checkpoint().size if self.period.end == always.end else manifest.end_leaf,
         )
+
+    def window_leaves(self) -> list[Leaf]:
+        """What the first part cites, among which are all the leaves that set the billing window."""
+        name = f"cited_leaves/{layout.file_name(0)}"
+        return layout.to_leaves(read_table(self.folder, name, layout.LEAVES, []))
 
     def overlap(self, asked: Period) -> Period:
         """The part of a period that the archive covers."""

@@ -31,7 +31,9 @@ except ImportError:
 
 __all__ = ["pa", "pafs", "pc", "pq"]
 
-FORMAT = "clearslot-archive-1"
+FORMAT = "clearslot-archive-2"
+# This one has no `earlier_versions`, and its log does not record the billing window.
+FIRST_FORMAT = "clearslot-archive-1"
 MANIFEST = "manifest.json"
 CITED_ADS = "cited_ads.parquet"
 NEARBY_HASHES = "margins.parquet"
@@ -122,6 +124,7 @@ ROW_TABLES = {"leaves": LEAVES, "auctions": AUCTIONS, "ledger": LEDGER, "version
 TABLES = {
     **ROW_TABLES,
     **{f"cited_{name}": columns for name, columns in ROW_TABLES.items()},
+    "earlier_versions": VERSIONS,
     "wins": WINS,
     "opening_balances": BALANCES,
     "hashes": HASHES,
@@ -173,15 +176,19 @@ def to_sealed_rows(
     leaves: pa.Table, auctions: pa.Table, ledger: pa.Table, versions: pa.Table
 ) -> SealedRows:
     return SealedRows(
-        [
-            Leaf(index, text or "", sealed_at or 0, bool(inherited))
-            for index, text, sealed_at, inherited in zip(*to_columns(leaves), strict=True)
-            if index is not None  # an archive has no leaf that waits
-        ],
+        to_leaves(leaves),
         to_records(auctions),
         [*map(Entry, *to_columns(ledger))],
         [*map(Version, *to_columns(versions))],
     )
+
+
+def to_leaves(leaves: pa.Table) -> list[Leaf]:
+    return [
+        Leaf(index, text or "", sealed_at or 0, bool(inherited))
+        for index, text, sealed_at, inherited in zip(*to_columns(leaves), strict=True)
+        if index is not None  # an archive has no leaf that waits
+    ]
 
 
 def to_records(auctions: pa.Table) -> list[Record]:

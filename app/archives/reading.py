@@ -3,7 +3,7 @@
 from codecs import BOM_UTF8
 from collections import Counter
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import msgspec
 
@@ -11,6 +11,7 @@ from app.archives import layout
 from app.archives.folder import Folder
 from app.archives.layout import ROW_TABLES, Manifest, pa, pc, pq, to_columns, to_rows
 from app.auctions.record import AdLoader, AdVersion, Record, StoredSlot
+from app.audit.history import BEFORE_THE_RANGE, VersionHistory
 from app.audit.models import AuditPart, DecodedOutcomes, Finding, RunningTotal
 from app.campaigns.models import Version
 from app.core.errors import ClearslotError
@@ -29,7 +30,7 @@ def read_manifest(folder: Folder) -> Manifest:
         )
     try:
         fields = msgspec.json.decode(content.to_pybytes().removeprefix(BOM_UTF8), type=dict)
-        if fields.get("format") != layout.FORMAT:
+        if fields.get("format") not in (layout.FORMAT, layout.FIRST_FORMAT):
             raise ClearslotError(
                 f"The archive's format, {fields.get('format')!r}, is unknown to this Clearslot."
             )
@@ -67,6 +68,8 @@ class PartReader:
         own = layout.to_sealed_rows(*(tables[name] for name in ROW_TABLES))
         cited = layout.to_sealed_rows(*(tables[f"cited_{name}"] for name in ROW_TABLES))
         cited.versions += self._ads.cited_by(number)
+        if earlier := [*map(Version, *to_columns(tables["earlier_versions"]))]:
+            cited.versions += set(earlier).difference(cited.versions)  # each must have its leaf
         self._ads.loader.fill(own.auctions)
         outcomes = DecodedOutcomes()
         slots = [outcomes[record.outcome] or [] for record in own.auctions]
@@ -77,7 +80,10 @@ class PartReader:
             for campaign, period, sequence, spent in to_rows(tables["opening_balances"])
         }
         hashes = [node or b"" for node in tables["hashes"]["hash"].to_pylist()]
-        return AuditPart(own, cited, hashes, opening if own.leaves else None, findings, outcomes)
+        part = AuditPart(own, cited, hashes, None, findings, outcomes, number)
+        if own.leaves:
+            part.opening_balances, part.history = opening, self._history
+        return part
 
     def records(self, number: int) -> list[Record]:
         """A part's auctions alone, with their ads."""
@@ -88,6 +94,21 @@ class PartReader:
         for finding in findings + self._ads.findings:
             raise ClearslotError(f"{finding.row}: {finding.detail}")
         return records
+
+    @cached_property
+    def _history(self) -> VersionHistory:
+        """All the versions in the archive. The part that has each reports any fault in it."""
+        history, parts = VersionHistory(), range(max(self._manifest.parts, 1))
+        for table in ("earlier_versions", "versions"):
+            for number in filter(
+                parts.__contains__, map(layout.part_of, self._folder.names(table))
+            ):
+                versions = map(Version, *to_columns(self._table(table, number, [])))
+                history.add(versions, number if table == "versions" else BEFORE_THE_RANGE)
+        if self._manifest.format == layout.FIRST_FORMAT:  # whose auctions show some earlier edits
+            for *version, number in to_rows(self._ads.edits()):
+                history.add([Version(*version)], number)
+        return history
 
     def _table(self, name: str, number: int, findings: list[Finding]) -> pa.Table:
         file = f"{name}/{layout.file_name(number)}"
@@ -110,6 +131,9 @@ class _CitedAds:
     def cited_by(self, part: int) -> list[Version]:
         ads = self._where(pc.field("part") == part).drop_columns("part")
         return [*map(Version, *to_columns(ads))]
+
+    def edits(self) -> pa.Table:
+        return self._where(pc.field("version") > 1)
 
     def _fetch(self, versions: set[AdVersion]) -> dict[AdVersion, bytes]:
         ids = pa.array({name for name, _ in versions}, pa.string())

@@ -83,6 +83,7 @@ def _tables(part: AuditPart) -> Iterator[tuple[str, pa.Table]]:
     balances = (part.opening_balances or {}).items()
     opening = ((*key, balance.sequence, balance.spent) for key, balance in balances)
     yield "opening_balances", to_table(opening, layout.BALANCES)
+    yield "earlier_versions", to_table(part.earlier_versions, layout.VERSIONS)
     yield "hashes", to_table(zip(part.hashes), layout.HASHES)
 
 

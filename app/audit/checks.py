@@ -8,6 +8,7 @@ from typing import Protocol
 from msgspec import Struct
 
 from app.auctions.record import Record
+from app.audit.eligibility import check_eligibility
 from app.audit.ledger import LedgerCheck, SpendTotal
 from app.audit.models import (
     CLOCK_SKEW,
@@ -18,7 +19,7 @@ from app.audit.models import (
     RunningTotals,
 )
 from app.audit.replays import ReplayCounts, is_selected, replay_or_give_up
-from app.audit.sealed_log import Deletion, LogCheck, check_deletion
+from app.audit.sealed_log import Deletion, LogCheck, SealingDeadline, check_deletion
 from app.core.money import from_nanos
 
 
@@ -39,12 +40,13 @@ class PartResult(Struct, kw_only=True):
     closing_balances: RunningTotals
     newest: int  # when the last of its intact rows was written
     first_deletion: Deletion | None
+    first_deadline: SealingDeadline | None
 
 
 def check_part(part: AuditPart, scope: AuditScope) -> PartResult:
     log = LogCheck(part, scope)
     early = list(log.early_deletions())
-    findings = [*part.findings, *log.findings, *(finding for _, finding in early)]
+    findings = [finding for _, finding in early]
 
     replays, not_replayed = ReplayCounts(), list(part.cited.auctions)
     for record in part.own.auctions:
@@ -54,14 +56,15 @@ def check_part(part: AuditPart, scope: AuditScope) -> PartResult:
             not_replayed.append(record)
     findings += _check_digests(not_replayed)
 
-    ledger = LedgerCheck(part, log, scope.period)
+    findings += check_eligibility(part, log)
+    ledger = LedgerCheck(part, log, scope)
     ledger.run()
     prunes: Counter[int] = Counter()
     for prune in log.own_prunes():
         prunes[prune.began_at] += len(prune.auctions)
     return PartResult(
         replays=replays,
-        findings=findings + ledger.findings,
+        findings=[*part.findings, *log.findings, *findings, *ledger.findings],
         totals=dict(ledger.totals),
         entries_of_pruned=ledger.entries_of_pruned,
         prunes=prunes,
@@ -73,6 +76,7 @@ def check_part(part: AuditPart, scope: AuditScope) -> PartResult:
         closing_balances=ledger.closing_balances,
         newest=log.newest,
         first_deletion=log.first_deletion(),
+        first_deadline=log.first_deadline,
     )
 
 
@@ -148,6 +152,8 @@ class AuditSummary:
 
     def _check_times(self, result: PartResult) -> Iterator[Finding]:
         """A part was sealed after the rows of the parts before it were written."""
+        if result.first_deadline and self._newest > result.first_deadline.moment:
+            yield result.first_deadline.finding
         sealed_after = self._newest - CLOCK_SKEW
         self._newest = max(self._newest, result.newest)
         deletion, window = result.first_deletion, self.scope.prune_window

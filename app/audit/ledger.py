@@ -4,6 +4,7 @@ This states billing's rules again on purpose: an audit that called billing's cod
 its mistakes.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -21,6 +22,7 @@ from app.audit.models import (
     CLOCK_SKEW,
     TOTAL,
     AuditPart,
+    AuditScope,
     CheckName,
     Finding,
     RunningTotal,
@@ -30,9 +32,8 @@ from app.audit.sealed_log import LogCheck
 from app.billing.tables import Entry
 from app.campaigns.models import CampaignContent, read_campaign
 from app.core import clock
-from app.core.clock import Period
 from app.core.money import NANOS, from_nanos
-from app.sealed_log.leaves import AuctionKey, Leaf, LedgerKey, VersionKey
+from app.sealed_log.leaves import AuctionKey, BillingWindow, Leaf, LedgerKey, VersionKey
 
 PAID_EVENT = {"cpc": "click", "cpm": "impression"}
 
@@ -67,14 +68,15 @@ class _BilledAuction(Struct, gc=False):
 class LedgerCheck:
     """Checks a part's own entries, and totals those of a period."""
 
-    def __init__(self, part: AuditPart, log: LogCheck, period: Period) -> None:
+    def __init__(self, part: AuditPart, log: LogCheck, scope: AuditScope) -> None:
         self.findings: list[Finding] = []
         self.totals: dict[tuple[str, str], SpendTotal] = defaultdict(SpendTotal)
         self.entries_of_pruned = 0  # those in the period whose auctions are rightly gone
         self.opening_balances: RunningTotals = {}  # those that it relied on, to be confirmed
         self.closing_balances: RunningTotals = {}
-        self._part, self._log, self._period = part, log, period
-        self._pruned = {(each.created_at, each.auction_id) for each in log.deleted.values()}
+        self._part, self._log, self._period = part, log, scope.period
+        self._windows, self._was_upgraded = scope.windows, "/after-" in scope.checkpoint.origin
+        self._pruned = {(each.created_at, each.auction_id): each for each in log.deleted.values()}
         self._auctions = self._billed_auctions()
         self._campaigns: dict[tuple[str | None, int | None], CampaignContent] = {}
         self._replaced_at: dict[tuple[str | None, int | None], int] = {}
@@ -88,10 +90,16 @@ class LedgerCheck:
             entries = self._well_typed(self._part.cited.entries, []) + own
             charges = {_win_of(e): e for e in entries if e.type == PAID_EVENT[e.pricing]}
         start, end = self._period
+        shortest_window = min(window.length for window in self._windows)
         # The log has each campaign's entries in sequence, but a file's rows may have been sorted.
         for entry in sorted(own, key=lambda entry: entry.sequence or 0):
             is_charge = entry.type == PAID_EVENT[entry.pricing]
             self._check_alone(entry, is_charge)
+            opened = entry.auction_created_at
+            closed = opened + shortest_window
+            on_time = opened <= entry.occurred_at <= closed and entry.recorded_at <= closed
+            if not on_time or closed < self._log.horizon:
+                self._check_against_window(entry)
             if entry.campaign is not None:
                 self._check_against_campaign(entry)
             winner = self._check_against_auction(entry, is_charge)
@@ -151,6 +159,19 @@ class LedgerCheck:
             detail = "A campaign's charges and voids have a sequence and a waived amount"
             self._report(entry, "entry", f"{detail}, and no others.")
 
+    def _check_against_window(self, entry: Entry) -> None:
+        window = _window_at(self._windows, entry.recorded_at)
+        closed = entry.auction_created_at + window
+        if max(entry.occurred_at, entry.recorded_at) > closed:
+            detail = f"It occurred or arrived after the billing window of {window / clock.DAY:g}"
+            self._report(entry, "window", f"{detail} days had closed.")
+        elif entry.occurred_at < entry.auction_created_at - CLOCK_SKEW:
+            self._report(entry, "window", "It occurred before its auction.")
+        # `log adopt` seals the first release's entries at any later time, and those name no ad.
+        elif not (self._was_upgraded and entry.ad is None and entry.campaign is None):
+            key = LedgerKey(*entry.key)
+            self._log.require_sealed_by(closed, key, "window", "its billing window had closed")
+
     def _check_against_campaign(self, entry: Entry) -> None:
         if (campaign := self._campaigns.get((entry.campaign, entry.campaign_version))) is None:
             detail = f"There is no version {entry.campaign_version} of campaign {entry.campaign}."
@@ -202,9 +223,10 @@ class LedgerCheck:
 
     def _check_auction_is_rightly_gone(self, entry: Entry) -> None:
         leaf = self._leaf_of(entry)
-        if (entry.auction_created_at, entry.auction_id) in self._pruned or (
-            leaf and leaf.inherited
-        ):
+        deletion = self._pruned.get((entry.auction_created_at, entry.auction_id))
+        if deletion and leaf and self._log.position(leaf) > deletion.prune_index:
+            self._report(entry, "entry", "It was sealed after its auction had been pruned.")
+        elif deletion or (leaf and leaf.inherited):
             self.entries_of_pruned += self._period.start <= entry.occurred_at < self._period.end
         elif AuctionKey(entry.auction_id) in self._log.leaf_of:
             self._report(entry, "entry", "No stored auction has its id and its time.")
@@ -307,6 +329,19 @@ class LedgerCheck:
 
     def _report(self, entry: Entry, check: CheckName, detail: str) -> None:
         self.findings.append(Finding(_name(entry), check, detail))
+
+
+def _window_at(windows: list[BillingWindow], moment: int) -> int:
+    """The longest billing window that was in force within `CLOCK_SKEW` of a moment."""
+    ends = [*(window.since for window in windows[1:]), math.inf]
+    return max(
+        (
+            window.length
+            for window, end in zip(windows, ends, strict=True)
+            if window.since - CLOCK_SKEW <= moment < end + CLOCK_SKEW
+        ),
+        default=0,
+    )
 
 
 def _what_fits(

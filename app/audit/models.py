@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from msgspec import Struct, field
 
 from app.auctions.record import Record, StoredSlot, read_outcome
+from app.audit.history import VersionHistory
 from app.billing.tables import Entry
 from app.campaigns.models import Version
 from app.core import clock
@@ -16,6 +17,7 @@ from app.core.clock import Period
 from app.core.errors import DamagedRecordError
 from app.sealed_log.leaves import (
     AuctionKey,
+    BillingWindow,
     Leaf,
     LedgerKey,
     RowKey,
@@ -38,6 +40,9 @@ CheckName: TypeAlias = Literal[
     "entry",
     "void",
     "budget",
+    "window",
+    "version",
+    "eligibility",
     "balance",
     "current",
     "log",
@@ -119,6 +124,9 @@ class AuditPart(Struct):
     opening_balances: RunningTotals | None = None  # None if its entries are not in sequence
     findings: list[Finding] = []  # about what could not even be read
     outcomes: DecodedOutcomes = field(default_factory=DecodedOutcomes)
+    number: int = 0
+    history: VersionHistory | None = None  # None if its rows have no known place in the log
+    earlier_versions: list[Version] = []  # what it cites for the history, from before the range
 
 
 class AuditScope(NamedTuple):
@@ -130,4 +138,5 @@ class AuditScope(NamedTuple):
     ids: frozenset[str]  # of the auctions to replay, or empty for all
     exact: bool
     prune_window: int  # how long an auction must have been sealed before a prune may delete it
+    windows: list[BillingWindow]  # in order of time, from the beginning
     trusted: Checkpoint | None  # one that the auditor saved earlier

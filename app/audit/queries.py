@@ -4,7 +4,18 @@ from collections.abc import Iterable, Iterator
 from typing import Any, get_args
 
 from more_itertools import chunked
-from sqlalchemy import ColumnElement, Connection, Row, Select, Text, bindparam, cast, func, select
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Row,
+    Select,
+    Text,
+    bindparam,
+    cast,
+    exists,
+    func,
+    select,
+)
 
 from app.auctions.record import Record
 from app.auctions.store import record_of
@@ -30,6 +41,7 @@ from app.storage.tables import within
 
 KEYS_AT_ONCE = 1000
 
+_VERSION_SUBJECT = versions.c.kind + " " + versions.c.id + " " + cast(versions.c.version, Text)
 _BY_ID = auctions.c.id.in_(bindparam("ids", expanding=True))
 _AUCTIONS = select(auctions).where(_BY_ID)
 _SIZES = select(
@@ -80,6 +92,25 @@ def read_versions(connection: Connection, keys: Iterable[VersionKey]) -> dict[Ve
     }
 
 
+def versions_sealed_before(
+    connection: Connection, kind: Kind, ids: Iterable[str], leaf: int, since: int
+) -> Iterator[VersionKey]:
+    """The versions sealed before a block's first leaf, without those replaced before `since`."""
+    later = versions.alias()
+    query = select(versions.c.id, versions.c.version).where(
+        versions.c.kind == kind,
+        versions.c.id.in_(bindparam("ids", expanding=True)),
+        exists().where(mentions.c.subject == _VERSION_SUBJECT, mentions.c.block < leaf),
+        ~exists().where(
+            later.c.id == versions.c.id,
+            later.c.kind == kind,
+            later.c.version > versions.c.version,
+            later.c.created_at < since,
+        ),
+    )
+    return (VersionKey(kind, *row) for row in _by_id(connection, query, ids))
+
+
 def keys_within(connection: Connection, period: Period) -> Iterator[RowKey]:
     """The key of every row whose own time is in the period, whether or not it has a leaf."""
     for key, columns, time in (
@@ -127,11 +158,10 @@ def _outermost_blocks(connection: Connection, period: Period) -> Iterator[int | 
         block = select(func.max(mentions.c.block)).where(mentions.c.subject == subject)
         return block.scalar_subquery().label("block")  # older ones are of pruned auctions
 
-    name = versions.c.kind + " " + versions.c.id + " " + cast(versions.c.version, Text)
     for found, time in (
         (blocks.c.start.label("block"), blocks.c.sealed_at),
         (newest_block_about(auctions.c.id), auctions.c.created_at),
-        (newest_block_about(name), versions.c.created_at),
+        (newest_block_about(_VERSION_SUBJECT), versions.c.created_at),
     ):
         block = select(found).select_from(time.table).where(*within(time, period)).subquery()
         yield from connection.execute(select(func.min(*block.c), func.max(*block.c))).one()

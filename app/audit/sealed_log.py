@@ -2,8 +2,11 @@
 ones that were sealed, and that each prune waited for the billing window to close.
 """
 
+import math
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from more_itertools import duplicates_everseen
@@ -11,11 +14,23 @@ from more_itertools import duplicates_everseen
 from app.audit.models import CLOCK_SKEW, AuditPart, AuditScope, CheckName, Finding, SealedRows
 from app.core import clock
 from app.sealed_log import merkle
-from app.sealed_log.leaves import AuctionKey, Leaf, Prune, RowKey, parse_leaf
+from app.sealed_log.leaves import (
+    AuctionKey,
+    Leaf,
+    Prune,
+    RowKey,
+    RowlessLeaf,
+    parse_leaf,
+    prunes_among,
+    windows_among,
+)
 from clearslot.proofs import Checkpoint, ProofError, verify_consistency
 from clearslot.wire.log import ConsistencyProof
 
 UNSEALED = "It is neither in the log nor waiting for it: the service did not write it."
+
+# How far behind the rows ahead of it a true row can be. No setting lets a commit take over an hour.
+_LONGEST_DELAY = clock.HOUR + CLOCK_SKEW
 
 
 class Deletion(NamedTuple):
@@ -24,18 +39,24 @@ class Deletion(NamedTuple):
     auction_id: str
     created_at: int
     pruned_at: int
+    prune_index: int  # of the prune's leaf
 
 
-def prunes_among(leaves: Iterable[Leaf]) -> dict[Leaf, Prune]:
-    parsed = [(leaf, parse_leaf(leaf.text)) for leaf in leaves if leaf.text.startswith("prune ")]
-    return {leaf: prune for leaf, prune in parsed if isinstance(prune, Prune)}
+class SealingDeadline(NamedTuple):
+    """A finding that holds if a row from after some moment comes before the row that it names."""
+
+    moment: int
+    finding: Finding
 
 
 def deletions(leaves: Iterable[Leaf], prunes: dict[Leaf, Prune]) -> dict[int | None, Deletion]:
     """By their indexes, the leaves of auctions that a prune later in the log has deleted."""
     named = {
-        (auction.leaf_index, auction.id): Deletion(auction.id, auction.created_at, prune.began_at)
-        for leaf, prune in prunes.items()
+        (auction.leaf_index, auction.id): Deletion(
+            auction.id, auction.created_at, prune.began_at, leaf.index
+        )
+        # Of two prunes that name it, the first counts.
+        for leaf, prune in sorted(prunes.items(), key=lambda item: -(item[0].index or 0))
         for auction in prune.auctions
         if leaf.index is not None and auction.leaf_index < leaf.index
     }
@@ -55,6 +76,8 @@ class LogCheck:
         self._part, self._scope = part, scope
         leaves = part.own.leaves + part.cited.leaves
         self._prunes = prunes_among(leaves)
+        windows = windows_among(leaves)
+        self._rowless = {*self._prunes, *windows}
         self.deleted = deletions(leaves, self._prunes)
         self.findings: list[Finding] = []
         self.leaf_of: dict[RowKey, Leaf] = {}  # also where the row is changed or missing
@@ -70,6 +93,34 @@ class LogCheck:
             if leaf and leaf.index is not None and type(moment) is int
         }
         self.newest = max(self._written_at.values(), default=0)
+        self.first_deadline: SealingDeadline | None = None  # for the parts before it to decide
+        self.horizon = math.inf  # `require_sealed_by` has no use for a later deadline
+        for leaf, window in windows.items():
+            if window not in scope.windows:
+                detail = f"It is {_where(leaf)}, but is not among those that the audit was given."
+                self._report(leaf.text, "log", detail)
+
+    def position(self, leaf: Leaf) -> float:
+        """A leaf's place in the log's order, in which those that wait come last."""
+        return self._waiting_positions.get(leaf, math.inf) if leaf.index is None else leaf.index
+
+    def require_sealed_by(self, deadline: int, key: RowKey, check: CheckName, when: str) -> None:
+        """Reports a row that is dated before a deadline, but was sealed well after it.
+
+        The time of a sealing is under no hash, but those of the rows ahead of it in the log are.
+        """
+        if (leaf := self.leaf_of.get(key)) is None or leaf.inherited:
+            return
+        detail = (
+            f"It is backdated: it was sealed behind rows from well after "
+            f"{clock.to_stored_text(deadline)}, when {when}."
+        )
+        late = SealingDeadline(deadline + _LONGEST_DELAY, Finding(str(key), check, detail))
+        if self._newest_ahead_of(leaf) > late.moment:
+            self.findings.append(late.finding)
+        elif self.first_deadline is None or late.moment < self.first_deadline.moment:
+            self.first_deadline = late
+            self.horizon = max(deadline, self.newest - _LONGEST_DELAY)
 
     def leaf_ranges(self) -> list[range]:
         """The runs of the part's own sealed leaves. An intact part has one."""
@@ -87,15 +138,11 @@ class LogCheck:
         been sealed before the rows ahead of it were written, and their times are hashed.
         """
         leaves = self._part.own.leaves + self._part.cited.leaves if self.deleted else []
-        newest = 0
-        for index, leaf in sorted((leaf.index, leaf) for leaf in leaves if leaf.index is not None):
-            newest = max(newest, self._written_at.get(index, 0))
-            if deletion := self.deleted.get(index):
-                sealed_at = max(leaf.sealed_at, max(deletion.created_at, newest) - CLOCK_SKEW)
-                window = self._scope.prune_window
-                if finding := check_deletion(
-                    deletion, None if leaf.inherited else sealed_at, window
-                ):
+        for leaf in dict.fromkeys(leaves):
+            if deletion := self.deleted.get(leaf.index):
+                written = max(deletion.created_at, self._newest_ahead_of(leaf))
+                sealed_at = None if leaf.inherited else max(leaf.sealed_at, written - CLOCK_SKEW)
+                if finding := check_deletion(deletion, sealed_at, self._scope.prune_window):
                     yield deletion, finding
 
     def first_deletion(self) -> Deletion | None:
@@ -103,6 +150,22 @@ class LogCheck:
         leaves = self._part.own.leaves if self.deleted else []
         own = (self.deleted.get(leaf.index) for leaf in leaves if not leaf.inherited)
         return min(filter(None, own), key=lambda deletion: deletion.pruned_at, default=None)
+
+    def _newest_ahead_of(self, leaf: Leaf) -> int:
+        indexes, newest = self._newest_by_index
+        return newest[bisect_left(indexes, self.position(leaf))]
+
+    @cached_property
+    def _newest_by_index(self) -> tuple[list[int], list[int]]:
+        """The indexes of the intact rows, and the latest time among the rows ahead of each."""
+        indexes = sorted(self._written_at)
+        return indexes, [*accumulate(map(self._written_at.__getitem__, indexes), max, initial=0)]
+
+    @cached_property
+    def _waiting_positions(self) -> dict[Leaf, int]:
+        return {
+            leaf: n for n, leaf in enumerate(self._part.own.leaves, self._scope.checkpoint.size)
+        }
 
     def _check_root(self, leaves: list[Leaf]) -> bytes | None:
         """Returns the root at the trusted checkpoint's size, if this part's hashes give it."""
@@ -128,8 +191,8 @@ class LogCheck:
     def _match(self, rows: SealedRows) -> list[Leaf | None]:
         """Returns the leaf of each row, or None for a row that is not exactly as it was sealed."""
         leaves = rows.leaves
-        if self._prunes:  # neither a prune nor an auction that it deleted has a row
-            leaves = [e for e in leaves if e.index not in self.deleted and e not in self._prunes]
+        if self._rowless:  # a pruned auction has no row either
+            leaves = [e for e in leaves if e.index not in self.deleted and e not in self._rowless]
         unmatched = {leaf.text: leaf for leaf in reversed(leaves)}
         for leaf in leaves if len(unmatched) < len(leaves) else ():
             if (first := unmatched[leaf.text]) is not leaf:
@@ -152,7 +215,7 @@ class LogCheck:
         sealed = set()
         for leaf in leaves:
             key = parse_leaf(leaf.text)
-            assert not isinstance(key, Prune)
+            assert not isinstance(key, RowlessLeaf)
             sealed.add(str(key))
             self.leaf_of[key] = leaf
             if str(key) in leafless:

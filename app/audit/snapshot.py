@@ -3,22 +3,21 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 from more_itertools import chunked
 from sqlalchemy import Connection
 
-from app.auctions.record import Record
-from app.auctions.store import ad_loader
 from app.audit import queries
 from app.audit.checks import AuditSummary, PartResult, check_part
+from app.audit.citations import Citations
 from app.audit.derived_tables import OpeningBalances, check_balances, check_latest_versions
 from app.audit.disk_dict import DiskDict
-from app.audit.ledger import PAID_EVENT
-from app.audit.models import AuditPart, AuditScope, DecodedOutcomes, Finding, SealedRows
+from app.audit.models import AuditPart, AuditScope, Finding, SealedRows
 from app.audit.queries import KEYS_AT_ONCE, WaitingLeaves
-from app.audit.sealed_log import UNSEALED, check_consistency, deletions, prunes_among
-from app.core import clock
+from app.audit.sealed_log import UNSEALED, check_consistency, deletions
+from app.billing.window import window_leaves
 from app.core.clock import Period
 from app.core.parallel import on_cores
 from app.sealed_log import merkle, tree
@@ -26,13 +25,13 @@ from app.sealed_log.leaves import (
     AuctionKey,
     Leaf,
     LedgerKey,
-    Prune,
     RowKey,
+    RowlessLeaf,
     VersionKey,
     auction_leaf,
-    entries_subject,
     parse_leaf,
     prune_subject,
+    prunes_among,
 )
 from app.sealed_log.tree import StoredTree
 from app.storage.database import Database
@@ -44,7 +43,7 @@ _ROW_BYTES = 600  # about the size of a leaf and a small row
 class _Wanted(NamedTuple):
     """A row to read into a part."""
 
-    key: RowKey | Prune
+    key: RowKey | RowlessLeaf
     leaf: Leaf | None  # None for a row that the log does not have
 
     @property
@@ -81,7 +80,9 @@ class Snapshot:
         self.leaf_range = queries.leaf_range(connection, period, self.checkpoint.size)
         self.left_out = 0  # the period's rows that wait, if only sealed ones were asked for
         self._part_bytes, self._seen = part_bytes, seen
-        self._citations = _Citations(self, seen)
+        self.window_leaves = window_leaves(connection)
+        self._citations = Citations(connection, self.tree, waiting, seen, self.leaf_range.start)
+        self._numbers = count()
         self._balances = OpeningBalances(connection, from_start=self.leaf_range.start == 0)
 
     def parts(self, *, sealed_only: bool = False) -> Iterator[AuditPart]:
@@ -123,7 +124,10 @@ class Snapshot:
     def _parts(self, rows: Iterable[_Wanted], *, in_sequence: bool = False) -> Iterator[AuditPart]:
         for group in self._groups(rows):
             part = self._read(group)
-            self._citations.add_to(part)
+            part.number = next(self._numbers)
+            if part.number == 0:  # every part is judged by these, and one ties them to the log
+                part.cited.leaves += self.window_leaves
+            self._citations.add_to(part, with_history=in_sequence)
             leaves = part.own.leaves + part.cited.leaves
             if indexes := sorted({leaf.index for leaf in leaves if leaf.index is not None}):
                 part.hashes = self.tree.hashes([*merkle.gaps(indexes, self.checkpoint.size)])
@@ -165,7 +169,7 @@ class Snapshot:
         part = AuditPart(own, SealedRows(tree.about(connection, map(prune_subject, gone))))
         deleted = deletions(own.leaves, prunes_among(part.cited.leaves))
         for key, leaf in group:
-            has_no_row = isinstance(key, Prune) or (leaf and leaf.index in deleted)
+            has_no_row = isinstance(key, RowlessLeaf) or (leaf and leaf.index in deleted)
             if has_no_row or not self._seen.add(str(key)):
                 continue
             if isinstance(key, AuctionKey) and key.id in auctions:
@@ -181,92 +185,6 @@ class Snapshot:
 
 def _parsed(leaves: Iterable[Leaf]) -> Iterator[_Wanted]:
     return (_Wanted(parse_leaf(leaf.text), leaf) for leaf in leaves)
-
-
-class _Citations:
-    """Finds the rows and leaves elsewhere in the log that a part's own rows refer to."""
-
-    def __init__(self, snapshot: Snapshot, seen: DiskDict) -> None:
-        self._connection, self._tree, self._seen = snapshot.connection, snapshot.tree, seen
-        self._waiting, self._first_leaf = snapshot.waiting, snapshot.leaf_range.start
-        self._ad_loader = ad_loader(lambda query: query(snapshot.connection))
-
-    def add_to(self, part: AuditPart) -> None:
-        """Fills in what the part cites, and gives its auctions their stored ads."""
-        own, cited = part.own, part.cited
-        cited.leaves += self._pruned_before_the_range(own)
-        self._cite_auctions(own, cited)
-        self._cite_charges(own, cited)
-        keys = {*_campaign_versions(own, cited), *self._next_campaign_versions(own)}
-        keys -= {VersionKey(each.kind, each.id, each.version) for each in own.versions}
-        keys.update(self._newly_used_ads(own.auctions))
-        cited.versions = [*queries.read_versions(self._connection, keys).values()]
-        cited.leaves += tree.about(self._connection, map(str, keys)) + self._waiting.of(keys)
-        cited.leaves = [*dict.fromkeys(cited.leaves)]
-
-    def _pruned_before_the_range(self, own: SealedRows) -> Iterator[Leaf]:
-        """The leaves of pruned auctions that no part has. They show whether a prune was early."""
-        for prune in prunes_among(own.leaves).values():
-            for index, auction_id, _ in prune.auctions:
-                leaf = self._tree.leaf(index) if 0 <= index < self._first_leaf else None
-                if leaf and parse_leaf(leaf.text) == AuctionKey(auction_id):
-                    yield leaf
-
-    def _cite_auctions(self, own: SealedRows, cited: SealedRows) -> None:
-        """Cites the auction of each entry, or the prune that deleted it."""
-        here = {(record.id, clock.from_stored_text(record.created_at)) for record in own.auctions}
-        billed = {(entry.auction_id, entry.auction_created_at) for entry in own.entries}
-        ids = {str(auction_id) for auction_id, _ in billed - here}
-        cited.leaves += tree.about(self._connection, [*ids, *map(prune_subject, ids)])
-        for record in queries.read_auctions(self._connection, ids).values():
-            waiting = self._waiting.of([AuctionKey(record.id)])
-            # One that only reuses a pruned id is not needed, and an archive could not prove it.
-            if not waiting or (record.id, clock.from_stored_text(record.created_at)) in billed:
-                cited.leaves += waiting
-                cited.auctions.append(record)
-
-    def _cite_charges(self, own: SealedRows, cited: SealedRows) -> None:
-        """Cites the charge that each void credits."""
-        keys = {
-            LedgerKey(e.auction_created_at, e.auction_id, e.slot, PAID_EVENT.get(e.pricing, ""))
-            for e in own.entries
-            if e.type == "void"
-        }
-        if not keys:
-            return
-        keys -= {LedgerKey(*entry.key) for entry in own.entries}
-        found = tree.about(self._connection, (entries_subject(str(k.auction_id)) for k in keys))
-        cited.leaves += [leaf for leaf in found if parse_leaf(leaf.text) in keys]
-        cited.leaves += self._waiting.of(keys)
-        cited.entries = [*queries.read_entries(self._connection, keys).values()]
-
-    def _next_campaign_versions(self, own: SealedRows) -> Iterator[VersionKey]:
-        """The sealed successors of the entries' campaign versions, which show when those ended."""
-        used = {(e.campaign, e.campaign_version) for e in own.entries}
-        keys = (VersionKey("campaign", str(id), n + 1) for id, n in used if type(n) is int)
-        found = (parse_leaf(leaf.text) for leaf in tree.about(self._connection, map(str, keys)))
-        return (key for key in found if isinstance(key, VersionKey))
-
-    def _newly_used_ads(self, records: list[Record]) -> list[VersionKey]:
-        """Gives records their ads, and returns the versions that no earlier part used.
-
-        Each is cited only once, since a catalog can be larger than a part.
-        """
-        keys = (VersionKey("ad", *version) for version in sorted(self._ad_loader.fill(records)))
-        return [key for key in keys if self._seen.add(f"cited {key}")]
-
-
-def _campaign_versions(own: SealedRows, cited: SealedRows) -> Iterator[VersionKey]:
-    """The versions that the entries were recorded under, and that their auctions ran under."""
-    for entry in own.entries:
-        if entry.campaign is not None and entry.campaign_version is not None:
-            yield VersionKey("campaign", entry.campaign, entry.campaign_version)
-    wins = {(e.auction_id, e.slot) for e in own.entries if e.sequence is not None}
-    ids, outcomes = {auction_id for auction_id, _ in wins}, DecodedOutcomes()
-    for record in own.auctions + cited.auctions:
-        for slot in (record.id in ids and outcomes[record.outcome]) or ():
-            if (won := slot.winner) and won.campaign and (record.id, slot.id) in wins:
-                yield VersionKey("campaign", won.campaign, won.campaign_version or 0)
 
 
 class DatabaseSource:

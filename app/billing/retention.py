@@ -4,6 +4,7 @@ A prune must not be a way to hide a deletion. So it takes only auctions that hav
 for a billing window, and adds a leaf that names them.
 """
 
+import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -39,6 +40,9 @@ def prune(database: Database, before: int, event_window: int) -> Iterator[Pruned
         last = rows[-1]
         query = partial(_sealed_by, rows=rows, moment=began_at - event_window)
         prunable = database.read(query, LONG_SECONDS)
+        if prunable:  # an event that arrived just in time may still be on its way to the ledger
+            closed = max(a.created_at for a in prunable.values()) + event_window
+            time.sleep(max(database.timeout - (clock.now() - closed) / clock.SECOND, 0))
         work = partial(_delete, prunable=prunable, began_at=began_at)
         deleted = database.write(work, LONG_SECONDS) if prunable else 0
         yield PrunedBatch(deleted, len(rows) - len(prunable))
@@ -69,6 +73,8 @@ def _sealed_by(
 
 def _delete(connection: Connection, prunable: dict[str, PrunedAuction], began_at: int) -> int:
     """Deletes those of these auctions that are still there, and seals a leaf that names them."""
+    while sealing.seal_queued(connection)[1]:  # an entry sealed after its prune is a finding
+        pass
     peaks = sealing.lock(connection)  # which also keeps out another prune
     rows = connection.execute(_AUCTIONS.where(auctions.c.id.in_([a.id for a in prunable.values()])))
     gone = sorted(filter(None, (prunable.get(auction_leaf(row.id, row.digest)) for row in rows)))

@@ -14,6 +14,7 @@ from app.billing import reports
 from app.billing.events import read_events
 from app.billing.ledger import bill_events
 from app.billing.reports import LedgerFilterQuery
+from app.billing.window import WindowRecorder
 from app.budgets.cache import CampaignTrackers
 from app.budgets.store import BudgetUpdates
 from app.web.bodies import json_response, read_body
@@ -128,4 +129,8 @@ async def list_entries(
     return json_response(await worker_of(request).report(query))
 
 
-feature = Feature(router, [BillingMetrics], {"POST /v1/events": express(report_events, Role.SERVE)})
+feature = Feature(
+    router,
+    [BillingMetrics, WindowRecorder],
+    {"POST /v1/events": express(report_events, Role.SERVE)},
+)

@@ -14,11 +14,13 @@ from app.audit.checks import AuditSource, AuditSummary
 from app.audit.disk_dict import DiskDict
 from app.audit.models import AuditScope, Finding
 from app.audit.snapshot import DatabaseSource, snapshot_of
+from app.billing.window import FIRST_WINDOW
 from app.cli.common import current_database, open_input, say
 from app.cli.report import AuditReport, describe
 from app.core.clock import DAY, Period
 from app.core.errors import ClearslotError
 from app.core.settings import Settings
+from app.sealed_log.leaves import BillingWindow, Leaf, windows_among
 from clearslot.proofs import Checkpoint, ProofError, read_checkpoint
 from clearslot.wire.log import ConsistencyProof
 
@@ -31,9 +33,19 @@ class AuditOptions(NamedTuple):
     exact: bool
     trusted: Checkpoint | None  # from --checkpoint
 
-    def scope(self, checkpoint: Checkpoint, leaf_range: range | None, window: int) -> AuditScope:
+    def scope(
+        self,
+        checkpoint: Checkpoint,
+        leaf_range: range | None,
+        prune_window: int,
+        window_leaves: list[Leaf],
+        first_window: BillingWindow = FIRST_WINDOW,
+    ) -> AuditScope:
         period, ids, exact, trusted = self
-        return AuditScope(checkpoint, leaf_range, period, ids, exact, window, trusted)
+        windows = [first_window, *sorted(windows_among(window_leaves).values())]
+        return AuditScope(
+            checkpoint, leaf_range, period, ids, exact, prune_window, windows, trusted
+        )
 
 
 @contextmanager
@@ -65,7 +77,8 @@ def audit_database(
     period = Period() if options.ids else options.period
     with current_database(url) as database, snapshot_of(database, period) as snapshot:
         leaves = None if options.ids else snapshot.leaf_range
-        scope = options.scope(snapshot.checkpoint, leaves, Settings.load().event_window)
+        window = Settings.load().event_window
+        scope = options.scope(snapshot.checkpoint, leaves, window, snapshot.window_leaves)
         return _audit(DatabaseSource(snapshot, scope), report, bar)
 
 
@@ -80,6 +93,7 @@ def audit_archive(
     proof: list[bytes] | None,
 ) -> int:
     from app.archives.auditing import Archive, ArchiveSource
+    from app.archives.layout import FIRST_FORMAT
 
     archive, settings = Archive(location, scheduler, say), Settings.load()
     window = settings.event_window
@@ -87,7 +101,10 @@ def audit_archive(
         window = max(window, round(archive.manifest.event_window_days * DAY))
     checkpoint = archive.checkpoint(None if options.trusted else public_key)
     options = options._replace(period=archive.overlap(options.period))
-    scope = options.scope(checkpoint, archive.leaf_range(), window)
+    first = FIRST_WINDOW
+    if archive.manifest.format == FIRST_FORMAT:  # whose log does not say, so the longest counts
+        first = BillingWindow(first.since, max(first.length, window))
+    scope = options.scope(checkpoint, archive.leaf_range(), window, archive.window_leaves(), first)
     return _audit(ArchiveSource(archive, scope, proof), report, bar)
 
 

@@ -107,6 +107,10 @@ def describe(summary: AuditSummary, waiting: int, extends: Checkpoint | None) ->
             {"at": to_stored_text(at), "auctions": count, "flagged": at in summary.early_prunes}
             for at, count in sorted(summary.prunes.items())
         ],
+        "billing_windows": [
+            {"from": to_stored_text(window.since) if n else None, "days": window.length / DAY}
+            for n, window in enumerate(scope.windows)
+        ],
         "log": {
             "origin": scope.checkpoint.origin,
             "size": scope.checkpoint.size,
@@ -127,6 +131,8 @@ def _print_description(description: dict[str, Any]) -> None:
         print(f"Ledger: {description['entries']:,} entries, {apart}.")
         headings = [f"{'>' * (n > 1)}{name.title()}" for n, name in enumerate(totals[0])]
         print_table(headings, (list(row.values()) for row in totals))
+    for change in description["billing_windows"][1:]:
+        print(f"Billing window: {change['days']:g} days from {change['from']}.")
     for prune in description["prunes"]:
         verdict = "too soon for" if prune["flagged"] else "after"
         window = f"a billing window of {log['event_window_days']:g} days"

@@ -8,11 +8,15 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
 from hashlib import sha256
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 from urllib.parse import quote, unquote
 
 import msgspec
 from msgspec import Struct
+
+T = TypeVar("T")
+
+WINDOW_SUBJECT = "billing window"
 
 _canonical_json = msgspec.json.Encoder(order="sorted").encode
 
@@ -79,6 +83,16 @@ class Prune(Struct, frozen=True):
     auctions: tuple[PrunedAuction, ...]
 
 
+class BillingWindow(Struct, frozen=True, order=True):
+    """For how long after an auction its events are billed, from some time on. It has no row."""
+
+    since: int
+    length: int
+
+
+RowlessLeaf: TypeAlias = Prune | BillingWindow
+
+
 class _EntryFields(Protocol):
     """What a leaf spells out of `app.billing.tables.Entry`, which lies above this package."""
 
@@ -121,7 +135,11 @@ def prune_leaf(began_at: int, auctions: Iterable[PrunedAuction]) -> str:
     return " ".join(["prune", str(began_at), *(",".join(map(str, each)) for each in auctions)])
 
 
-def parse_leaf(text: str) -> RowKey | Prune:
+def window_leaf(window: BillingWindow) -> str:
+    return f"{WINDOW_SUBJECT} {window.since},{window.length}"
+
+
+def parse_leaf(text: str) -> RowKey | RowlessLeaf:
     """The key of the row that a leaf seals, or the whole of a leaf that has no row."""
     with suppress(ValueError):
         match text.split(" "):
@@ -133,9 +151,25 @@ def parse_leaf(text: str) -> RowKey | Prune:
                 fields = (auction.split(",") for auction in auctions)
                 pruned = (PrunedAuction(int(index), id, int(at)) for index, id, at in fields)
                 return Prune(int(began_at), tuple(pruned))
+            case ["billing", "window", numbers]:
+                since, length = map(int, numbers.split(","))
+                return BillingWindow(since, length)
             case [kind, id, version, _]:
                 return VersionKey(kind, id, int(version))
     return DamagedKey(text.rsplit(" ", 2 if text.startswith("entry ") else 1)[0])
+
+
+def prunes_among(leaves: Iterable[Leaf]) -> dict[Leaf, Prune]:
+    return _parsed_among(leaves, "prune ", Prune)
+
+
+def windows_among(leaves: Iterable[Leaf]) -> dict[Leaf, BillingWindow]:
+    return _parsed_among(leaves, WINDOW_SUBJECT, BillingWindow)
+
+
+def _parsed_among(leaves: Iterable[Leaf], start: str, kind: type[T]) -> dict[Leaf, T]:
+    parsed = [(leaf, parse_leaf(leaf.text)) for leaf in leaves if leaf.text.startswith(start)]
+    return {leaf: content for leaf, content in parsed if isinstance(content, kind)}
 
 
 # Sealing calls the next two for every leaf, so they read only the words that they need.

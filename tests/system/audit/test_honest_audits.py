@@ -21,6 +21,7 @@ from app.core import clock
 from app.core.clock import DAY, HOUR, MINUTE, SECOND
 from app.core.settings import Settings
 from app.sealed_log import sealing, tree
+from app.service import demo
 from app.storage.database import Database
 from app.storage.schema import migrate
 from harness.clusters import cluster
@@ -79,6 +80,20 @@ def test_an_upgraded_database_is_sealed_whole_and_can_be_pruned(tmp_path, databa
         assert done.stdout == f"Deleted {len(tables['auctions'])} auctions.\n"
         after = audit(database_url=database)
     assert (after.found, after.entries_of_pruned) == (set(), len(tables["ledger"]))
+
+
+def test_a_longer_billing_window_of_an_earlier_release_raises_no_alarm(
+    tmp_path, database, released
+):
+    entry = released["tables"]["ledger"][0] | {"auction_id": "pruned-by-the-old-release"}
+    entry["auction_created_at"] = entry["recorded_at"] - 11 * DAY - HOUR
+    with Database(Settings(database_url=database)) as store:
+        migrate(store, released["revision"])
+    insert_rows(database, {"ledger": [entry]})
+    run("migrate", database_url=database)
+    for source in (["--database-url", database], ["--archive", archive(tmp_path / "a", database)]):
+        result = audit(*source)
+        assert (result.found, [each["days"] for each in result.billing_windows]) == (set(), [7, 12])
 
 
 def test_what_an_old_replica_wrote_during_an_upgrade_can_be_adopted(database, released):
@@ -218,6 +233,43 @@ def test_two_replicas_killed_under_load_leave_a_whole_log(tmp_path, postgresql):
     tables = ("auctions", "ledger", "versions")
     rows = sum(sql(postgresql, f"SELECT count(*) FROM {table}")[0][0] for table in tables)
     assert (result.log["size"], result.confirmed >= len(answered)) == (rows, True)
+
+
+def test_edits_pauses_kills_and_a_prune_under_traffic_raise_no_alarm(tmp_path, postgresql):
+    with opened(postgresql) as store:
+        happen(store, MIDNIGHT, ["old-0", "old-1"], [("old-0", "click")])
+    edits = [
+        ("campaigns/winter", {"status": "paused"}),
+        ("ads/boot", {"value": 0.8}),
+        ("campaigns/winter", {"status": "active", "total_budget": None}),
+        ("ads/tent", {"status": "paused"}),
+        ("campaigns/spring", {"daily_budget": 0}),
+        ("campaigns/winter", {"ends_at": clock.to_text(clock.now())}),
+    ]
+    with Server(tmp_path, postgresql) as first, Server(tmp_path, postgresql) as second:
+        stock(first, total_budget=5.5)
+        with traffic([first, second]) as answered:
+            for path, change in edits:
+                wait_for_more(answered, 20)
+                assert second.http.patch(f"/v1/{path}", json=change).status_code == 200
+                if path == "ads/tent":
+                    middle = clock.to_text(clock.now())
+                    first.kill()
+                    pruning = run("prune", "--before", "2999-01-01", "-y", database_url=postgresql)
+                    assert "Deleted 2" in pruning.stdout
+            wait_for_more(answered, 20)
+            second.kill()
+    for number, period in enumerate(([], ["--from", middle])):
+        assert audit(*period, database_url=postgresql).found == set()
+        result = audit("--archive", archive(tmp_path / str(number), postgresql, *period))
+        assert (result.found, result.confirmed >= 60) == (set(), True)
+
+
+def test_days_of_edits_and_pacing_raise_no_alarm(tmp_path, sqlite):
+    demo.fill(Settings(database_url=sqlite), 300)
+    period = "--from", clock.to_text(clock.now() - 2 * DAY)
+    assert audit(database_url=sqlite).found == set()
+    assert audit("--archive", archive(tmp_path / "a", sqlite, *period)).found == set()
 
 
 def three_days(store):
