@@ -46,7 +46,7 @@ async def floors_page(
 @router.get("/ads/{id}/landscape", dependencies=[NEEDS_AUDIT_OR_MANAGE])
 async def landscape_page(request: Request, name: Id, period: InPeriod) -> Response:
     worker, hide_prices = worker_of(request), Role.AUDIT not in roles_of(request)
-    work = partial(landscape_of, worker.database, name, period, discreet=hide_prices)
+    work = partial(landscape_of, worker.database, name, period, hide_prices=hide_prices)
     landscape = await worker.component(forecast_executor).run(work)
     return render(request, "landscape.html", landscape=landscape, charts=_value_charts(landscape))
 

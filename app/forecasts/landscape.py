@@ -138,8 +138,8 @@ _REACH = 3  # times its value now
 _USUAL_VALUE = {"cpc": 1.0, "cpm": 10.0}  # to lay out the range for an ad whose value is 0
 
 
-def landscape_of(database: Database, name: str, period: Period, *, discreet: bool) -> Landscape:
-    """`discreet` is for a reader who may not see bids, which one auction's prices give away."""
+def landscape_of(database: Database, name: str, period: Period, *, hide_prices: bool) -> Landscape:
+    """`hide_prices` is for a reader who may not see bids, which one auction's prices give away."""
     ad, currency = database.read(partial(_ad_and_currency, name=name))
     value, search = _value(ad), Search(database, [name], period)
     values = _values_to_try(value or _USUAL_VALUE[ad.pricing])
@@ -154,12 +154,12 @@ def landscape_of(database: Database, name: str, period: Period, *, discreet: boo
         if len(rows) == MOST_COUNTED:
             break
 
-    shown = rows if len(rows) >= notes.FEW or not discreet else []
+    shown = rows if len(rows) >= notes.FEW or not hide_prices else []
     columns = zip(values, zip(*shown, strict=True), strict=False)
-    points = [_point(tried, wins, discreet=discreet) for tried, wins in columns]
+    points = [_point(tried, wins, hide_prices=hide_prices) for tried, wins in columns]
     counts = search.searched, len(rows), dict(excluded.most_common())
     landscape = Landscape(name, ad.pricing, currency, value, *counts, points, "")
-    landscape.note = notes.about_search(landscape, discreet=discreet)
+    landscape.note = notes.about_search(landscape, hide_prices=hide_prices)
     return landscape
 
 
@@ -203,8 +203,8 @@ def _wins(
         return "too_large"
 
 
-def _point(value: float, wins: Sequence[Win | None], *, discreet: bool) -> LandscapePoint:
+def _point(value: float, wins: Sequence[Win | None], *, hide_prices: bool) -> LandscapePoint:
     won = [win for win in wins if win]
     clicks, spend = math.fsum(win.clicks for win in won), math.fsum(win.spend for win in won)
-    shown = float(f"{spend:.2g}") if discreet else round(spend, 9)
+    shown = float(f"{spend:.2g}") if hide_prices else round(spend, 9)
     return LandscapePoint(value, len(won), round(clicks, 9), shown)

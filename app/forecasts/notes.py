@@ -40,7 +40,7 @@ def about_sample(curve: FloorCurve) -> str:
     return " ".join(filter(None, parts))
 
 
-def about_search(landscape: Landscape, *, discreet: bool) -> str:
+def about_search(landscape: Landscape, *, hide_prices: bool) -> str:
     searched, count = landscape.searched, landscape.auctions
     if not searched:
         return "No auction is stored for this period, so there is nothing to estimate from."
@@ -62,7 +62,7 @@ def about_search(landscape: Landscape, *, discreet: bool) -> str:
             "That is too few to rely on." * (count < FEW),
             "The figures are totals over the auctions that it took part in. Other bids, caps and "
             "paces are held fixed, and spend does not stop at the budget.",
-            "Spend is rounded to two digits." * discreet,
+            "Spend is rounded to two digits." * hide_prices,
         ]
     return " ".join(filter(None, parts))
 

@@ -39,8 +39,8 @@ async def get_landscape(
     the `manage` or `audit` role. Without `audit`, it takes 20 such auctions to get figures, and
     spend is rounded to two digits.
     """
-    worker, discreet = worker_of(request), not await _may_see_bids(request)
-    work = partial(landscape_of, worker.database, name, period, discreet=discreet)
+    worker, hide_prices = worker_of(request), not await _may_see_bids(request)
+    work = partial(landscape_of, worker.database, name, period, hide_prices=hide_prices)
     return json_response(await worker.component(forecast_executor).run(work))
 
 

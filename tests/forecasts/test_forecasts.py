@@ -100,7 +100,7 @@ def market(url, seed, count):
 def test_a_landscape_is_what_solving_again_gives(sqlite, seed):
     with market(sqlite, seed, 24) as (database, ads, shapes, pages):
         for name, ad in ads.items():
-            found = landscape_of(database, name, ALWAYS, discreet=False)
+            found = landscape_of(database, name, ALWAYS, hide_prices=False)
             its = [(n, *p) for n, p in enumerate(pages) if name in p[0]["candidates"]["ads"]]
             assert (found.searched, found.auctions) == (24, len(its))
             assert found.value in [point.value for point in found.points]
@@ -245,6 +245,6 @@ def test_the_search_is_bounded_and_takes_menus_where_there_is_no_tie(sqlite, mon
     ]
     contents = [CampaignContent("c", 1, "acme", "USD"), *ads.values()]
     with holding(sqlite, auctions, contents) as database:
-        old, new = (landscape_of(database, name, ALWAYS, discreet=False) for name in ads)
+        old, new = (landscape_of(database, name, ALWAYS, hide_prices=False) for name in ads)
     assert (old.points, new.points[-1].wins) == ([], 10)
     assert "none of the period's latest 10 auctions" in old.note
