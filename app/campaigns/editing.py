@@ -101,15 +101,10 @@ def _next_campaign(
     connection: Connection, edit: Edit, stored: Version | None, settings: Settings
 ) -> CampaignContent:
     before = read_campaign(stored.content) if stored else None
-    fields = (
-        merge_patch(campaign_fields(before), edit.fields) if before and edit.merge else edit.fields
-    )
-    after = revise_campaign(edit.id, before, fields, settings)
-    if (
-        before
-        and before.time_zone != after.time_zone
-        and lock_and_find_billed(connection, [edit.id])
-    ):
+    base = campaign_fields(before) if before and edit.merge else {}
+    after = revise_campaign(edit.id, before, merge_patch(base, edit.fields), settings)
+    zone_changed = before and before.time_zone != after.time_zone
+    if before and zone_changed and lock_and_find_billed(connection, [edit.id]):
         raise InvalidError.of([zone_fault(before)])
     return after
 
@@ -118,7 +113,7 @@ def _next_ad(
     connection: Connection, edit: Edit, stored: Version | None, settings: Settings
 ) -> AdContent:
     before = read_ad(stored.content) if stored else None
-    fields = merge_patch(ad_fields(before), edit.fields) if before and edit.merge else edit.fields
+    fields = merge_patch(ad_fields(before) if before and edit.merge else {}, edit.fields)
     claimed = fields.pop("advertiser", None)
     sent = to_struct(fields, Ad)
     advertiser = before.advertiser if before else _advertiser_of(connection, str(sent.campaign))

@@ -22,7 +22,7 @@ from app.campaigns.store import Filter
 from app.campaigns.validation import id_fault, read_fields
 from app.core.errors import InvalidError, MalformedError
 from app.web.bodies import json_response, read_body
-from app.web.openapi import documented
+from app.web.openapi import Content, documented
 from app.web.parameters import KNOWN_QUERY, advertiser_filter
 from app.web.worker import Feature, worker_of
 from clearslot.wire.campaigns import (
@@ -49,7 +49,6 @@ Limit = Annotated[int, Query(ge=1, le=1000, description="Items on a page.")]
 Cursor = Annotated[str | None, Query(description="The last page's `next_cursor`.")]
 
 LARGEST_BODY = 2**20
-_READ_ACCESS = [MANAGE_OR_AUDIT, KNOWN_QUERY]
 _WRITE_ACCESS = [MANAGE, KNOWN_QUERY]
 _NOT_FOUND = {404: "None has this id."}
 
@@ -97,18 +96,24 @@ ExpectedVersions = Annotated[Container[int] | None, Depends(_expected_versions)]
 Filters = Annotated[Filter, Depends(read_filter)]
 
 
-def _write_docs(
-    answer: type, body: type, example: Mapping[str, Any], *, creates: bool
+def _writing(
+    answer: type, body: type, example: Mapping[str, Any], *, creates: bool = False
 ) -> dict[str, Any]:
-    """Describe a PUT or PATCH route for OpenAPI."""
+    """Return the role check and the OpenAPI description of a PUT or PATCH route."""
     answers = {200: (answer, "The current version: a new one, if anything changed.")}
-    return documented(
+    return {"dependencies": _WRITE_ACCESS} | documented(
         answers | ({201: (answer, "The first version.")} if creates else {}),
         body=body,
         examples={"example": {"value": example}},
         errors={412: "It is not at the version that `If-Match` or `If-None-Match` asks for."}
         | ({} if creates else _NOT_FOUND),
     )
+
+
+def _reading(answer: Content, description: str, *, by_id: bool = False) -> dict[str, Any]:
+    """Return the role check and the OpenAPI description of a GET route."""
+    docs = documented({200: (answer, description)}, errors=_NOT_FOUND if by_id else {})
+    return {"dependencies": [MANAGE_OR_AUDIT, KNOWN_QUERY]} | docs
 
 
 async def _write(
@@ -135,8 +140,7 @@ def _response_with_etag(answer: object, version: int, status: int = 200) -> Resp
 @router.put(
     "/campaigns/{id}",
     summary="Make or replace a campaign",
-    dependencies=_WRITE_ACCESS,
-    **_write_docs(StoredCampaign, Campaign, _CAMPAIGN_EXAMPLE, creates=True),
+    **_writing(StoredCampaign, Campaign, _CAMPAIGN_EXAMPLE, creates=True),
 )
 async def put_campaign(request: Request, name: Id, expected_versions: ExpectedVersions) -> Response:
     """A field left out takes its default. A retry is safe. Needs the `manage` role."""
@@ -146,8 +150,7 @@ async def put_campaign(request: Request, name: Id, expected_versions: ExpectedVe
 @router.patch(
     "/campaigns/{id}",
     summary="Change a campaign",
-    dependencies=_WRITE_ACCESS,
-    **_write_docs(StoredCampaign, CampaignPatch, {"daily_budget": "75.50"}, creates=False),
+    **_writing(StoredCampaign, CampaignPatch, {"daily_budget": "75.50"}),
 )
 async def patch_campaign(
     request: Request, name: Id, expected_versions: ExpectedVersions
@@ -156,12 +159,7 @@ async def patch_campaign(
     return await _write(request, "campaign", name, expected_versions)
 
 
-@router.get(
-    "/campaigns",
-    summary="List campaigns",
-    dependencies=_READ_ACCESS,
-    **documented({200: (CampaignPage, "One page.")}),
-)
+@router.get("/campaigns", summary="List campaigns", **_reading(CampaignPage, "One page."))
 async def list_campaigns(
     request: Request, filters: Filters, limit: Limit = 50, cursor: Cursor = None
 ) -> Response:
@@ -177,8 +175,7 @@ async def list_campaigns(
 @router.get(
     "/campaigns/{id}",
     summary="Fetch a campaign",
-    dependencies=_READ_ACCESS,
-    **documented({200: (CampaignProgress, "The current version.")}, errors=_NOT_FOUND),
+    **_reading(CampaignProgress, "The current version.", by_id=True),
 )
 async def fetch_campaign(request: Request, name: Id) -> Response:
     """With what it has spent, and whether it is serving. Needs the `manage` or `audit` role."""
@@ -193,8 +190,7 @@ async def fetch_campaign(request: Request, name: Id) -> Response:
 @router.get(
     "/campaigns/{id}/versions",
     summary="List a campaign's versions",
-    dependencies=_READ_ACCESS,
-    **documented({200: (CampaignVersions, "One page.")}, errors=_NOT_FOUND),
+    **_reading(CampaignVersions, "One page.", by_id=True),
 )
 async def list_campaign_versions(
     request: Request, name: Id, limit: Limit = 50, cursor: Cursor = None
@@ -208,8 +204,7 @@ async def list_campaign_versions(
 @router.put(
     "/ads/{id}",
     summary="Make or replace an ad",
-    dependencies=_WRITE_ACCESS,
-    **_write_docs(StoredAd, Ad, _AD_EXAMPLE, creates=True),
+    **_writing(StoredAd, Ad, _AD_EXAMPLE, creates=True),
 )
 async def put_ad(request: Request, name: Id, expected_versions: ExpectedVersions) -> Response:
     """Make its campaign first. A retry is safe. Needs the `manage` role."""
@@ -217,10 +212,7 @@ async def put_ad(request: Request, name: Id, expected_versions: ExpectedVersions
 
 
 @router.patch(
-    "/ads/{id}",
-    summary="Change an ad",
-    dependencies=_WRITE_ACCESS,
-    **_write_docs(StoredAd, AdPatch, {"status": "paused"}, creates=False),
+    "/ads/{id}", summary="Change an ad", **_writing(StoredAd, AdPatch, {"status": "paused"})
 )
 async def patch_ad(request: Request, name: Id, expected_versions: ExpectedVersions) -> Response:
     """Send only what changes, as a JSON Merge Patch (RFC 7396). Needs the `manage` role."""
@@ -228,10 +220,7 @@ async def patch_ad(request: Request, name: Id, expected_versions: ExpectedVersio
 
 
 @router.get(
-    "/ads",
-    summary="List ads",
-    dependencies=_READ_ACCESS,
-    **documented({200: ([AdPage, "text/csv"], "One page, or all of them as CSV.")}),
+    "/ads", summary="List ads", **_reading([AdPage, "text/csv"], "One page, or all of them as CSV.")
 )
 async def list_ads(
     request: Request,
@@ -298,10 +287,7 @@ async def import_ads(
 
 
 @router.get(
-    "/ads/{id}",
-    summary="Fetch an ad",
-    dependencies=_READ_ACCESS,
-    **documented({200: (StoredAd, "The current version.")}, errors=_NOT_FOUND),
+    "/ads/{id}", summary="Fetch an ad", **_reading(StoredAd, "The current version.", by_id=True)
 )
 async def fetch_ad(request: Request, name: Id) -> Response:
     """Needs the `manage` or `audit` role."""
@@ -312,8 +298,7 @@ async def fetch_ad(request: Request, name: Id) -> Response:
 @router.get(
     "/ads/{id}/versions",
     summary="List an ad's versions",
-    dependencies=_READ_ACCESS,
-    **documented({200: (AdPage, "One page.")}, errors=_NOT_FOUND),
+    **_reading(AdPage, "One page.", by_id=True),
 )
 async def list_ad_versions(
     request: Request, name: Id, limit: Limit = 50, cursor: Cursor = None

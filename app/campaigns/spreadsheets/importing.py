@@ -78,10 +78,9 @@ def import_sheet(
     on_progress("Reading", 0, None)
     faults = SheetFaults()
     sheet = read_sheet(data, options.encoding, settings.max_import_rows, faults)
-    plan = ImportPlan(
-        sheet.rows, CellParser(sheet, options.decimal, options.dates), settings, faults
-    )
-    _Import(database, plan, faults, options, on_progress).run()
+    cells = CellParser(sheet, options.decimal, options.dates)
+    plan = ImportPlan(sheet.rows, cells, settings, faults)
+    _Import(database, plan, options, on_progress).run()
     return ImportResult(
         options.dry_run,
         _count(plan.campaigns, plan.old_campaigns),
@@ -99,7 +98,7 @@ class ImportPlan:
     def __init__(
         self, rows: Iterable[SheetRow], cells: CellParser, settings: Settings, faults: SheetFaults
     ) -> None:
-        self._cells, self._settings, self._faults = cells, settings, faults
+        self._cells, self._settings, self.faults = cells, settings, faults
         self.ad_rows: dict[str, SheetRow] = {}
         self.campaign_rows: dict[str, list[SheetRow]] = {}
         self.old_ads: dict[str, AdContent] = {}
@@ -109,9 +108,8 @@ class ImportPlan:
         for row in rows:
             name = clean_cell(row.cells["ad"])
             if fault := id_fault("/ad", name):
-                faults.add(
-                    row.number, "/ad", fault.detail if name else "Each row needs an ad's id."
-                )
+                detail = fault.detail if name else "Each row needs an ad's id."
+                faults.add(row.number, "/ad", detail)
             elif (first := self.ad_rows.setdefault(name, row)) is not row:
                 detail = f"{quote(name)} is in row {first.number} too. Give each ad one row."
                 faults.add(row.number, "/ad", detail)
@@ -131,9 +129,9 @@ class ImportPlan:
             campaign = clean_cell(row.cells.get("campaign", stored))
             if not campaign:
                 new = "" if stored else f"No ad has the id {quote(name)} yet. "
-                self._faults.add(row.number, "/campaign", f"{new}An ad needs its campaign's id.")
+                self.faults.add(row.number, "/campaign", f"{new}An ad needs its campaign's id.")
             elif fault := id_fault("/campaign", campaign):
-                self._faults.add(row.number, fault.pointer, fault.detail)
+                self.faults.add(row.number, fault.pointer, fault.detail)
             else:
                 self.campaign_rows.setdefault(campaign, []).append(row)
 
@@ -163,7 +161,7 @@ class ImportPlan:
         for name in sorted(self.campaigns, key=lambda name: name not in self.old_campaigns):
             key = self.campaigns[name].advertiser, name.lower().rstrip("._:-")
             if (other := seen.setdefault(key, name)) != name and name not in self.old_campaigns:
-                self._faults.add(
+                self.faults.add(
                     self.campaign_rows[name][0].number,
                     "/campaign",
                     f"{quote(name)} would be a second campaign beside {quote(other)}. Spell them "
@@ -207,9 +205,7 @@ class ImportPlan:
         except ClearslotError as error:
             renamed = {f"/{field}": f"/{column}" for column, field in columns.items()}
             for fault in error.problem().errors:
-                self._faults.add(
-                    row.number, renamed.get(fault.pointer, fault.pointer), fault.detail
-                )
+                self.faults.add(row.number, renamed.get(fault.pointer, fault.pointer), fault.detail)
             return None
 
     def _report_conflict(self, row: SheetRow, content: CampaignContent, first: SheetRow) -> None:
@@ -217,7 +213,7 @@ class ImportPlan:
         for column, field in CAMPAIGN_COLUMNS.items():
             cell, other = row.cells.get(column), first.cells.get(column)
             if here[field] != there[field] and cell != other:
-                self._faults.add(
+                self.faults.add(
                     row.number,
                     f"/{column}",
                     f"Campaign {quote(content.id)} has {quote(cell)} here, but {quote(other)} in "
@@ -229,14 +225,9 @@ class _Import:
     """Fills in a plan from the database, and commits it."""
 
     def __init__(
-        self,
-        database: Database,
-        plan: ImportPlan,
-        faults: SheetFaults,
-        options: ImportOptions,
-        on_progress: OnProgress,
+        self, database: Database, plan: ImportPlan, options: ImportOptions, on_progress: OnProgress
     ) -> None:
-        self._database, self._plan, self._faults = database, plan, faults
+        self._database, self._plan = database, plan
         self._options, self._on_progress = options, on_progress
         self._revision = 0  # the plan has taken in all changes up to this one
         self._pending: dict[tuple[str, str], store.PendingVersion] = {}
@@ -264,7 +255,7 @@ class _Import:
         for names in self._batches("Checking ads", plan.ad_rows):
             for name in names:
                 plan.revise_ad(name)
-        self._faults.raise_if_any()
+        plan.faults.raise_if_any()
         if not self._options.dry_run:
             self._prepare_versions(plan.campaigns, plan.ads)
 
@@ -284,7 +275,7 @@ class _Import:
         for name in ads:
             plan.revise_ad(name)
         self._check_zones(connection)
-        self._faults.raise_if_any()
+        plan.faults.raise_if_any()
         if not self._options.dry_run:
             self._prepare_versions(campaigns, ads)
             store.append(connection, list(self._pending.values()))
@@ -299,7 +290,7 @@ class _Import:
         ]
         for name in lock_and_find_billed(connection, moved) if moved else ():
             fault = zone_fault(plan.old_campaigns[name])
-            self._faults.add(plan.campaign_rows[name][0].number, fault.pointer, fault.detail)
+            plan.faults.add(plan.campaign_rows[name][0].number, fault.pointer, fault.detail)
 
     def _prepare_versions(self, campaigns: Iterable[str], ads: Iterable[str]) -> None:
         plan, now = self._plan, clock.now()
