@@ -90,7 +90,7 @@ def _fill(url: str, samples: list[ClearedAuction], size: int, now: int) -> None:
             slot = sample.answer.slots[0]
             won = (slot.id, "impression", slot.winner.advertiser, "cpm", "USD", 30_000_000, 0)
             entries.append((moment, record.id, *won, moment, moment, *[None] * 6))
-        store.store(connection, auctions)
+        store.insert(connection, auctions)
         insert_new(connection, ledger, entries)
 
     with Database(Settings(database_url=url)) as database:

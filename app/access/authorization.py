@@ -13,11 +13,14 @@ from fastapi.security import HTTPBearer
 from app.access.keys import LEASE_SECONDS, Key, all_keys, hash_of
 from app.access.roles import Role
 from app.core.errors import ForbiddenError, UnauthorizedError
+from app.web.bodies import HEADERS
 from app.web.parameters import refuse_stray_query
 from app.web.worker import Handler, Worker, worker_of
 
 
 class Authorizer:
+    """Checks requests against a worker's copy of the keys, which is never older than a lease."""
+
     def __init__(self, worker: Worker) -> None:
         executor = worker.new_executor("keys", threads=2, capacity=worker.settings.max_in_flight)
         self._load = partial(worker.read, all_keys, executor)
@@ -49,12 +52,15 @@ class Authorizer:
             self._refreshing = None
 
     async def admit(self, request: Request, roles: Collection[Role]) -> None:
-        """Let in a request whose bearer key has any of `roles`."""
-        keys = await self.keys()
+        """Lets in a request whose bearer key has any of `roles`."""
+        is_fresh = monotonic() - self._read_at < LEASE_SECONDS / 2
+        keys = self._keys if is_fresh else await self.keys()
         if not keys:
             self._admit_without_keys(request)
             return
-        scheme, _, secret = request.headers.get("authorization", "").partition(" ")
+        scheme, _, secret = (
+            request.scope[HEADERS].get(b"authorization", b"").decode("latin-1").partition(" ")
+        )
         if scheme.lower() != "bearer":
             raise UnauthorizedError("Send an API key, as `Authorization: Bearer KEY`.")
         admit_key(request, keys.get(hash_of(secret.strip())), roles)
@@ -82,7 +88,7 @@ def admit_key(request: Request, key: Key | None, roles: Collection[Role]) -> Key
 
 
 def refuse_other_sites(request: Request) -> None:
-    """Refuse what another site's page makes a browser send, other than following a link."""
+    """Refuses what another site's page makes a browser send, other than following a link."""
     headers = request.headers
     if site := headers.get("sec-fetch-site"):
         follows_link = request.method == "GET" and headers.get("sec-fetch-dest") == "document"
@@ -116,12 +122,13 @@ class _AnyRole(HTTPBearer):
         await worker_of(request).component(Authorizer).admit(request, self._roles)
 
 
-def express(handler: Handler, role: Role) -> Handler:
-    """A route's handler with the checks that its dependencies would make, for the gate to call."""
+def direct_route(handler: Handler, role: Role) -> Handler:
+    """Wraps a handler in its dependencies' checks, for the middleware to call without FastAPI."""
 
     async def checked(request: Request) -> Response:
         await worker_of(request).component(Authorizer).admit(request, [role])
-        await refuse_stray_query(request)
+        if request.scope["query_string"]:
+            await refuse_stray_query(request)
         return await handler(request)
 
     return checked

@@ -40,14 +40,8 @@ class AdCache:
         self._trackers = worker.component(CampaignTrackers)
         self._trackers.on_change(self._expire)
 
-    async def eligible(self, request: AuctionRequest) -> EligibleAds | None:
-        """Judges the ads and campaigns that a request names. Returns None if it names none."""
-        if not request.names_stored:
-            return None
-        return self._find(request) or await self._load(request)
-
-    def _find(self, request: AuctionRequest) -> EligibleAds | None:
-        """Makes no query. Returns None if `_load` is needed."""
+    def find(self, request: AuctionRequest) -> EligibleAds | None:
+        """Judges the ads and campaigns that a request names. Returns None if `load` is needed."""
         table, ids, now = self._table, request.candidates, clock.now()
         try:
             rows = (
@@ -77,11 +71,13 @@ class AdCache:
             if not self._renew(found.rows, now):
                 return None
 
-    async def _load(self, request: AuctionRequest) -> EligibleAds:
-        """Like `_find`, but asks the database for what the worker has not seen."""
+    async def load(self, request: AuctionRequest) -> EligibleAds:
+        """Like `find`, but asks the database for what the worker has not seen."""
+        if found := self.find(request):
+            return found
         new = await self._versions.load([i for i in request.candidates if i not in self._table])
         await self._trackers.load(_campaigns_of(request, new), clock.now())
-        if found := self._find(request):
+        if found := self.find(request):
             return found
         # Some of it has already left the cache again, or was changed while it was read.
         ads = await self._versions.load(request.candidates)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import msgspec
+from msgspec import Struct
 
 from app.auctions.eligibility import EligibleAds
 from app.auctions.participants import Participants, participants_of
@@ -20,7 +20,7 @@ from engine.ads import ENGINE_VERSION, Clearing, Sale, TooLargeError, WorkLimit,
 _encode = msgspec.json.Encoder().encode
 
 
-class ClearedAuction(NamedTuple):
+class ClearedAuction(Struct, gc=False):
     """A new auction, ready to store."""
 
     record: Record
@@ -28,6 +28,7 @@ class ClearedAuction(NamedTuple):
     created_at: int
     fell_back: bool  # to exact arithmetic
     slots: Sequence[StoredSlot]
+    winners: list[str]  # the advertiser of each slot that was sold
     labels: Mapping[str, str]
 
     def campaign_wins(self) -> list[tuple[str, int, float]]:
@@ -68,7 +69,10 @@ def clear_new(
     )
     record.digest = record.computed_digest()
     answer = record.answer_from(slots, participants.excluded)
-    return ClearedAuction(record, answer, created_at, clearing.fell_back, slots, request.labels)
+    winners = [slot.winner.advertiser for slot in slots if slot.winner]
+    return ClearedAuction(
+        record, answer, created_at, clearing.fell_back, slots, winners, request.labels
+    )
 
 
 def solve(

@@ -6,12 +6,13 @@ from typing import Annotated
 import msgspec
 from fastapi import APIRouter, Query, Request, Response
 
-from app.access.authorization import AUDIT, SERVE, express
+from app.access.authorization import AUDIT, SERVE, direct_route
 from app.access.roles import Role
 from app.auctions import examples, store
 from app.auctions.participants import stored_participants
 from app.auctions.record import Record, damaged
 from app.auctions.service import AuctionService
+from app.auctions.wins_index import WinsIndexer
 from app.web.bodies import json_response, read_body
 from app.web.openapi import documented
 from app.web.parameters import (
@@ -81,6 +82,8 @@ async def list_auctions(
 ) -> Response:
     """Newest first, selected by `created_at`. Needs the `audit` role."""
     winner = advertiser_filter(winner, "/winner")
+    if winner:
+        await worker_of(request).component(WinsIndexer).catch_up()
     query = partial(store.page, period=period, winner=winner, limit=limit, cursor=cursor)
     return json_response(await worker_of(request).read(query))
 
@@ -112,5 +115,7 @@ def _as_stored(record: Record) -> StoredAuction:
 
 
 feature = Feature(
-    router, [AuctionService], {f"POST {router.prefix}": express(clear_auction, Role.SERVE)}
+    router,
+    [AuctionService, WinsIndexer],
+    {f"POST {router.prefix}": direct_route(clear_auction, Role.SERVE)},
 )

@@ -1,11 +1,12 @@
 """Writes auctions to the database with their indexes, and reads and deletes them."""
 
 import base64
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
+from more_itertools import sliced
 from sqlalchemy import (
     Column,
     Connection,
@@ -19,14 +20,15 @@ from sqlalchemy import (
     tuple_,
 )
 
+from app.auctions import wins_index
 from app.auctions.clearing import ClearedAuction
-from app.auctions.record import AdLoader, AdVersion, Record, StoredSlot, read_outcome
+from app.auctions.record import AdLoader, AdVersion, Record, read_outcome
 from app.auctions.request import stored_labels
 from app.auctions.tables import (
     auctions,
+    compress_all,
     label_number,
     labelled,
-    pack_all,
     plain_size,
     size_columns,
     wins,
@@ -46,6 +48,7 @@ Query = TypeVar("Query", bound=Select[*tuple[Any, ...]])
 
 Contents = dict[AdVersion, bytes]
 
+_INSERT_TRIES = 3
 _STREAM_ROWS = 500
 _STREAM_BYTES = 4 * 2**20
 _ANSWER_COLUMNS = [column for column in auctions.columns if column.name != "request"]
@@ -108,7 +111,10 @@ def page(
 def searched(
     query: Query, *, winner: str | None = None, label: tuple[str, str] | None = None
 ) -> tuple[Query, Column[int], Column[str]]:
-    """A query on auctions, narrowed, with the columns of time and id that an index serves."""
+    """Narrows a query on auctions. Also returns the columns of time and id that an index serves.
+
+    Before a search by winner, let `WinsIndexer` catch up.
+    """
     time, key = auctions.c.created_at, auctions.c.id
     for index, wanted in ((wins, winner), (labelled, label and label_number(*label))):
         if wanted is not None:
@@ -125,7 +131,7 @@ def count(database: Database, period: Period) -> int:
 
 
 def stream(database: Database, period: Period) -> Iterator[Record]:
-    """Oldest first, in short transactions and bounded memory."""
+    """Yields a period's records, oldest first, in short transactions and bounded memory."""
     time, key = auctions.c.created_at, auctions.c.id
 
     def chunk(
@@ -158,7 +164,7 @@ def stream(database: Database, period: Period) -> Iterator[Record]:
 
 
 def record_of(row: Row[Any]) -> Record:
-    """Without its `contents`, and without its request if that was not selected."""
+    """A row as a record, without its `contents`, and without its request if that was not read."""
     return Record(
         row.format,
         row.engine,
@@ -185,44 +191,34 @@ def _read_cursor(cursor: str) -> tuple[int, str]:
     raise InvalidError.at("/cursor", "This is not a cursor. Pass a page's next_cursor unchanged.")
 
 
-_IndexRows = dict[Table, list[tuple[Any, int, str]]]
-
-
-def store(connection: Connection, new: Sequence[ClearedAuction]) -> list[Record | None]:
-    """For each auction, None if it is now stored, or else the record that already has its id."""
-    first: dict[str, ClearedAuction] = {}
-    for cleared in new:
-        first.setdefault(cleared.record.id, cleared)
-    refused = len(first) - insert_new(connection, auctions, _rows(list(first.values())))
-    taken = _taken(connection, first, refused) if refused else {}
-    indexes: _IndexRows = {wins: [], labelled: []}
-    leaves = []
-    for auction_id, cleared in first.items():
-        if auction_id not in taken:
-            _index(indexes, auction_id, cleared.created_at, cleared.slots, cleared.labels)
-            leaves.append(auction_leaf(auction_id, cleared.record.digest))
-    for table, rows in indexes.items():
-        insert_new(connection, table, rows)
-    enqueue(connection, leaves)
-
-    def earlier(cleared: ClearedAuction) -> Record | None:
-        twin = first[cleared.record.id]
-        return taken.get(cleared.record.id, None if twin is cleared else twin.record)
-
-    return [earlier(cleared) for cleared in new]
+def insert(connection: Connection, new: Sequence[ClearedAuction]) -> list[Record | None]:
+    """Stores auctions. Returns None for each that is new, or else the record that has its id."""
+    first = {cleared.record.id: cleared for cleared in reversed(new)}
+    taken = _insert_free(connection, first)
+    stored = [each for each in new if first[each.record.id] is each and each.record.id not in taken]
+    labels = [row for c in stored for row in _label_rows(c.record.id, c.created_at, c.labels)]
+    insert_new(connection, labelled, labels)
+    wins_index.enqueue(connection, stored)
+    enqueue(connection, [auction_leaf(each.record.id, each.record.digest) for each in stored])
+    return [
+        taken.get(name, None if first[name] is cleared else first[name].record)
+        for cleared in new
+        for name in [cleared.record.id]
+    ]
 
 
 def remove(connection: Connection, ids: Sequence[str]) -> None:
-    """Delete auctions. A damaged one may leave index rows behind, which match no auction."""
+    """Deletes auctions. A damaged one may leave index rows behind, which match no auction."""
+    while wins_index.index_queued(connection):
+        pass
     named = auctions.c.id.in_(ids)
     columns = auctions.c.id, auctions.c.created_at, auctions.c.outcome, auctions.c.request
-    indexes: _IndexRows = {wins: [], labelled: []}
-    for auction_id, created_at, outcome, request in connection.execute(
-        select(*columns).where(named)
-    ):
+    indexes: dict[Table, list[tuple[Any, int, str]]] = {wins: [], labelled: []}
+    for name, created_at, outcome, request in connection.execute(select(*columns).where(named)):
         with suppress(DamagedRecordError):
-            slots = read_outcome(auction_id, outcome)
-            _index(indexes, auction_id, created_at, slots, stored_labels(request))
+            sold = filter(None, (slot.winner for slot in read_outcome(name, outcome)))
+            indexes[wins] += [(winner.advertiser, created_at, name) for winner in sold]
+            indexes[labelled] += _label_rows(name, created_at, stored_labels(request))
     for table, rows in indexes.items():
         if rows:
             keys = (column == bindparam(column.name) for column in table.columns)
@@ -231,43 +227,38 @@ def remove(connection: Connection, ids: Sequence[str]) -> None:
     connection.execute(delete(auctions).where(named))
 
 
-def _taken(
-    connection: Connection, new: Mapping[str, ClearedAuction], count: int
-) -> dict[str, Record]:
-    """In one query, so that a prune cannot come between finding a record and reading it."""
-    ours = [cleared.record.digest for cleared in new.values()]
-    query = select(auctions).where(auctions.c.id.in_(new), auctions.c.digest.not_in(ours))
-    taken = {row.id: record_of(row) for row in connection.execute(query)}
-    if len(taken) < count:
-        raise DatabaseError("An auction with this id was being pruned.")
-    return taken
+def _insert_free(connection: Connection, new: Mapping[str, ClearedAuction]) -> dict[str, Record]:
+    """Inserts the auctions whose ids are free, and returns the records that have the others."""
+    taken: dict[str, Record] = {}
+    rows, inserted = _rows(list(new.values())), 0
+    for _ in range(_INSERT_TRIES):
+        inserted += insert_new(connection, auctions, rows)
+        if inserted + len(taken) < len(new):
+            ours = [cleared.record.digest for cleared in new.values()]
+            query = select(auctions).where(auctions.c.id.in_(new), auctions.c.digest.not_in(ours))
+            taken |= {row.id: record_of(row) for row in connection.execute(query)}
+        if inserted + len(taken) == len(new):
+            return taken
+        rows = [row for row in rows if row[0] not in taken]  # a prune has just freed an id
+    raise DatabaseError("An auction's id is neither free nor taken.")
 
 
 def _rows(new: Sequence[ClearedAuction]) -> list[tuple[Any, ...]]:
     records = [cleared.record for cleared in new]
-    packed = iter(
-        pack_all([part for r in records for part in (r.outcome, r.request, r.resolution)])
-    )
+    parts = compress_all([part for r in records for part in (r.outcome, r.request, r.resolution)])
     return [
         (
-            *(record.id, cleared.created_at, record.format, record.engine, record.currency),
-            *(record.seed, record.digest),
-            *(len(cleared.slots), cleared.answer.sold, cleared.answer.revenue_cpm),
-            *(next(packed), next(packed), next(packed) or None),
+            record.id, cleared.created_at, record.format, record.engine, record.currency,
+            record.seed, record.digest,
+            len(cleared.slots), len(cleared.winners), cleared.answer.revenue_cpm,
+            outcome, request, resolution or None,
         )
-        for cleared, record in zip(new, records, strict=True)
-    ]
+        for cleared, record, (outcome, request, resolution)
+        in zip(new, records, sliced(parts, 3), strict=True)
+    ]  # fmt: skip
 
 
-def _index(
-    indexes: _IndexRows,
-    auction_id: str,
-    created_at: int,
-    slots: Iterable[StoredSlot],
-    labels: Mapping[str, str],
-) -> None:
-    indexes[wins] += [(s.winner.advertiser, created_at, auction_id) for s in slots if s.winner]
-    if labels:
-        indexes[labelled] += [
-            (label_number(*pair), created_at, auction_id) for pair in labels.items()
-        ]
+def _label_rows(
+    name: str, created_at: int, labels: Mapping[str, str]
+) -> list[tuple[int, int, str]]:
+    return [(label_number(*label), created_at, name) for label in labels.items()] if labels else []

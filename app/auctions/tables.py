@@ -12,7 +12,7 @@ from sqlalchemy.engine import Dialect
 
 from app.storage.tables import Blob, metadata
 
-_WORTH_PACKING = 768  # bytes
+_WORTH_COMPRESSING = 768  # bytes
 _LARGEST = 2**30  # a damaged frame may claim any size
 
 
@@ -25,19 +25,19 @@ class _Codecs(threading.local):
 _codecs = _Codecs()
 
 
-def pack_all(parts: Sequence[bytes]) -> list[bytes]:
-    """In one call, since each gives up the GIL and has to wait for it again."""
-    large: list[Any] = [part for part in parts if len(part) >= _WORTH_PACKING]
+def compress_all(parts: Sequence[bytes]) -> list[bytes]:
+    """Compresses the large parts, in one call, since each call has to wait for the GIL again."""
+    large: list[Any] = [part for part in parts if len(part) >= _WORTH_COMPRESSING]
     if large and "multi_compress_to_buffer" in zstandard.backend_features:
         frames = _codecs.compressor.multi_compress_to_buffer(large)
-        packed = iter([frames[place].tobytes() for place in range(len(large))])
+        compressed = iter([frames[place].tobytes() for place in range(len(large))])
     else:  # that call is experimental, and not every build has it
-        packed = map(_codecs.compressor.compress, large)
-    return [next(packed) if len(part) >= _WORTH_PACKING else part for part in parts]
+        compressed = map(_codecs.compressor.compress, large)
+    return [next(compressed) if len(part) >= _WORTH_COMPRESSING else part for part in parts]
 
 
-def unpacked(stored: bytes) -> bytes:
-    """No JSON starts as a frame does. A damaged frame comes back as it is, for replay to report."""
+def decompressed(stored: bytes) -> bytes:
+    """The plain bytes of a stored part. A damaged one comes back as it is, for replay to report."""
     try:
         if stored[:4] == zstandard.FRAME_HEADER and zstandard.frame_content_size(stored) < _LARGEST:
             return _codecs.decompressor.decompress(stored, allow_extra_data=False)
@@ -46,23 +46,23 @@ def unpacked(stored: bytes) -> bytes:
     return stored
 
 
-class Packed(Blob):
+class Compressed(Blob):
     """A column that reads as the plain bytes, and NULL as none."""
 
     cache_ok = True
 
     def result_processor(self, dialect: Dialect, coltype: Any) -> Callable[[Any], bytes]:
         as_bytes = super().result_processor(dialect, coltype)
-        return lambda value: b"" if value is None else unpacked(as_bytes(value))
+        return lambda value: b"" if value is None else decompressed(as_bytes(value))
 
 
 def size_columns(column: ColumnElement[bytes]) -> tuple[ColumnElement[Any], ColumnElement[Any]]:
-    """What `plain_size` needs of a packed column."""
+    """What `plain_size` needs of a compressed column."""
     return func.length(column), func.substr(column, 1, 18)
 
 
 def plain_size(stored: int | None, start: object) -> int:
-    """A frame says in its first bytes how large it will be."""
+    """A part's size once it is decompressed, from its stored length and its first bytes."""
     if isinstance(start, bytes) and start.startswith(zstandard.FRAME_HEADER):
         with suppress(zstandard.ZstdError):
             return max(zstandard.frame_content_size(start), stored or 0)
@@ -83,9 +83,9 @@ auctions = Table(
     Column("slot_count", Integer, nullable=False),
     Column("sold_count", Integer, nullable=False),
     Column("revenue_cpm", Double, nullable=False),
-    Column("outcome", Packed, nullable=False),
-    Column("request", Packed, nullable=False),
-    Column("resolution", Packed),
+    Column("outcome", Compressed, nullable=False),
+    Column("request", Compressed, nullable=False),
+    Column("resolution", Compressed),
     Index(
         "auctions_by_time",
         "created_at",
@@ -97,7 +97,7 @@ auctions = Table(
     ),
 )
 
-# An index of auctions by winner, and no more than that.
+# An index of auctions by winner. No answer or charge reads it.
 wins = Table(
     "wins",
     metadata,
@@ -106,7 +106,15 @@ wins = Table(
     Column("auction_id", Text, primary_key=True),
 )
 
-# The same, by label.
+# The auctions that `wins` does not have yet. See wins_index.py.
+queued_wins = Table(
+    "queued_wins",
+    metadata,
+    Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+    Column("auctions", Text, nullable=False),  # JSON: the time, id and winners of each
+)
+
+# An index of auctions by label.
 labelled = Table(
     "labelled",
     metadata,
@@ -117,6 +125,6 @@ labelled = Table(
 
 
 def label_number(key: str, text: str) -> int:
-    """A label's hash, since its text may be long, and may have what PostgreSQL refuses."""
+    """Hashes a label, since its text may be long, and may have what PostgreSQL refuses."""
     spelt = f"{len(key)} {key}{text}".encode(errors="replace")
     return int.from_bytes(hashlib.sha256(spelt).digest()[:8], signed=True)

@@ -7,7 +7,7 @@ from msgspec import Struct
 from sqlalchemy import Connection
 
 from app.auctions.record import StoredWinner, read_outcome
-from app.auctions.tables import auctions, unpacked
+from app.auctions.tables import auctions, decompressed
 from app.core import clock
 from app.core.decoding import read, refuse_repeated_keys
 from app.core.errors import DamagedRecordError, InvalidError
@@ -70,7 +70,7 @@ def find_winners(connection: Connection, auction_ids: Iterable[str]) -> dict[str
     found = {}
     for auction_id, created_at, currency, outcome in rows:
         try:
-            slots = read_outcome(auction_id, unpacked(bytes.fromhex(outcome)))
+            slots = read_outcome(auction_id, decompressed(bytes.fromhex(outcome)))
         except DamagedRecordError:
             continue
         if created_at is not None:

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, get_args
 from fastapi import APIRouter, Query, Request, Response
 from sqlalchemy import Connection
 
-from app.access.authorization import AUDIT, SERVE, express
+from app.access.authorization import AUDIT, SERVE, direct_route
 from app.access.roles import Role
 from app.billing import reports
 from app.billing.events import read_events
@@ -132,5 +132,5 @@ async def list_entries(
 feature = Feature(
     router,
     [BillingMetrics, WindowRecorder],
-    {"POST /v1/events": express(report_events, Role.SERVE)},
+    {"POST /v1/events": direct_route(report_events, Role.SERVE)},
 )

@@ -12,25 +12,40 @@ import msgspec
 
 from app.core import clock
 
-_waiting: list[bytes] = []
+
+class _RequestLine(msgspec.Struct, omit_defaults=True, gc=False):
+    time: str
+    level: str
+    pid: int
+    message: str
+    request_id: str
+    route: str
+    status: int
+    ms: float
+    auction_id: str | None = None
+    key_id: str | None = None
+    refusal: str | None = None
 
 
-def write_soon(level: str, message: str, fields: dict[str, Any]) -> None:
-    """For the event loop: the lines of one turn go out together, and skip `logging`'s cost."""
-    if not _waiting:
-        asyncio.get_running_loop().call_soon(_flush)
-    _waiting.append(_line(level, message, fields))
+_requests: list[tuple[Any, ...]] = []
+_encode_lines = msgspec.json.Encoder().encode_lines
 
 
-def _flush() -> None:
-    lines = b"".join(_waiting)
-    _waiting.clear()
-    _write(lines)
+def log_request(*fields: Any) -> None:
+    """Logs the fields of a `_RequestLine`, from `request_id` on. Only the event loop may call it.
+
+    The lines of one turn go out together, since `logging` would cost more than a small auction.
+    """
+    if not _requests:
+        asyncio.get_running_loop().call_soon(_write_requests)
+    _requests.append(fields)
 
 
-def _line(level: str, message: str, fields: dict[str, Any]) -> bytes:
-    head = {"time": clock.to_text(clock.now()), "level": level, "pid": os.getpid()}
-    return msgspec.json.encode({**head, "message": message, **fields}) + b"\n"
+def _write_requests() -> None:
+    now, pid = clock.to_text(clock.now()), os.getpid()
+    lines = [_RequestLine(now, "info", pid, "request", *fields) for fields in _requests]
+    _requests.clear()
+    _write(_encode_lines(lines))
 
 
 def _write(lines: bytes) -> None:
@@ -47,7 +62,10 @@ class _Handler(logging.Handler):
             frames = traceback.extract_tb(error.__traceback__)
             fields["exception"] = type(error).__name__
             fields["stack"] = [f"{frame.filename}:{frame.lineno} {frame.name}" for frame in frames]
-        _write(_line(record.levelname.lower(), record.getMessage(), fields))
+        head = {"time": clock.to_text(clock.now()), "level": record.levelname.lower()}
+        _write(
+            _encode_lines([{**head, "pid": os.getpid(), "message": record.getMessage(), **fields}])
+        )
 
 
 def configure(level: str) -> None:

@@ -91,7 +91,7 @@ async def simulate(request: Request) -> Response:
     worker, body = worker_of(request), await read_body(request)
     settings = worker.settings
     auction = await worker.by_size(len(body), partial(read_request, body, settings))
-    eligible = await worker.component(AdCache).eligible(auction)
+    eligible = await worker.component(AdCache).load(auction) if auction.names_stored else None
 
     def answer() -> Response:
         analysis = Analysis(participants_of(auction, eligible), settings.solver_budget)

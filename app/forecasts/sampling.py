@@ -13,7 +13,7 @@ from app.auctions.clearing import solve
 from app.auctions.participants import Participants
 from app.auctions.record import Record
 from app.auctions.store import ad_loader, record_of, searched
-from app.auctions.tables import Packed, auctions, unpacked
+from app.auctions.tables import Compressed, auctions, decompressed
 from app.core.clock import Period
 from app.core.errors import WorkLimitError
 from app.storage.database import LONG_SECONDS, Database
@@ -76,9 +76,9 @@ Label = tuple[str, str]
 _ROWS_AT_ONCE = 250
 _BYTES_AT_ONCE = 2**20
 # A small row may unpack to megabytes, so each stays packed until its turn.
-_STILL_PACKED = [
+_STILL_COMPRESSED = [
     type_coerce(func.coalesce(column, b""), Blob).label(column.name)
-    if isinstance(column.type, Packed)
+    if isinstance(column.type, Compressed)
     else column
     for column in auctions.columns
 ]
@@ -107,7 +107,7 @@ class Reader:
                     return
                 record = record_of(rows[name])
                 parts = record.outcome, record.request, record.resolution
-                record.outcome, record.request, record.resolution = map(unpacked, parts)
+                record.outcome, record.request, record.resolution = map(decompressed, parts)
                 self._allowance.next_auction(len(record.request))
                 yield record
             ids = ids[count:]
@@ -128,7 +128,7 @@ def _first_rows(connection: Connection, ids: Sequence[str]) -> tuple[int, dict[s
     while count < len(ids) and total < _BYTES_AT_ONCE:
         total += sizes.get(ids[count], 0)
         count += 1
-    rows = connection.execute(select(*_STILL_PACKED).where(key.in_(ids[:count])))
+    rows = connection.execute(select(*_STILL_COMPRESSED).where(key.in_(ids[:count])))
     return count, {row.id: row for row in rows}
 
 

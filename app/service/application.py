@@ -45,8 +45,8 @@ def create_app() -> RequestMiddleware:
             closing(Worker(settings, database)) as worker,
         ):
             for feature in FEATURES:
-                for part in feature.parts:
-                    worker.component(part)
+                for component in feature.components:
+                    worker.component(component)
             yield {"worker": worker}
 
     app: FastAPI = FastAPIOffline(
@@ -63,5 +63,5 @@ def create_app() -> RequestMiddleware:
     add_schemas(app)
     add_error_handlers(app)
     return RequestMiddleware(
-        app, {call: handler for f in FEATURES for call, handler in f.express.items()}
+        app, {call: handler for f in FEATURES for call, handler in f.direct_routes.items()}
     )

@@ -190,7 +190,7 @@ class _SimulatedWorker:
         while self._edits and self._edits[0][0] <= auctions[0][0]:
             self._edit(connection, *self._edits.popleft())
         cleared = [self._clear(*auction) for auction in auctions]
-        auction_store.store(connection, cleared)
+        auction_store.insert(connection, cleared)
         reports = [report for auction in cleared for report in self._events(auction)]
         reports.sort(key=lambda report: report.occurred_at)
         for billed in bill_events(connection, reports) if reports else ():

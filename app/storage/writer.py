@@ -2,7 +2,7 @@
 
 import asyncio
 import threading
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
@@ -34,6 +34,8 @@ _Outcome = Sequence[Any] | Exception
 
 
 class Writer:
+    """A worker's one thread for the writes that callers wait for."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
         self._loop = asyncio.get_running_loop()
@@ -44,8 +46,8 @@ class Writer:
 
     def write(
         self, store: Store[Item, Result], items: Sequence[Item]
-    ) -> Awaitable[Sequence[Result]]:
-        """The items' results, once they are durable."""
+    ) -> "asyncio.Future[Sequence[Result]]":
+        """Has `store` write the items. The future has their results once they are durable."""
         if not self._this_turn:
             self._loop.call_soon(self._hand_over)
         job = _Job(store, items, self._loop.create_future())
@@ -57,7 +59,7 @@ class Writer:
         self._thread.join(1)  # no caller waits by now, and a stuck commit must not delay the exit
 
     def _hand_over(self) -> None:
-        """Waiting for the event loop's turn to end delays no one, and makes the group larger."""
+        """Passes a turn's jobs to the thread together, which delays none and saves commits."""
         jobs, self._this_turn = self._this_turn, []
         too_slow = DatabaseError("The commit took too long.")
         deadline = self._loop.call_later(self._database.timeout, _deliver, jobs, too_slow)
@@ -75,7 +77,7 @@ class Writer:
                 return
 
     def _write(self, turns: list[_Turn]) -> None:
-        """One commit for each kind of job, whose callers do not wait for the next kind's."""
+        """Makes one commit for each kind of job, and answers its callers before the next kind."""
         groups: dict[Store[Any, Any], list[_Job]] = {}
         for turn in turns:
             for job in turn.jobs:

@@ -3,13 +3,11 @@
 import asyncio
 import zlib
 from collections.abc import Iterator
-from contextlib import nullcontext
 from typing import Any
 
 import msgspec
 from fastapi import Request, Response
 from starlette.datastructures import Headers
-from starlette.requests import ClientDisconnect
 
 from app.core.errors import (
     BodyTooLargeError,
@@ -22,14 +20,80 @@ from app.core.errors import (
 from app.core.text import quote
 from app.web.worker import worker_of
 
-GZIP_MARK = b"\x1f\x8b"  # no JSON, CSV or form starts so
+PROBLEM_TYPE = "application/problem+json"
+HEADERS = "headers_by_name"  # in a request's scope: the first value of each header, in bytes
+ARRIVED = "body_arrived"  # in a scope whose body is whole, and so needs no timer
 
+_BODY_SECONDS = 30
+_JSON_TYPE = (b"content-type", b"application/json")
+_GZIP_MARK = b"\x1f\x8b"  # no JSON, CSV or form starts so
 _GZIP_FORMAT = 16 + zlib.MAX_WBITS
 _GZIP_STEP = 64 * 1024
 _MOST_MEMBERS = 4096  # gzip files joined end to end, each of which costs time even if it is empty
 
 
-def declares_gzip(headers: Headers) -> bool:
+_encode = msgspec.json.Encoder().encode
+
+
+async def read_body(request: Request, limit: int | None = None) -> bytes:
+    """The decoded body, whatever its Content-Type says. The limit holds as sent and as decoded."""
+    scope = request.scope
+    limit = limit or scope["state"]["worker"].settings.max_body_bytes
+    gzipped = b"content-encoding" in scope[HEADERS] and _declares_gzip(request.headers)
+    if int(scope[HEADERS].get(b"content-length", 0)) > limit:
+        raise _too_large(limit)
+    if ARRIVED in scope:
+        body = await _receive(request, limit)
+    else:
+        try:
+            async with asyncio.timeout(_BODY_SECONDS):
+                body = await _receive(request, limit)
+        except TimeoutError:
+            raise SlowBodyError(
+                f"The body did not arrive within {_BODY_SECONDS} seconds."
+            ) from None
+    if body and (gzipped or body.startswith(_GZIP_MARK)):
+        return await _decompress(request, body, limit)
+    return body
+
+
+async def _receive(request: Request, limit: int) -> bytes:
+    """Reads a body as it was sent. One that is too large is not read to its end."""
+    chunks, size, more = [], 0, True
+    while more:
+        message = await request.receive()
+        if message["type"] == "http.disconnect":
+            raise MalformedError("The connection closed before the body ended.")
+        chunks.append(chunk := message.get("body", b""))
+        size, more = size + len(chunk), message.get("more_body", False)
+        if size > limit:
+            raise _too_large(limit)
+        _reserve_bytes(request, len(chunk))
+    return b"".join(chunks)
+
+
+async def _decompress(request: Request, body: bytes, limit: int) -> bytes:
+    pieces, size = [], 0
+    for piece in _gunzip(body):
+        size += len(piece)
+        if size > limit:
+            raise _too_large(limit, " once it is decompressed")
+        _reserve_bytes(request, len(piece))
+        pieces.append(piece)
+        await asyncio.sleep(0)  # a few kilobytes can hold many megabytes, so others get a turn
+    return b"".join(pieces)
+
+
+def _reserve_bytes(request: Request, size: int) -> None:
+    """Counts bytes against the limit on all bodies in flight together."""
+    worker, scope = worker_of(request), request.scope
+    if size > worker.free_body_bytes:
+        raise OverloadedError
+    worker.free_body_bytes -= size  # the middleware gives it back after the answer
+    scope["body_bytes"] = scope.get("body_bytes", 0) + size
+
+
+def _declares_gzip(headers: Headers) -> bool:
     declared = ",".join(headers.getlist("content-encoding"))
     if not declared:
         return False
@@ -43,7 +107,7 @@ def declares_gzip(headers: Headers) -> bool:
     return bool(codings)
 
 
-def gunzip(packed: bytes) -> Iterator[bytes]:
+def _gunzip(packed: bytes) -> Iterator[bytes]:
     """The decoded body in small pieces, so that the caller can stop at its limit."""
     member, members = zlib.decompressobj(_GZIP_FORMAT), 1
     try:
@@ -69,72 +133,22 @@ def gunzip(packed: bytes) -> Iterator[bytes]:
         )
 
 
-PROBLEM_TYPE = "application/problem+json"
-ARRIVED = "body_arrived"  # in a scope whose body is whole, and so needs no timer
-_BODY_SECONDS = 30
-
-_NO_TIMER = nullcontext()
-_encode = msgspec.json.Encoder().encode
-
-
-async def read_body(request: Request, limit: int | None = None) -> bytes:
-    """The decoded body, whatever its Content-Type says. The limit holds as sent and as decoded."""
-    limit = limit or worker_of(request).settings.max_body_bytes
-    packed = declares_gzip(request.headers)
-    body = await _receive(request, limit)
-    if body and (packed or body.startswith(GZIP_MARK)):
-        return await _decompress(request, body, limit)
-    return body
-
-
-async def _receive(request: Request, limit: int) -> bytes:
-    """A body that is too large is not read to its end."""
-    if int(request.headers.get("content-length", 0)) > limit:
-        raise _too_large(limit)
-    chunks, size = [], 0
-    try:
-        async with _NO_TIMER if ARRIVED in request.scope else asyncio.timeout(_BODY_SECONDS):
-            async for chunk in request.stream():
-                size += len(chunk)
-                if size > limit:
-                    raise _too_large(limit)
-                _take_room(request, len(chunk))
-                chunks.append(chunk)
-    except TimeoutError:
-        raise SlowBodyError(f"The body did not arrive within {_BODY_SECONDS} seconds.") from None
-    except ClientDisconnect:
-        raise MalformedError("The connection closed before the body ended.") from None
-    return b"".join(chunks)
-
-
-async def _decompress(request: Request, body: bytes, limit: int) -> bytes:
-    pieces, size = [], 0
-    for piece in gunzip(body):
-        size += len(piece)
-        if size > limit:
-            raise _too_large(limit, " once it is decompressed")
-        _take_room(request, len(piece))
-        pieces.append(piece)
-        await asyncio.sleep(0)  # a few kilobytes can hold many megabytes, so others get a turn
-    return b"".join(pieces)
-
-
-def _take_room(request: Request, size: int) -> None:
-    worker, scope = worker_of(request), request.scope
-    if size > worker.body_room:
-        raise OverloadedError
-    worker.body_room -= size  # the gate gives it back after the answer
-    scope["body_bytes"] = scope.get("body_bytes", 0) + size
-
-
 def _too_large(limit: int, when: str = "") -> BodyTooLargeError:
     return BodyTooLargeError(
         f"The body is over the limit of {limit:,} bytes{when}. Send less at once."
     )
 
 
+class _JsonResponse(Response):
+    """Sets what `Response` would, without its search through optional headers."""
+
+    def __init__(self, body: bytes, status: int) -> None:
+        self.status_code, self.background, self.body = status, None, body
+        self.raw_headers = [(b"content-length", b"%d" % len(body)), _JSON_TYPE]
+
+
 def json_response(content: Any, status: int = 200) -> Response:
-    return Response(_encode(content), status, media_type="application/json")
+    return _JsonResponse(_encode(content), status)
 
 
 def problem_response(error: ClearslotError) -> Response:

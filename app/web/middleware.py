@@ -1,8 +1,8 @@
-"""What every request passes through: an id, load shedding, a log line and a metric."""
+"""Gives every request an id, a log line and a metric, and sheds load past the limit."""
 
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
 from time import perf_counter
 
 from starlette.requests import Request
@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from app.core import logs
 from app.core.entropy import random_64_bits
 from app.core.errors import ClearslotError, OverloadedError, UnexpectedError
-from app.web.bodies import problem_response
+from app.web.bodies import HEADERS, problem_response
 from app.web.worker import Handler, Worker
 
 log = logging.getLogger("clearslot")
@@ -22,15 +22,14 @@ _NO_SNIFFING = (b"x-content-type-options", b"nosniff")
 
 
 class RequestMiddleware:
-    """Wraps the application.
+    """Wraps the application, and calls `direct_routes` without it.
 
-    `express` has handlers by "METHOD /path" that are called directly, and so must check their own
-    roles. FastAPI's layers would cost a small auction more than reading and solving it does.
+    FastAPI's layers would cost a small auction more than reading and solving it does.
     """
 
-    def __init__(self, app: ASGIApp, express: Mapping[str, Handler]) -> None:
+    def __init__(self, app: ASGIApp, direct_routes: Mapping[str, Handler]) -> None:
         self._app = app
-        self._express = express
+        self._direct_routes = direct_routes
         self._in_flight = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -41,20 +40,21 @@ class RequestMiddleware:
             scope = {**scope, "method": "GET"}
         worker: Worker = scope["state"]["worker"]
         started, status = perf_counter(), 0
-        request_id = dict(scope["headers"]).get(b"x-request-id", b"")
-        if not _is_request_id(request_id):
+        scope[HEADERS] = headers = dict(reversed(scope["headers"]))
+        request_id = headers.get(b"x-request-id")
+        if not (request_id and _is_request_id(request_id)):
             request_id = b"%016x" % random_64_bits()
 
-        async def send_with_id(message: Message) -> None:
+        def send_with_id(message: Message) -> Awaitable[None]:
             nonlocal status
-            if message["type"] == "http.response.start":
+            if not status:
                 status = message["status"]
                 message["headers"] = [
                     *message["headers"],
                     (b"x-request-id", request_id),
                     _NO_SNIFFING,
                 ]
-            await send(message)
+            return send(message)
 
         called = f"{scope['method']} {scope['path']}"
         self._in_flight += 1
@@ -62,7 +62,7 @@ class RequestMiddleware:
             full = self._in_flight > worker.settings.max_in_flight
             if full and scope["path"] not in _NEVER_SHED:
                 raise OverloadedError
-            handler = self._express.get(called)
+            handler = self._direct_routes.get(called)
             answer = await handler(Request(scope, receive)) if handler else self._app
             await answer(scope, receive, send_with_id)
         except Exception as error:
@@ -76,9 +76,9 @@ class RequestMiddleware:
                 await problem_response(error)(scope, receive, send_with_id)
         finally:
             self._in_flight -= 1
-            worker.body_room += scope.get("body_bytes", 0)
-            route = called if called in self._express else _route_name(scope)
-            _account(scope, route, request_id.decode(), status, perf_counter() - started)
+            worker.free_body_bytes += scope.get("body_bytes", 0)
+            route = called if called in self._direct_routes else _route_name(scope)
+            _record_request(scope, route, request_id, status, perf_counter() - started)
 
 
 def _route_name(scope: Scope) -> str:
@@ -88,19 +88,13 @@ def _route_name(scope: Scope) -> str:
     return f"{scope['method']} {route.path}" if route and known else "other"
 
 
-def _account(scope: Scope, route: str, request_id: str, status: int, seconds: float) -> None:
+def _record_request(
+    scope: Scope, route: str, request_id: bytes, status: int, seconds: float
+) -> None:
     worker: Worker = scope["state"]["worker"]
     worker.requests(route, status).observe(seconds)
     if "refusal" in scope:
         worker.refusals.labels(scope["refusal"]).inc()
     if log.isEnabledFor(logging.INFO):
-        fields = {
-            "request_id": request_id,
-            "route": route,
-            "status": status,
-            "ms": int(seconds * 1e5) / 100,
-        }
-        for note in ("auction_id", "key_id", "refusal"):
-            if note in scope:
-                fields[note] = scope[note]
-        logs.write_soon("info", "request", fields)
+        notes = scope.get("auction_id"), scope.get("key_id"), scope.get("refusal")
+        logs.log_request(request_id.decode(), route, status, int(seconds * 1e5) / 100, *notes)

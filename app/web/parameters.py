@@ -27,7 +27,7 @@ async def refuse_stray_query(request: Request) -> None:
     """FastAPI ignores what it does not know, so a misspelt filter would select everything."""
     if not request.scope["query_string"]:
         return
-    route = request.scope.get("route")  # an express handler has none, and takes no query
+    route = request.scope.get("route")  # a direct route has none, and takes no query
     known = _query_names(route.dependant) if route else []
     for name in request.query_params:
         if name not in known:

@@ -1,8 +1,14 @@
-"""Uvicorn's HTTP/1.1, taught to decline an upgrade and still read the request's body.
+"""Uvicorn's HTTP/1.1, with two changes.
 
-Java's client and `curl --http2` offer `Upgrade: h2c` with an ordinary request. httptools stops at
-the end of such a request's head, so that head is parsed again without the offer.
+It declines an upgrade and still reads the request's body. Java's client and `curl --http2` offer
+`Upgrade: h2c` with an ordinary request. httptools stops at the end of such a request's head, so
+that head is parsed again without the offer.
+
+And it sends an answer's head together with its body, which saves a system call on each side.
 """
+
+import asyncio
+from typing import Any, cast
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -16,7 +22,38 @@ _NOT_HTTP = (
 )
 
 
+class _JoiningTransport:
+    """Holds back the head of a 200 or 201 until the next write, or else the loop's next turn."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport, self._loop = transport, asyncio.get_running_loop()
+        self._head = b""
+        self.is_closing = transport.is_closing
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
+
+    def write(self, data: bytes) -> None:
+        if not self._head and data.startswith((b"HTTP/1.1 200", b"HTTP/1.1 201")):
+            self._head = data
+            self._loop.call_soon(self._flush)
+        else:
+            data, self._head = self._head + data, b""
+            self._transport.write(data)
+
+    def close(self) -> None:
+        self._flush()
+        self._transport.close()
+
+    def _flush(self) -> None:
+        if self._head and not self.is_closing():
+            self.write(b"")
+
+
 class Http11(HttpToolsProtocol):
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(cast(asyncio.Transport, _JoiningTransport(transport)))
+
     def data_received(self, data: bytes) -> None:
         self._unset_keepalive_if_required()
         while True:

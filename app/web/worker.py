@@ -18,6 +18,12 @@ from app.storage.database import LONG_SECONDS, Database, DatabaseError
 from app.storage.writer import Writer
 
 Result = TypeVar("Result")
+Component = TypeVar("Component")
+Handler = Callable[[Request], Awaitable[Response]]
+
+log = logging.getLogger("clearslot")
+
+SMALL_BYTES = 64 * 1024  # work on a body up to this size is quicker than a hand-over to a thread
 
 
 class BoundedExecutor:
@@ -25,34 +31,29 @@ class BoundedExecutor:
 
     def __init__(self, name: str, threads: int, capacity: int) -> None:
         self._pool = ThreadPoolExecutor(threads, name)
-        self._room = capacity
+        self._free_places = capacity
 
     async def run(self, work: Callable[[], Result]) -> Result:
-        if not self._room:
+        if not self._free_places:
             raise OverloadedError
-        self._room -= 1
+        self._free_places -= 1
         try:
             return await asyncio.wrap_future(self._pool.submit(work))
         finally:
-            self._room += 1
+            self._free_places += 1
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
 
-Part = TypeVar("Part")
-
-log = logging.getLogger("clearslot")
-
-SMALL_BYTES = 64 * 1024  # work on a body up to this size is quicker than a hand-over to a thread
-
-
 class Worker:
+    """All that one server process holds. None of it is state that another would need."""
+
     def __init__(self, settings: Settings, database: Database) -> None:
         self.settings = settings
         self.database = database
         self.writer = Writer(database)
-        self.body_room = 16 * settings.max_body_bytes  # for all requests in flight together
+        self.free_body_bytes = 16 * settings.max_body_bytes  # for all requests in flight together
         self.metrics = Metrics()
         requests = self.metrics.histogram("request_seconds", "Time to answer.", "route", "status")
         self.requests = cache(requests.labels)
@@ -61,42 +62,42 @@ class Worker:
         )
         for reason in sorted(reasons()):  # an alert on a rise cannot see a counter's first value
             self.refusals.labels(reason)
-        self._parts: dict[Callable[[Worker], Any], Any] = {}
-        self._chores: list[asyncio.Task[None]] = []
+        self._components: dict[Callable[[Worker], Any], Any] = {}
+        self._tasks: list[asyncio.Task[None]] = []
         self._executors: list[BoundedExecutor] = []
         self._medium = self.new_executor("medium", threads=2, capacity=64)
         self._large = self.new_executor("large", threads=1, capacity=32)
         self._reads = self.new_executor("reads", threads=4, capacity=settings.max_in_flight)
         self._reports = self.new_executor("reports", threads=2, capacity=32)
 
-    def component(self, kind: Callable[["Worker"], Part]) -> Part:
-        """This worker's one `kind`, which a feature keeps here."""
-        if kind not in self._parts:
-            self._parts[kind] = kind(self)
-        return cast(Part, self._parts[kind])
+    def component(self, kind: Callable[["Worker"], Component]) -> Component:
+        """Returns this worker's one instance of `kind`, and builds it on first use."""
+        if kind not in self._components:
+            self._components[kind] = kind(self)
+        return cast(Component, self._components[kind])
 
     def new_executor(self, name: str, *, threads: int, capacity: int) -> BoundedExecutor:
-        """Each kind of slow work has its own lane, so that it delays only its own kind."""
+        """Makes threads for one kind of slow work, so that it delays only its own kind."""
         self._executors.append(BoundedExecutor(name, threads, capacity))
         return self._executors[-1]
 
-    def repeat(self, chore: Callable[[], Awaitable[object]], *, pause: float) -> None:
-        """Do a chore behind the answers, again and again, until the worker stops."""
+    def repeat(self, task: Callable[[], Awaitable[object]], *, pause: float) -> None:
+        """Runs a task in the background, again and again, until the worker stops."""
 
-        async def keep_at_it() -> None:
+        async def run_forever() -> None:
             while True:
                 try:
-                    await chore()
+                    await task()
                 except UnavailableError:
                     pass  # the database has logged the cause, and the next turn tries again
                 except Exception:
-                    log.exception("unexpected error in a chore")
+                    log.exception("unexpected error in a background task")
                 await asyncio.sleep(pause)
 
-        self._chores.append(asyncio.create_task(keep_at_it()))
+        self._tasks.append(asyncio.create_task(run_forever()))
 
     async def by_size(self, size: int, work: Callable[[], Result]) -> Result:
-        """Do work whose cost follows a body's size: at once if that is small, else in a lane."""
+        """Does work whose cost follows a body's size: at once if it is small, or on a thread."""
         return work() if size <= SMALL_BYTES else await self.executor_for(size).run(work)
 
     def executor_for(self, size: int) -> BoundedExecutor:
@@ -112,8 +113,8 @@ class Worker:
         return await self._query(self._reports, query, LONG_SECONDS)
 
     def close(self) -> None:
-        for chore in self._chores:
-            chore.cancel()
+        for task in self._tasks:
+            task.cancel()
         self.writer.close()
         for executor in self._executors:
             executor.close()
@@ -133,12 +134,11 @@ def worker_of(request: Request) -> Worker:
     return worker
 
 
-Handler = Callable[[Request], Awaitable[Response]]
-
-
 class Feature(NamedTuple):
+    """What a package of routes adds to the service."""
+
     router: APIRouter
     # What it keeps in each worker, built at the start. Routes call `worker.component(kind)`.
-    parts: Sequence[Callable[[Worker], object]] = ()
-    # Handlers by "METHOD /path" that the gate calls directly, and that check their own roles.
-    express: Mapping[str, Handler] = MappingProxyType({})
+    components: Sequence[Callable[[Worker], object]] = ()
+    # Handlers by "METHOD /path" that the middleware calls without FastAPI. See `direct_route`.
+    direct_routes: Mapping[str, Handler] = MappingProxyType({})

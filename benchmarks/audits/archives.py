@@ -127,7 +127,7 @@ def _trade(database: Database, began: int, impressions: int) -> None:
                 if slot.winner and random.random() < (slot.winner.ctr or 0):
                     clicks.append(ReceivedEvent(cleared.record.id, slot.id, "click", *times))
         with at(began):
-            database.write(partial(store.store, new=new), LONG_SECONDS)
+            database.write(partial(store.insert, new=new), LONG_SECONDS)
             database.write(partial(record_events, events=reports), LONG_SECONDS)
             sealing.seal_all(database)
 

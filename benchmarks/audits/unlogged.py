@@ -2,9 +2,9 @@
 
 from unittest.mock import patch
 
-from app.auctions import store as storing
+from app.auctions import store as auction_store
 from app.cli import main
 
 if __name__ == "__main__":
-    with patch.object(storing, "enqueue", lambda connection, leaves: None):
+    with patch.object(auction_store, "enqueue", lambda connection, leaves: None):
         main()

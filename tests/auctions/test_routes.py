@@ -97,7 +97,10 @@ def test_concurrent_retries_store_one_auction(server):
         responses = list(pool.map(lambda _: server.post("/v1/auctions", json=request), range(32)))
     assert sorted(r.status_code for r in responses) == [200] * 31 + [201]
     assert len({r.content for r in responses}) == 1
-    assert server.sql("SELECT count(*) FROM wins WHERE auction_id = :id", id=name) == [(1,)]
+    won = server.get(
+        "/v1/auctions", params={"winner": responses[0].json()["slots"][0]["winner"]["advertiser"]}
+    )
+    assert [item["id"] for item in won.json()["items"]] == [name]
 
 
 def test_listing_pages_newest_first_and_filters(server):

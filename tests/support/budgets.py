@@ -6,7 +6,7 @@ from decimal import Decimal
 import msgspec
 from msgspec.structs import replace
 
-from app.auctions import store as storing
+from app.auctions import store as auction_store
 from app.billing.events import ReceivedEvent
 from app.billing.ledger import record_events
 from app.campaigns import store
@@ -52,7 +52,7 @@ class Books:
     def wins(self, sales):
         """The ids of new auctions, each of slot s1, for a price a click."""
         made = [self._auction(*sale) for sale in sales]
-        self.database.write(lambda connection: storing.store(connection, made), 120)
+        self.database.write(lambda connection: auction_store.insert(connection, made), 120)
         return [each.record.id for each in made]
 
     def report(self, *events):
@@ -83,7 +83,7 @@ class Books:
         record = replace(
             self._template.record, id=unique(), created_at=clock.to_text(at), outcome=outcome
         )
-        return self._template._replace(record=record, created_at=at, slots=[slot])
+        return replace(self._template, record=record, created_at=at, slots=[slot])
 
 
 @contextmanager

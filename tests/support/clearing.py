@@ -24,7 +24,7 @@ def cleared(auction, created_at=None):
 def fill(url, results):
     with Database(Settings(database_url=url)) as database:
         migrate(database)
-        database.write(lambda connection: store.store(connection, results), 120)
+        database.write(lambda connection: store.insert(connection, results), 120)
 
 
 def analysed(auction):

@@ -4,7 +4,7 @@ import json
 from contextlib import contextmanager
 from functools import partial
 
-from app.auctions import store as storing
+from app.auctions import store as auction_store
 from app.auctions.ad_cache import eligible_among
 from app.auctions.ad_table import pack_ad
 from app.auctions.clearing import clear_new
@@ -29,7 +29,7 @@ def holding(url, cleared, contents=()):
                 partial(store.append, pending=[store.PendingVersion.of(content, START)]),
                 60,
             )
-        database.write(partial(storing.store, new=cleared), 60)
+        database.write(partial(auction_store.insert, new=cleared), 60)
         yield database
 
 

@@ -43,7 +43,7 @@ def happen(database, moment, new=(), events=(), occurred_at=None):
     reports = [ReceivedEvent(name, "top", kind, *times) for name, kind in events]
     with at(moment):
         if results:
-            database.write(partial(store.store, new=results), 60)
+            database.write(partial(store.insert, new=results), 60)
         database.write(partial(record_events, events=reports), 60)
         sealing.seal_all(database)
     return [result.record for result in results]

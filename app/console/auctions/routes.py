@@ -8,6 +8,7 @@ from sqlalchemy import Connection
 
 from app.auctions import store
 from app.auctions.record import Record, revenue
+from app.auctions.wins_index import WinsIndexer
 from app.billing.reports import entries_of
 from app.console.auctions.search import SearchQuery, trends
 from app.console.auctions.views import auction_view
@@ -34,6 +35,8 @@ async def auctions_page(
     request: Request, search: SearchQuery, currency: str | None = None, cursor: str | None = None
 ) -> Response:
     worker = worker_of(request)
+    if search.winner:
+        await worker.component(WinsIndexer).catch_up()
     query = partial(store.page, **search._asdict(), limit=_AUCTIONS_PER_PAGE, cursor=cursor)
     found = await worker.report(query)
     totals = partial(trends, search=search, currency=currency)

@@ -88,10 +88,10 @@ def test_replicas_that_start_together_store_and_bill_one_of_each(tmp_path, postg
                 lambda r, tie=tie: r.report(tie["id"], "s1", "impression")[0], replicas * 2
             )
             assert sorted(billed) == ["charged", "duplicate", "duplicate", "duplicate"]
-        counts = (
-            "SELECT (SELECT count(*) FROM auctions), (SELECT count(*) FROM wins), sum(amount_nanos)"
-        )
-        assert replicas[0].sql(f"{counts} FROM ledger") == [(40, 40, 40 * 5_000_000)]
+        counts = "SELECT (SELECT count(*) FROM auctions), sum(amount_nanos) FROM ledger"
+        assert replicas[0].sql(counts) == [(40, 40 * 5_000_000)]
+        pages = [replicas[0].get("/v1/auctions", params={"winner": n}).json() for n in range(9)]
+        assert sum(len(page["items"]) for page in pages) == 40
 
 
 def half_sent(server, body):
