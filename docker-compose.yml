@@ -1,4 +1,5 @@
-# See docs/operations.md: this needs a database password, and an API key before the first start.
+# This needs Compose 2.24 or later, a database password, and an API key before the first start.
+# See docs/operations.md.
 services:
   database:
     image: postgres:17

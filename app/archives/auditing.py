@@ -13,11 +13,11 @@ from app.audit import replays
 from app.audit.checks import AuditSummary, PartResult, check_part
 from app.audit.models import AuditScope, Finding
 from app.audit.replays import ComparisonTotals
-from app.audit.sealed_log import check_consistency
+from app.audit.sealed_log import check_consistency, checkpoint_finding
 from app.core.clock import Period
 from app.core.errors import ClearslotError
 from app.core.parallel import on_cluster, on_cores
-from app.sealed_log import merkle
+from app.sealed_log import merkle, origins
 from app.sealed_log.leaves import Leaf
 from clearslot.proofs import Checkpoint, ProofError, read_checkpoint
 
@@ -86,17 +86,17 @@ class ArchiveSource:
         if self._proof is not None:
             first, second = sorted((trusted, own), key=lambda checkpoint: checkpoint.size)
             yield from check_consistency(first, second, self._proof)
-        elif trusted.origin != own.origin or trusted.size == own.size:
+        elif not origins.is_same_log(trusted.origin, own.origin) or trusted.size == own.size:
             yield from check_consistency(trusted, own, [])
         elif trusted.size > own.size:
             detail = (
                 f"The archive's log has {own.size:,} leaves, and the checkpoint {trusted.size:,}. "
                 f"If the checkpoint is the newer, {_how_to_prove(own.size, trusted.size)}"
             )
-            yield Finding("log", "checkpoint", detail)
+            yield checkpoint_finding(detail, trusted, own)
         elif (summary.trusted_root or self._root_at(trusted.size)) != trusted.root:
             detail = f"The log's first {trusted.size:,} leaves are not those of the checkpoint."
-            yield Finding("log", "checkpoint", detail)
+            yield checkpoint_finding(detail, trusted, own)
 
     def _root_at(self, size: int) -> bytes | None:
         """The log's root at an earlier size, from the hashes of the leaves near the range."""

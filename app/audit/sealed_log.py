@@ -13,7 +13,7 @@ from more_itertools import duplicates_everseen
 
 from app.audit.models import CLOCK_SKEW, AuditPart, AuditScope, CheckName, Finding, SealedRows
 from app.core import clock
-from app.sealed_log import merkle
+from app.sealed_log import merkle, origins
 from app.sealed_log.leaves import (
     AuctionKey,
     Leaf,
@@ -246,11 +246,27 @@ def check_deletion(deletion: Deletion, sealed_at: int | None, window: int) -> Fi
 def check_consistency(
     earlier: Checkpoint, later: Checkpoint, proof: list[bytes]
 ) -> Iterator[Finding]:
-    """A finding unless the later checkpoint's log starts with the whole of the earlier one's."""
+    """A finding unless the later checkpoint's log starts with the whole of the earlier one's.
+
+    A restored log has a new origin, but still agrees with checkpoints from before its backup.
+    """
+    origin = later.origin if origins.is_same_log(earlier.origin, later.origin) else earlier.origin
     try:
-        verify_consistency(earlier, later, ConsistencyProof(proof))
+        verify_consistency(earlier._replace(origin=origin), later, ConsistencyProof(proof))
     except ProofError as error:
-        yield Finding("log", "checkpoint", str(error))
+        yield checkpoint_finding(str(error), earlier, later)
+
+
+def checkpoint_finding(detail: str, first: Checkpoint, second: Checkpoint) -> Finding:
+    """Reports that two checkpoints disagree, and what to do if a restore lies between them."""
+    if first.origin != second.origin and origins.is_same_log(first.origin, second.origin):
+        date = max(origins.restored_on(first.origin), origins.restored_on(second.origin))
+        detail += (
+            f" Its origin says that it was restored on {date}, which loses what was stored after "
+            "the backup. Keep this checkpoint as evidence, and ask the operator what was lost. "
+            "Audit with one from before the backup, and save a new one."
+        )
+    return Finding("log", "checkpoint", detail)
 
 
 def _where(leaf: Leaf) -> str:

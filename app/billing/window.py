@@ -36,13 +36,18 @@ class WindowRecorder:
         self._worker, self._is_starting = worker, True
         self._executor = worker.new_executor("window", threads=1, capacity=1)
         self._writer = SideWriter(worker.database, worker.writer, self._executor.run)
+        worker.on_reset(self._start_again)
         worker.repeat(self._record, pause=_PAUSE)
 
+    def _start_again(self) -> None:
+        self._is_starting = True
+
     async def _record(self) -> None:
+        resets = self._worker.resets
         leaves = await self._worker.read(window_leaves, self._executor)
         recorded = max(windows_among(leaves).values(), default=FIRST_WINDOW).length
         own = self._worker.settings.event_window
         if own > recorded or (own < recorded and self._is_starting):
             leaf = window_leaf(BillingWindow(clock.now(), own))
             await self._writer.write(partial(sealing.enqueue, leaves=[leaf]))
-        self._is_starting = False
+        self._is_starting = self._worker.resets != resets

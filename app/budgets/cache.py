@@ -43,6 +43,7 @@ class CampaignTrackers:
         self._executor = worker.new_executor(
             "budgets", threads=2, capacity=worker.settings.max_in_flight
         )
+        worker.on_reset(self._forget)
         worker.repeat(self._poll, pause=_POLL_SECONDS)
         worker.repeat(self._share_wins, pause=_SHARE_SECONDS)
 
@@ -64,12 +65,14 @@ class CampaignTrackers:
     async def load(self, ids: Sequence[str], now: int) -> list[CampaignState | None]:
         """The state for each id, from the database if need be. None stands for an unknown one."""
         trackers = [new and self._trackers.shared(new) for new in await self._versions.load(ids)]
+        resets = self._worker.resets
         if unread := {t.campaign.id: t for t in trackers if t and not t.loaded}:
-            async with self._starting:  # before the read, so that no change falls between the two
-                if self._cursor is None:
-                    self._cursor = await self._worker.read(store.read_cursor, self._executor)
+            await self._start_following()  # first, so that no change falls between the two
             query = partial(store.read_state, ids=unread, now=now)
-            self.update(await self._worker.read(query, self._executor))
+            found = await self._worker.read(query, self._executor)
+            if self._worker.resets != resets:
+                return await self.load(ids, now)
+            self.update(found)
             for tracker in unread.values():
                 tracker.loaded = True
         _refresh(trackers, now)
@@ -98,19 +101,37 @@ class CampaignTrackers:
                 if not tracker.valid_until:
                     self._trackers.changed(name)
 
+    def _forget(self) -> None:
+        """Drops every tracker, since each would ignore a version or a balance that is lower."""
+        self._trackers.in_use.clear()
+        self._unshared.clear()
+        self._cursor = None
+
+    async def _start_following(self) -> None:
+        async with self._starting:
+            while self._cursor is None:
+                resets = self._worker.resets
+                cursor = await self._worker.read(store.read_cursor, self._executor)
+                if self._worker.resets == resets:
+                    self._cursor = cursor
+
     async def _poll(self) -> None:
-        if self._cursor:
-            query = partial(store.updates_since, earlier=self._cursor)
-            self._cursor, updates = await self._worker.read(query, self._executor)
-            self.update(updates)
+        if earlier := self._cursor:
+            query = partial(store.updates_since, earlier=earlier)
+            later, updates = await self._worker.read(query, self._executor)
+            if self._cursor is earlier:  # or there was a reset
+                self._cursor = later
+                self.update(updates)
 
     async def _share_wins(self) -> None:
-        started = clock.now()
+        started, resets = clock.now(), self._worker.resets
         due = [tracker for tracker in self._unshared.values() if tracker.should_share(started)]
         for trackers in chunked(due, _SHARED_AT_ONCE):
             now = clock.now()
             shares = [WinsToShare(tracker.campaign, tracker.wins, now) for tracker in trackers]
             plans = await self._worker.writer.write(store.share_wins, shares)
+            if self._worker.resets != resets:
+                return
             for tracker, share, plan in zip(trackers, shares, plans, strict=True):
                 tracker.mark_shared(share.wins, plan, now)
                 self._trackers.changed(tracker.campaign.id)

@@ -5,7 +5,7 @@ import logging
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterable, MutableMapping, Sequence
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from sqlalchemy import Connection
 
@@ -25,6 +25,19 @@ _LONGEST_UNKNOWN = 200
 _LOADED_AT_ONCE = 2000
 _REVISIONS_AT_ONCE = 20_000
 _MOST_RENEWED = 500  # places; past this, changed items are dropped, and loaded when next asked for
+
+
+class _Position(NamedTuple):
+    """A revision, with its time: a database that has gone back gives the same numbers again."""
+
+    revision: int
+    written_at: int | None
+
+
+class _Changes(NamedTuple):
+    ids: set[str]
+    through: _Position
+    has_more: bool
 
 
 class _Capacity:
@@ -65,7 +78,7 @@ class VersionCache(Generic[T]):
         self._worker, self._kind, self._prepare = worker, kind, prepare
         self._items: MutableMapping[str, T | None] = {} if items is None else items
         self._known, self._unknown = _Capacity(capacity), _Capacity(_MOST_UNKNOWN)
-        self._revision: int | None = None  # no item is older than this
+        self._position: _Position | None = None  # no item is older than this
         self._following, self._loading = asyncio.Lock(), asyncio.Lock()
         self._next_load: tuple[set[str], asyncio.Task[dict[str, T | None]]] | None = None
         self._being_read: set[str] = set()  # by a load; an id that changes meanwhile is taken out
@@ -73,6 +86,7 @@ class VersionCache(Generic[T]):
             f"{kind}-cache", threads=2, capacity=16
         )
         worker.component(VersionCaches).add(self)
+        worker.on_reset(self._forget)
         worker.repeat(self.catch_up, pause=_PAUSE_SECONDS)
 
     def find(self, ids: Iterable[str]) -> list[T | None] | None:
@@ -85,7 +99,7 @@ class VersionCache(Generic[T]):
 
     async def load(self, ids: Sequence[str]) -> list[T | None]:
         """Like `find`, but asks the database for what it lacks. Callers share their queries."""
-        items = self._items
+        items, resets = self._items, self._worker.resets
         at_hand = {name: items[name] for name in ids if name in items}
         missing = {name for name in ids if name not in items and len(name) <= _LONGEST_UNKNOWN}
         if not missing:
@@ -97,33 +111,53 @@ class VersionCache(Generic[T]):
         wanted, task = self._next_load
         wanted.update(missing)
         loaded = await asyncio.shield(task)
+        if self._worker.resets != resets:
+            return await self.load(ids)
         return [loaded[name] if name in missing else at_hand.get(name) for name in ids]
 
     async def catch_up(self) -> None:
         """Takes in every change that was committed before this call."""
         async with self._following:
             while True:
-                last, through, changed = await self._worker.read(self._changes, self._executor)
-                if self._revision is not None and last < self._revision:  # a restored backup
-                    changed = {*self._items, *self._being_read}
-                self._being_read -= changed
-                await self._renew({name for name in changed if name in self._items})
-                self._revision = through
-                if through == last:
-                    return
+                resets = self._worker.resets
+                query = partial(self._changes, after=self._position)
+                changes = await self._worker.read(query, self._executor)
+                if self._worker.resets != resets:
+                    continue
+                if changes is None:
+                    self._worker.reset()
+                    continue
+                self._being_read -= changes.ids
+                await self._renew({name for name in changes.ids if name in self._items})
+                if self._worker.resets == resets:
+                    self._position = changes.through
+                    if not changes.has_more:
+                        return
 
-    def _changes(self, connection: Connection) -> tuple[int, int, set[str]]:
+    def _changes(self, connection: Connection, after: _Position | None) -> _Changes | None:
+        """What changed after a position, or None if the database no longer has that position."""
+        if after and store.revision_time(connection, after.revision) != after.written_at:
+            return None
         last = store.last_revision(connection)
-        if self._revision is None or last <= self._revision:
-            return last, last, set()
-        through = min(last, self._revision + _REVISIONS_AT_ONCE)
-        return last, through, store.changed(connection, self._kind, self._revision, through)
+        if after and after.revision == last:
+            return _Changes(set(), after, has_more=False)
+        start = after.revision if after else last
+        end = min(last, start + _REVISIONS_AT_ONCE)
+        through = _Position(end, store.revision_time(connection, end))
+        return _Changes(store.changed(connection, self._kind, start, end), through, end < last)
+
+    def _forget(self) -> None:
+        self._position = None
+        self._being_read.clear()
+        for name in list(self._items):
+            self._remove(name)
 
     async def _renew(self, stale: set[str]) -> None:
         few = sum(self._known.sizes.get(name, 1) for name in stale) <= _MOST_RENEWED
         if stale and few:
             for name, (item, size) in (await self._read(stale)).items():
-                self._put(name, item, size)
+                if name in self._items:  # a reset may have come between
+                    self._put(name, item, size)
             return
         for name in stale:
             self._remove(name)
@@ -131,11 +165,11 @@ class VersionCache(Generic[T]):
     async def _load(self, wanted: set[str]) -> dict[str, T | None]:
         async with self._loading:
             self._next_load = None
-            if self._revision is None:
-                await self.catch_up()
             loaded = {name: self._items[name] for name in wanted if name in self._items}
             missing = list(wanted - loaded.keys())
             for start in range(0, len(missing), _LOADED_AT_ONCE):
+                if self._position is None:
+                    await self.catch_up()
                 chunk = missing[start : start + _LOADED_AT_ONCE]
                 self._being_read = set(chunk)
                 for name, (item, size) in (await self._read(chunk)).items():

@@ -28,6 +28,7 @@ _EXACT_BY_ID = ALL.where(
     versions.c.id.in_(bindparam("ids", expanding=True)),
 )
 _LAST_REVISION = select(func.max(versions.c.revision))
+_REVISION_TIME = select(versions.c.created_at).where(versions.c.revision == bindparam("revision"))
 
 _LARGE_APPEND = 2000  # versions, after which the query planner's statistics are refreshed
 _UPSERT = (
@@ -79,6 +80,11 @@ def exact(
 def last_revision(connection: Connection) -> int:
     """Return the newest revision. Revisions number all versions in the order of their commits."""
     return connection.scalar(_LAST_REVISION) or 0
+
+
+def revision_time(connection: Connection, revision: int) -> int | None:
+    """When a revision was written. It tells the revision from another of that number."""
+    return connection.execute(_REVISION_TIME, {"revision": revision}).scalar()
 
 
 def changed(connection: Connection, kind: Kind, after: int, through: int) -> set[str]:

@@ -127,6 +127,17 @@ def seal(database_url: DatabaseUrl = None) -> None:
 
 
 @log_commands.command()
+def rename(database_url: DatabaseUrl = None) -> None:
+    """Give the log a new origin. Run it on a restored database, before the service starts."""
+    from app.sealed_log import rollback
+
+    with current_database(database_url) as database:
+        origin = database.write(rollback.rename)
+    print(printable(f"The log's origin is now {origin}."))
+    say("Tell your auditors: a checkpoint from after the backup no longer holds.")
+
+
+@log_commands.command()
 def adopt(
     start: Annotated[str, typer.Option("--from", help="When the upgrade began.")],
     end: Annotated[str, typer.Option("--to", help="After the last old replica stopped.")],

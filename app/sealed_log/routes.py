@@ -12,6 +12,7 @@ from app.access.authorization import ANY_ROLE, SERVE_OR_AUDIT
 from app.core.errors import InvalidError, NotFoundError, NotSealedError
 from app.core.text import is_id
 from app.sealed_log import tree
+from app.sealed_log.rollback import RollbackWatch
 from app.sealed_log.sealer import Sealer
 from app.sealed_log.signing import CheckpointSigner
 from app.sealed_log.tree import StoredTree
@@ -43,7 +44,8 @@ async def get_checkpoint(request: Request) -> Response:
     now was changed. Any role may ask.
     """
     worker = worker_of(request)
-    note = worker.component(checkpoint_signer).write(await worker.read(tree.checkpoint))
+    checkpoint = await worker.component(RollbackWatch).checkpoint()
+    note = worker.component(checkpoint_signer).write(checkpoint)
     return PlainTextResponse(note, headers={"Cache-Control": "no-store"})
 
 
@@ -125,4 +127,4 @@ def _checked_size(connection: Connection, size: int | None, pointer: str) -> int
     return latest if size is None else size
 
 
-feature = Feature(router, [checkpoint_signer, Sealer])
+feature = Feature(router, [checkpoint_signer, RollbackWatch, Sealer])

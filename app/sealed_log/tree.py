@@ -124,6 +124,14 @@ class StoredTree:
         """The proof that the tree of this size extends the one of an earlier size."""
         return self._proof(merkle.consistency_path(earlier, size))
 
+    def extends(self, earlier: Peaks, later: Peaks) -> bool:
+        """Whether the leaves that are stored after an earlier tree's make it into a later one."""
+        grown = Peaks(earlier.size, b"".join(earlier.hashes))
+        added = list(merkle.cover(earlier.size, later.size))
+        for subtree, node in zip(added, self.hashes(added), strict=True):
+            grown.add(node, subtree.height)
+        return (grown.size, grown.hashes) == (later.size, later.hashes)
+
     def _proof(self, path: list[range]) -> list[bytes]:
         covers = [list(merkle.cover(span.start, span.stop)) for span in path]
         found = iter(self.hashes([subtree for cover in covers for subtree in cover]))

@@ -17,6 +17,21 @@ def refresh_statistics(connection: Connection, *tables: Table) -> None:
         connection.exec_driver_sql(f"ANALYZE (SKIP_LOCKED) {', '.join(t.name for t in tables)}")
 
 
+def copy_id(connection: Connection, table: Table) -> str:
+    """A text that changes when another copy of the database takes this one's place.
+
+    A failover changes it, and so does a restore over the table. So do some harmless things, such
+    as a restart of the server.
+    """
+    query = (
+        "PRAGMA schema_version"  # which SQLite raises in a file that it restores into
+        if is_sqlite(connection)
+        else "SELECT concat_ws(' ', extract(epoch FROM pg_postmaster_start_time()),"
+        f" pg_relation_filepath('{table.name}'))"
+    )
+    return str(connection.exec_driver_sql(query).scalar_one())
+
+
 def check_writable(connection: Connection, *tables: Table) -> None:
     """Fails if an insert into these tables would fail, and changes none of their rows."""
     for table in tables:  # this needs the locks and the rights of a real insert

@@ -65,6 +65,8 @@ class Worker:
         self._components: dict[Callable[[Worker], Any], Any] = {}
         self._tasks: list[asyncio.Task[None]] = []
         self._executors: list[BoundedExecutor] = []
+        self._on_reset: list[Callable[[], None]] = []
+        self.resets = 0
         self._medium = self.new_executor("medium", threads=2, capacity=64)
         self._large = self.new_executor("large", threads=1, capacity=32)
         self._reads = self.new_executor("reads", threads=4, capacity=settings.max_in_flight)
@@ -95,6 +97,21 @@ class Worker:
                 await asyncio.sleep(pause)
 
         self._tasks.append(asyncio.create_task(run_forever()))
+
+    def on_reset(self, forget: Callable[[], None]) -> None:
+        """Has `forget` called, on the event loop, when the database may have gone back in time.
+
+        Whatever remembers the database must register here. It must also discard what it was
+        reading at the time, which it can tell by a change in `resets` across the `await`.
+        """
+        self._on_reset.append(forget)
+
+    def reset(self) -> None:
+        """Makes every cache start afresh."""
+        log.warning("the database may have gone back in time, so the caches start afresh")
+        self.resets += 1
+        for forget in self._on_reset:
+            forget()
 
     async def by_size(self, size: int, work: Callable[[], Result]) -> Result:
         """Does work whose cost follows a body's size: at once if it is small, or on a thread."""

@@ -17,3 +17,8 @@ def test_compose_passes_on_dot_env_and_keeps_the_service_reachable():
     }
     assert fixed == {"CLEARSLOT_HOST": "0.0.0.0", "CLEARSLOT_PORT": 8000}
     assert service["ports"] == ["127.0.0.1:${CLEARSLOT_PORT:-8000}:8000"]
+
+
+def test_the_compose_version_that_an_optional_env_file_needs_is_stated():
+    for name in ("docker-compose.yml", "docs/operations.md"):
+        assert "Compose 2.24" in (ROOT / name).read_text()
