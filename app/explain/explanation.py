@@ -37,13 +37,13 @@ AMOUNT = re.compile(
     r"(?= per (?:click|thousand)|\.$|\. It )"
 )
 
-NOT_IN_THE_RUNNING = {
+_NO_CONTEST_REASONS = {
     "ineligible": "It bid on no slot: on each, it has no value or curve, or no click rate.",
     "below_floor": "The most that it would pay is under its floor on every slot that it bid on.",
 }
 
 
-def about_slot(slot: SlotResult, chain: Sequence[Link]) -> str:
+def _price_sentence(slot: SlotResult, chain: Sequence[Link]) -> str:
     price, setter = f"{amount(slot.price_cpm)} {UNITS['cpm']}", chain[0].set_by
     if slot.winner is None:
         return "It is unsold: no advertiser left without a slot would pay its floor."
@@ -55,7 +55,7 @@ def about_slot(slot: SlotResult, chain: Sequence[Link]) -> str:
     return f"At any less than {price}, {setter} would rather have it than {chain[1].slot}."
 
 
-def about_winner(slot: SlotResult, *, passed_over: bool) -> str:
+def _winner_sentence(slot: SlotResult, *, passed_over: bool) -> str:
     assert slot.winner is not None
     sale = f"{slot.id} at {amount(slot.winner.price)} {UNITS[slot.winner.pricing]}"
     if passed_over:
@@ -63,19 +63,19 @@ def about_winner(slot: SlotResult, *, passed_over: bool) -> str:
     return f"It won {sale}, the best deal on its menu."
 
 
-def about_loser(
+def _loser_sentence(
     pricing: str, miss: NearMiss, slot: SlotResult, sets: Sequence[str], *, tied: bool
 ) -> str:
-    """`sets` are the slots whose price it holds up."""
+    """Say why a bid lost. `sets` lists the slots whose price it sets."""
     offer = f"{amount(miss.menu_price)} {UNITS[pricing]}"
     if tied and miss.at_cap:
-        cap = f"{amount(miss.most)} {UNITS[pricing]}"
+        cap = f"{amount(miss.highest_price)} {UNITS[pricing]}"
         return f"It met another bid at its cap of {cap} on {slot.id}, and lost the lottery."
     if tied:
         return f"It would just break even on {slot.id} at {offer}, and lost the tie."
     closest = (
         f"It came closest on {slot.id}, which was on offer to it at {offer}, "
-        f"but it would pay at most {amount(miss.most)}."
+        f"but it would pay at most {amount(miss.highest_price)}."
     )
     if not sets:
         return closest
@@ -86,8 +86,8 @@ def about_loser(
     )
 
 
-def about_budget(pricing: str, pace: float, cap: float | None) -> str:
-    """What a campaign did to a bid, to follow the reason why it lost."""
+def _budget_sentence(pricing: str, pace: float, cap: float | None) -> str:
+    """Say how its campaign's pace or budget lowered a losing bid, if either did."""
     paced = f" Its campaign's pace had it bid {100 * pace:.4g}% of its value." if pace < 1 else ""
     if cap is None:
         return paced
@@ -95,7 +95,7 @@ def about_budget(pricing: str, pace: float, cap: float | None) -> str:
 
 
 _LOSS_CODES = {"below_floor": 100, "outbid": 102, "lost_tie": 102}  # OpenRTB's loss reasons
-_SOLVES = 4  # an explanation solves many small markets, so it gets this many auctions' budgets
+_LIMIT_MULTIPLE = 4  # of one auction's work limit, since an explanation solves many small markets
 
 
 class Analysis:
@@ -107,21 +107,21 @@ class Analysis:
     def __init__(
         self,
         participants: Participants,
-        solver_budget: int,
+        max_steps: int,
         seed: int | None = None,
         engine: str = ENGINE_VERSION,
     ) -> None:
         self.participants = participants
-        self.clearing = solve(participants, WorkLimit(solver_budget), seed, engine, screened=False)
+        self.clearing = solve(participants, WorkLimit(max_steps), seed, engine, screened=False)
         self.sales = self.clearing.sales()
         self.slots: list[SlotResult] = slot_results(outcome(participants, self.sales))
         self.excluded = participants.excluded
-        self._limit = WorkLimit(_SOLVES * solver_budget)
+        self._limit = WorkLimit(_LIMIT_MULTIPLE * max_steps)
 
     @classmethod
-    def of_record(cls, record: Record, solver_budget: int) -> "Analysis":
-        """Refuses a damaged record, since it would explain an auction that did not take place."""
-        return cls(intact_participants(record), solver_budget, record.seed, record.engine)
+    def of_record(cls, record: Record, max_steps: int) -> "Analysis":
+        """Analyse a stored auction. A damaged record is refused, as it is not what took place."""
+        return cls(intact_participants(record), max_steps, record.seed, record.engine)
 
     @cached_property
     def bids(self) -> list[Participant]:
@@ -129,7 +129,7 @@ class Analysis:
 
     @cached_property
     def explainer(self) -> Explainer:
-        """Call it only `within_work_limit`, since a menu takes a solve."""
+        """The engine's explainer. Use it `within_work_limit`, since each menu takes a solve."""
         return Explainer(self.clearing, self._limit)
 
     @cached_property
@@ -146,7 +146,7 @@ class Analysis:
         for index, slot in enumerate(self.slots):
             links = self.explainer.chain(index)
             chain = [Link(self.slots[place].id, self._name(number)) for place, number in links]
-            reason = about_slot(slot, chain)
+            reason = _price_sentence(slot, chain)
             result.append(SlotReason(slot.id, slot.price_cpm, chain[0].set_by, chain, reason))
         return result
 
@@ -182,25 +182,18 @@ class Analysis:
         return None if number is None else self.bids[number].source.name
 
     def _bid_reason(self, number: int) -> BidReason:
-        bid, bid_outcome, held = (
-            self.bids[number].source,
-            self.outcomes[number],
-            self.explainer.slot_of(number),
-        )
+        participant, bid_outcome = self.bids[number], self.outcomes[number]
+        bid, held = participant.source, self.explainer.slot_of(number)
         if held is not None:
-            reason = about_winner(self.slots[held], passed_over=bid_outcome == "passed_over")
+            reason = _winner_sentence(self.slots[held], passed_over=bid_outcome == "passed_over")
         elif bid_outcome in ("outbid", "lost_tie"):
-            miss, slots = self.explainer.near_miss(number), self.slots
-            sets = [slot.id for n, slot in enumerate(slots) if self._setters[n] == number]
-            reason = about_loser(
-                bid.pricing, miss, slots[miss.slot], sets, tied=bid_outcome == "lost_tie"
-            )
+            miss, tied = self.explainer.near_miss(number), bid_outcome == "lost_tie"
+            sets = [slot.id for n, slot in enumerate(self.slots) if self._setters[n] == number]
+            reason = _loser_sentence(bid.pricing, miss, self.slots[miss.slot], sets, tied=tied)
         else:
-            reason = NOT_IN_THE_RUNNING[bid_outcome]
+            reason = _NO_CONTEST_REASONS[bid_outcome]
         if held is None:
-            reason += about_budget(
-                bid.pricing, self.bids[number].pace, self.bids[number].budget_cap
-            )
+            reason += _budget_sentence(bid.pricing, participant.pace, participant.budget_cap)
         return BidReason(
             bid.name,
             bid.pricing,
@@ -218,5 +211,5 @@ class Analysis:
 
 
 def _shown_price(price: float) -> float:
-    """Nine places are finer than any charge, and coarser than float rounding."""
+    """Round to nine places, which is finer than any charge and coarser than float error."""
     return round(price, 9) if price < 1e4 else significant(price)

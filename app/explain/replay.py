@@ -1,6 +1,7 @@
-"""Replay: is a record intact, and is its outcome the lowest equilibrium of its request?"""
+"""Replays an auction: checks that its record is intact and its outcome the lowest equilibrium."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 from app.auctions.clearing import outcome, solve, within_work_limit
 from app.auctions.participants import Participants, stored_participants
@@ -29,7 +30,7 @@ from engine.ads import (
 # Above the most that serving can be given, so that no setting makes a stored auction unreplayable.
 REPLAY_STEPS = 3 * 10**10
 
-_NOT_AS_SENT = "The request says otherwise."
+_DIFFERS_FROM_REQUEST = "The request says otherwise."
 _VIOLATIONS: dict[Violation, tuple[str, str]] = {
     "under_floor": ("price_cpm", "The price is under the floor."),
     "unsold_above_floor": ("price_cpm", "The slot is unsold, but not at its floor."),
@@ -65,25 +66,20 @@ def replay(record: Record, *, exact: bool = False) -> Replay:
         clearing = solve(participants, WorkLimit(REPLAY_STEPS), record.seed, record.engine)
         identical = _outcome_today(participants, clearing.sales(), stored) == stored
         if exact or not identical:
-            case = _Comparison(record, participants, stored)
-            identical = case.is_identical()
-            found += [*case.winners(), *case.equilibrium(), *case.prices(), *case.charges()]
-            found += case.against_today() if known_engine else ()
-            found += case.exactly("exact") if exact else ()
+            checker = _OutcomeChecks(record, participants, stored)
+            identical = checker.is_identical()
+            found += [*checker.winners(), *checker.equilibrium()]
+            found += [*checker.prices(), *checker.charges()]
+            found += checker.same_engine() if known_engine else ()
+            found += checker.exactly("exact") if exact else ()
     failed = {difference.check for difference in found}
     results = {name: name not in failed for name in checks}
-    return Replay(
-        str(record.id),
-        "mismatch" if found else "confirmed",
-        identical,
-        results,
-        found,
-        str(record.digest),
-    )
+    verdict: Literal["mismatch", "confirmed"] = "mismatch" if found else "confirmed"
+    return Replay(str(record.id), verdict, identical, results, found, str(record.digest))
 
 
 def unreadable(name: str, detail: str) -> Replay:
-    """The verdict on something that is not even a record."""
+    """Build the verdict for input that cannot be read as a record at all."""
     difference = Difference("readable", None, "record", None, None, detail)
     return Replay(name, "mismatch", False, {"readable": False}, [difference], "")
 
@@ -98,15 +94,15 @@ def _read(record: Record) -> tuple[Participants, list[StoredSlot]]:
 
 
 def _against_request(record: Record, request: AuctionRequest) -> Iterator[Difference]:
-    """What the record repeats from the request must agree with it."""
+    """Check that the id, currency and seed of a record agree with its request."""
     seed = request.auction.seed
-    for field, kept, sent in (
+    for field, recorded, sent in (
         ("id", record.id, request.id or record.id),
         ("currency", record.currency, request.currency(str(record.currency))),
         ("seed", record.seed, record.seed if seed is None else seed),
     ):
-        if kept != sent:
-            yield Difference("request", None, field, kept, sent, _NOT_AS_SENT)
+        if recorded != sent:
+            yield Difference("request", None, field, recorded, sent, _DIFFERS_FROM_REQUEST)
 
 
 def _outcome_today(
@@ -119,8 +115,8 @@ def _outcome_today(
     return slots
 
 
-class _Comparison:
-    """A stored outcome beside today's. Each method is one check, and yields what it finds."""
+class _OutcomeChecks:
+    """Checks a stored outcome against the one solved `today`. Each check yields its differences."""
 
     def __init__(
         self, record: Record, participants: Participants, stored: list[StoredSlot]
@@ -138,17 +134,17 @@ class _Comparison:
             claims.append(ClaimedSale(row, score, slot.price_cpm, won.utility if won else 0))
         self.rows = [claim.bid for claim in claims]
         self.verifier = Verifier(self.clearing, claims)
-        self.due = self.verifier.due
-        self.in_floats = self.verifier.in_floats()
+        self.expected = self.verifier.expected
+        self.float_verdict = self.verifier.in_floats()
 
     def is_identical(self) -> bool:
         return self.stored == self.today or slot_results(self.stored) == slot_results(self.today)
 
     def winners(self) -> Iterator[Difference]:
-        """What the outcome says of each winner must agree with its bid."""
+        """Check that what the outcome says of each winner agrees with its bid."""
         pairs: list[tuple[str, str, Value, Value]] = []
-        for stored, today, row, due in zip(
-            self.stored, self.today, self.rows, self.due, strict=True
+        for stored, today, row, expected in zip(
+            self.stored, self.today, self.rows, self.expected, strict=True
         ):
             if (won := stored.winner) is None or won == today.winner:
                 continue
@@ -156,52 +152,44 @@ class _Comparison:
                 pairs.append((stored.id, "winner", _winner(stored), _winner(today)))
                 continue
             bid = self.bids[row]
+            campaign = None if bid.campaign is None else str(bid.campaign)
             pairs += [
                 (stored.id, "pricing", won.pricing, bid.pricing),
-                (stored.id, "ctr", won.ctr, due.ctr),
+                (stored.id, "ctr", won.ctr, expected.ctr),
                 (stored.id, "ad", won.ad, bid.ad),
-                (
-                    stored.id,
-                    "campaign",
-                    won.campaign,
-                    None if bid.campaign is None else str(bid.campaign),
-                ),
+                (stored.id, "campaign", won.campaign, campaign),
             ]
-        for place, field, kept, sent in pairs:
-            if kept != sent:
-                yield Difference("request", place, field, kept, sent, _NOT_AS_SENT)
+        for place, field, recorded, sent in pairs:
+            if recorded != sent:
+                yield Difference("request", place, field, recorded, sent, _DIFFERS_FROM_REQUEST)
 
     def equilibrium(self) -> Iterator[Difference]:
-        if self.in_floats.failure and self.clearing.fell_back:
+        if self.float_verdict.failure and self.clearing.fell_back:
             yield from self.exactly("equilibrium")  # floats cannot judge what they could not solve
         else:
-            yield from self._describe("equilibrium", self.in_floats)
+            yield from self._describe("equilibrium", self.float_verdict)
 
     def prices(self) -> Iterator[Difference]:
-        yield from self._mispriced("prices", self.in_floats)
+        yield from self._mispriced("prices", self.float_verdict)
 
     def charges(self) -> Iterator[Difference]:
-        """Each stored charge must follow from its stored price."""
-        for stored, due in zip(self.stored, self.due, strict=True):
-            if stored.winner and due.bid is not None:
-                kept, detail = (
-                    stored.winner.price_micros,
-                    "The charge does not follow from the slot's price.",
-                )
-                if kept != due.price_micros:
-                    yield Difference(
-                        "charges", stored.id, "price_micros", kept, due.price_micros, detail
-                    )
+        """Check that each stored charge follows from its stored price."""
+        detail = "The charge does not follow from the slot's price."
+        for stored, sale in zip(self.stored, self.expected, strict=True):
+            if stored.winner and sale.bid is not None:
+                charged, due = stored.winner.price_micros, sale.price_micros
+                if charged != due:
+                    yield Difference("charges", stored.id, "price_micros", charged, due, detail)
 
-    def against_today(self) -> Iterator[Difference]:
+    def same_engine(self) -> Iterator[Difference]:
         detail = "The engine version that made this record gives another answer."
         for stored, today in zip(self.stored, self.today, strict=True):
-            same_winner = _winner(stored) == _winner(today)
-            for field in (
-                () if stored == today else ("ad" if same_winner else "winner", "price_micros")
-            ):
-                if (kept := _field(stored, field)) != (due := _field(today, field)):
-                    yield Difference("same_engine", stored.id, field, kept, due, detail)
+            if stored == today:
+                continue
+            who = "ad" if _winner(stored) == _winner(today) else "winner"
+            for field in (who, "price_micros"):
+                if (recorded := _field(stored, field)) != (expected := _field(today, field)):
+                    yield Difference("same_engine", stored.id, field, recorded, expected, detail)
 
     def exactly(self, check: str) -> Iterator[Difference]:
         with within_work_limit():
@@ -210,24 +198,24 @@ class _Comparison:
         yield from self._describe(check, verdict)
 
     def _row_of(self, winner: StoredWinner | None) -> int | None:
-        """Its advertiser's bid with that ad, or else the first, which the checks then fault."""
+        """Find the winner's bid for its ad, or else its first bid, which the checks then fault."""
         bids = self.bids
         rows = [row for row, bid in enumerate(bids) if winner and bid.name == winner.advertiser]
         return min(rows, key=lambda row: winner is None or bids[row].ad != winner.ad, default=None)
 
     def _mispriced(self, check: str, verdict: Verdict) -> Iterator[Difference]:
         detail = "This is not the lowest equilibrium's price."
-        for slot, right in verdict.mispriced.items():
+        for slot, expected in verdict.mispriced.items():
             stored = self.stored[slot]
-            yield Difference(check, stored.id, "price_cpm", stored.price_cpm, right, detail)
+            yield Difference(check, stored.id, "price_cpm", stored.price_cpm, expected, detail)
 
     def _describe(self, check: str, verdict: Verdict) -> Iterator[Difference]:
         if failure := verdict.failure:
             field, detail = _VIOLATIONS[failure.violation]
             stored, today = self.stored[failure.slot], self.today[failure.slot]
             bid = "" if failure.bid is None else self.bids[failure.bid].name
-            kept, due = _field(stored, field), _field(today, field)
-            yield Difference(check, stored.id, field, kept, due, detail.format(bid=bid))
+            recorded, expected = _field(stored, field), _field(today, field)
+            yield Difference(check, stored.id, field, recorded, expected, detail.format(bid=bid))
 
 
 def _winner(slot: StoredSlot) -> str | None:

@@ -54,10 +54,7 @@ async def replay_auction(
 )
 async def explain_auction(request: Request, auction_id: AuctionId) -> Response:
     """Who or what set each price, and why each bid won or lost. Needs the `audit` role."""
-    budget = worker_of(request).settings.solver_budget
-    return await _examine(
-        request, auction_id, lambda record: Analysis.of_record(record, budget).explanation()
-    )
+    return await _analyse(request, auction_id, Analysis.explanation)
 
 
 @router.get(
@@ -70,10 +67,7 @@ async def compare_auction(request: Request, auction_id: AuctionId) -> Response:
     """The same bids under the highest equilibrium, VCG, GSP and first price.
     Needs the `audit` role.
     """
-    budget = worker_of(request).settings.solver_budget
-    return await _examine(
-        request, auction_id, lambda record: Analysis.of_record(record, budget).comparison()
-    )
+    return await _analyse(request, auction_id, Analysis.comparison)
 
 
 @router.post(
@@ -98,6 +92,11 @@ async def simulate(request: Request) -> Response:
         return json_response(analysis.simulation(settings.currency))
 
     return await worker.component(replay_executor).run(answer)
+
+
+async def _analyse(request: Request, auction_id: str, view: Callable[[Analysis], Any]) -> Response:
+    steps = worker_of(request).settings.solver_budget
+    return await _examine(request, auction_id, lambda found: view(Analysis.of_record(found, steps)))
 
 
 async def _examine(request: Request, auction_id: str, view: Callable[[Record], Any]) -> Response:

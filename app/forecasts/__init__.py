@@ -1,1 +1,1 @@
-"""Answers to "what if", from a sample of stored auctions."""
+"""Forecasts what other floors or values would have done, from a sample of stored auctions."""

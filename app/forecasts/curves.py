@@ -1,4 +1,4 @@
-"""What a bid says that a slot is worth, in its own unit and before any pace or cap."""
+"""Reads and rescales the values of a bid, in its own unit and before any pace or cap."""
 
 import math
 from bisect import bisect_left
@@ -21,27 +21,27 @@ def curve_on(bid: Bid, slot: int) -> Curve | None:
 
 
 def utility_at(curve: Curve, price: float) -> float:
-    """Its first and last segments run on as far as needed."""
+    """Interpolate a curve's utility at a price, extending its first and last segments."""
     end = bisect_left(curve, (price,), 1, len(curve) - 1)
     (left, high), (right, low) = curve[end - 1], curve[end]
     return high + (low - high) * (price - left) / (right - left)
 
 
-def worth(curve: Curve | None) -> float:
-    """The price at which utility reaches zero, or the last price of a curve that stops short."""
+def break_even_price(curve: Curve | None) -> float:
+    """Find the price at which utility reaches zero, or the last price if the curve stops short."""
     for (left, high), (right, low) in pairwise(curve or ()):
         if low <= 0:
             return max(right + low * (right - left) / (high - low), 0.0) if high else left
     return curve[-1][0] if curve else 0.0
 
 
-def value_of(bid: Bid, slots: int) -> float:
-    """One figure for a bid: the most that any slot is worth to it."""
-    return max((worth(curve_on(bid, slot)) for slot in range(slots)), default=0.0)
+def highest_value(bid: Bid, slots: int) -> float:
+    """Sum a bid up in one number: the most that any slot is worth to it."""
+    return max((break_even_price(curve_on(bid, slot)) for slot in range(slots)), default=0.0)
 
 
-def revalued(bid: Bid, old: float, new: float) -> Bid:
-    """The bid in the same shape, with `new` as the figure that was `old`."""
+def with_value(bid: Bid, old: float, new: float) -> Bid:
+    """Scale a bid's values or curves, so that its highest value goes from `old` to `new`."""
     if isinstance(bid.value, float | int):
         return replace(bid, value=new)
     if not old:  # there is no shape to keep
@@ -49,19 +49,19 @@ def revalued(bid: Bid, old: float, new: float) -> Bid:
         value = [None if entry is None else new for entry in by_slot] if by_slot else new
         return replace(bid, value=value, utility=None, slot_utilities=None)
 
-    def stretched(curve: Curve | None) -> Curve | None:
+    def scaled(curve: Curve | None) -> Curve | None:
         return curve and [(price / old * new, utility / old * new) for price, utility in curve]
 
     return replace(
         bid,
         value=bid.value and [value and value / old * new for value in bid.value],
-        utility=stretched(bid.utility),
-        slot_utilities=bid.slot_utilities and list(map(stretched, bid.slot_utilities)),
+        utility=scaled(bid.utility),
+        slot_utilities=bid.slot_utilities and list(map(scaled, bid.slot_utilities)),
     )
 
 
 def round_amounts(top: float, most: int) -> list[float]:
-    """Evenly spaced from 0 to at least `top`, in no more than `most` steps."""
+    """List round amounts, evenly spaced from 0 to at least `top`, in no more than `most` steps."""
     least = max(top / most, _MICRO)
     power = 10.0 ** math.floor(math.log10(least))
     step = next(power * size for size in _ROUND_STEPS if power * size >= least * (1 - 1e-9))

@@ -1,9 +1,9 @@
-"""What an answer rests on, in plain words."""
+"""Writes the sentences that say what a forecast found, and what it rests on."""
 
 from app.core.money import UNITS, amount
 from clearslot.wire.forecasts import FloorCurve, Landscape
 
-FEW = 20  # auctions
+FEW_AUCTIONS = 20
 
 
 def verdict(curve: FloorCurve) -> str:
@@ -20,13 +20,13 @@ def verdict(curve: FloorCurve) -> str:
     return f"The best floor is {floor}. It earns {more} more than the floors that you had.{doubt}"
 
 
-def about_sample(curve: FloorCurve) -> str:
+def floor_note(curve: FloorCurve) -> str:
     size = curve.chosen_on + curve.reported_on
     if curve.points:
         parts = [
             f"From a sample of {_auctions(size)} in {curve.currency}: {curve.chosen_on:,} chose "
             f"the best floor, and the figures come from the other {curve.reported_on:,}.",
-            "That is too few to rely on." * (curve.reported_on < FEW),
+            "That is too few to rely on." * (curve.reported_on < FEW_AUCTIONS),
             "Bids and paces are held fixed. A campaign that already spends its whole budget cannot "
             "pay more, so expect less where budgets bind.",
         ]
@@ -40,7 +40,7 @@ def about_sample(curve: FloorCurve) -> str:
     return " ".join(filter(None, parts))
 
 
-def about_search(landscape: Landscape, *, hide_prices: bool) -> str:
+def landscape_note(landscape: Landscape, *, hide_prices: bool) -> str:
     searched, count = landscape.searched, landscape.auctions
     if not searched:
         return "No auction is stored for this period, so there is nothing to estimate from."
@@ -54,12 +54,12 @@ def about_search(landscape: Landscape, *, hide_prices: bool) -> str:
         parts.append("There is nothing to estimate from. Try a period in which it was serving.")
     elif not landscape.points:
         parts.append(
-            f"That is too few: with under {FEW}, the figures would give away other advertisers' "
-            "bids, so they need the audit role."
+            f"That is too few: with under {FEW_AUCTIONS}, the figures would give away other "
+            "advertisers' bids, so they need the audit role."
         )
     else:
         parts += [
-            "That is too few to rely on." * (count < FEW),
+            "That is too few to rely on." * (count < FEW_AUCTIONS),
             "The figures are totals over the auctions that it took part in. Other bids, caps and "
             "paces are held fixed, and spend does not stop at the budget.",
             "Spend is rounded to two digits." * hide_prices,

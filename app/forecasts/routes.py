@@ -17,7 +17,7 @@ from clearslot.wire.forecasts import Landscape
 
 
 def forecast_executor(worker: Worker) -> BoundedExecutor:
-    """An answer takes seconds, so few may wait."""
+    """Make the thread for forecasts. Each takes seconds, so its queue is short."""
     return worker.new_executor("forecasts", threads=1, capacity=8)
 
 

@@ -20,9 +20,9 @@ from app.storage.database import LONG_SECONDS, Database
 from app.storage.tables import Blob
 from engine.ads import Clearing, WorkLimit
 
-# All in the solver's steps, which take a few nanoseconds each.
+# A forecast's limit and its costs, in the solver's steps, which take a few nanoseconds each.
 _STEPS = 1_000_000_000
-_MOST_FOR_ONE = _STEPS // 4  # one huge auction must not be the whole sample
+_STEPS_PER_AUCTION = _STEPS // 4  # one huge auction must not be the whole sample
 _PER_BYTE_READ = 1
 _PER_BYTE_PARSED = 8
 _PER_QUERY = 200_000
@@ -34,23 +34,23 @@ _NUMBERS_PER_OFFER = 6  # of one value; a curve counts as several
 
 
 class ForecastLimit:
-    """`budget` is what the auction in hand may still take."""
+    """Counts the work of one forecast. `for_auction` is what the current auction may still use."""
 
     def __init__(self) -> None:
         self._left = _STEPS
-        self.budget = WorkLimit(_MOST_FOR_ONE)
+        self.for_auction = WorkLimit(_STEPS_PER_AUCTION)
 
     @property
     def used_by_auction(self) -> int:
-        return _MOST_FOR_ONE - max(self.budget.left, 0)
+        return _STEPS_PER_AUCTION - max(self.for_auction.left, 0)
 
     @property
-    def is_spent(self) -> bool:
+    def is_used_up(self) -> bool:
         return self._left <= self.used_by_auction
 
     def next_auction(self, bytes_read: int = 0) -> None:
         self._left -= self.used_by_auction + _PER_BYTE_READ * bytes_read
-        self.budget = WorkLimit(_MOST_FOR_ONE)
+        self.for_auction = WorkLimit(_STEPS_PER_AUCTION)
 
     def count_query(self, rows: int) -> None:
         self._left -= _PER_QUERY + _PER_ROW * rows
@@ -59,24 +59,24 @@ class ForecastLimit:
         self._left -= _PER_BYTE_PARSED * size
 
     def spend(self, steps: int) -> None:
-        """Call it before the work. Raises OverBudgetError if the auction in hand is too large."""
-        if steps > self.budget.left:
+        """Count work that is about to be done. Raise WorkLimitError if the auction has no room."""
+        if steps > self.for_auction.left:
             raise WorkLimitError("This auction is too large to try again and again.")
-        self.budget.spend(steps)
+        self.for_auction.spend(steps)
 
     def solve(self, participants: Participants, seed: int, *, screened: bool = True) -> Clearing:
         bids = participants.bids
         cells = len(participants.request.slots) * len(bids.offers) // _NUMBERS_PER_OFFER
         self.spend(_PER_SOLVE + _PER_BID * bids.terms.shape[1] + _PER_CELL * cells)
-        return solve(participants, self.budget, seed, screened=screened)
+        return solve(participants, self.for_auction, seed, screened=screened)
 
 
 Label = tuple[str, str]
 
 _ROWS_AT_ONCE = 250
 _BYTES_AT_ONCE = 2**20
-# A small row may unpack to megabytes, so each stays packed until its turn.
-_STILL_COMPRESSED = [
+# A small row may expand to megabytes, so each stays compressed until its turn.
+_COMPRESSED_COLUMNS = [
     type_coerce(func.coalesce(column, b""), Blob).label(column.name)
     if isinstance(column.type, Compressed)
     else column
@@ -84,43 +84,45 @@ _STILL_COMPRESSED = [
 ]
 
 
-def latest(
+def newest_auctions(
     connection: Connection, period: Period, limit: int, label: Label | None = None
 ) -> Sequence[Row[Any, Any]]:
-    """The id and currency of the period's newest auctions, newest first."""
+    """Fetch the id and currency of the period's newest auctions, newest first."""
     query, time, key = searched(select(auctions.c.id, auctions.c.currency), label=label)
     query = query.where(time >= period.start, time < period.end)
     return connection.execute(query.order_by(time.desc(), key.desc()).limit(limit)).all()
 
 
-class Reader:
-    def __init__(self, database: Database, allowance: ForecastLimit) -> None:
-        self._database, self._allowance = database, allowance
+class RecordReader:
+    """Reads stored auctions in batches, and counts the reading against a forecast's limit."""
+
+    def __init__(self, database: Database, limit: ForecastLimit) -> None:
+        self._database, self._limit = database, limit
         self._ad_loader = ad_loader(database.read)
 
     def records(self, ids: Sequence[str]) -> Iterator[Record]:
-        """In this order, without their contents. One that was pruned meanwhile is passed over."""
+        """Yield records in this order, without their ads. One that has been pruned is skipped."""
         while ids:
             count, rows = self._database.read(partial(_first_rows, ids=ids), LONG_SECONDS)
             for name in filter(rows.__contains__, ids[:count]):
-                if self._allowance.is_spent:
+                if self._limit.is_used_up:
                     return
                 record = record_of(rows[name])
                 parts = record.outcome, record.request, record.resolution
                 record.outcome, record.request, record.resolution = map(decompressed, parts)
-                self._allowance.next_auction(len(record.request))
+                self._limit.next_auction(len(record.request))
                 yield record
             ids = ids[count:]
 
-    def with_contents(self, record: Record) -> Record:
+    def with_ads(self, record: Record) -> Record:
         if fetched := self._ad_loader.fill([record]):
-            self._allowance.count_query(len(fetched))
-        self._allowance.count_parsing(len(record.request) + sum(map(len, record.contents)))
+            self._limit.count_query(len(fetched))
+        self._limit.count_parsing(len(record.request) + sum(map(len, record.contents)))
         return record
 
 
 def _first_rows(connection: Connection, ids: Sequence[str]) -> tuple[int, dict[str, Row[Any]]]:
-    """How many of the first ids fit one read, and their rows."""
+    """Fetch as many of the first ids as fit one read. Return how many, and their rows by id."""
     key, ids = auctions.c.id, ids[:_ROWS_AT_ONCE]
     query = select(key, func.length(auctions.c.request)).where(key.in_(ids))
     sizes = {row[0]: row[1] for row in connection.execute(query)}
@@ -128,63 +130,65 @@ def _first_rows(connection: Connection, ids: Sequence[str]) -> tuple[int, dict[s
     while count < len(ids) and total < _BYTES_AT_ONCE:
         total += sizes.get(ids[count], 0)
         count += 1
-    rows = connection.execute(select(*_STILL_COMPRESSED).where(key.in_(ids[:count])))
+    rows = connection.execute(select(*_COMPRESSED_COLUMNS).where(key.in_(ids[:count])))
     return count, {row.id: row for row in rows}
 
 
 MOST_SAMPLED = 1000
 
-_STRETCHES = 40
-_FROM_EACH = MOST_SAMPLED  # so that a period's only burst can fill the sample
+_INTERVALS = 40
+_PER_INTERVAL = MOST_SAMPLED  # so that a period's only burst can fill the sample
 
 
-class Draw(NamedTuple):
+class Sample(NamedTuple):
     currency: str | None
     ids: list[str]  # shuffled, so that any first part of them is a sample too
     other_currencies: list[str]
 
 
-def draw(connection: Connection, period: Period, label: Label | None, currency: str | None) -> Draw:
-    """The same auctions give the same draw. `currency` defaults to the commonest."""
+def draw_sample(
+    connection: Connection, period: Period, label: Label | None, currency: str | None
+) -> Sample:
+    """Draw a repeatable sample from all over a period. `currency` defaults to the commonest."""
     pool = [
-        (name, its_currency)
-        for stretch in _stretches(connection, period, label)
-        for name, its_currency in latest(connection, stretch, _FROM_EACH, label)
+        (name, code)
+        for interval in _intervals(connection, period, label)
+        for name, code in newest_auctions(connection, interval, _PER_INTERVAL, label)
     ]
-    seen = Counter(its_currency for _, its_currency in pool)
+    seen = Counter(code for _, code in pool)
     currency = currency or max(sorted(seen), key=seen.__getitem__, default=None)
-    ids = [name for name, its_currency in pool if its_currency == currency]
+    ids = [name for name, code in pool if code == currency]
     chosen = Random(0).sample(ids, min(len(ids), MOST_SAMPLED))
-    return Draw(currency, chosen, sorted(seen.keys() - {currency}))
+    return Sample(currency, chosen, sorted(seen.keys() - {currency}))
 
 
-def _stretches(connection: Connection, period: Period, label: Label | None) -> list[Period]:
-    """Equal parts of the time from the first auction to the last."""
+def _intervals(connection: Connection, period: Period, label: Label | None) -> list[Period]:
+    """Split the time from the period's first auction to its last into equal parts."""
     query, time, _ = searched(select(auctions.c.created_at), label=label)
     query = query.where(time >= period.start, time < period.end).limit(1)
     first, last = (connection.scalar(query.order_by(order)) for order in (time, time.desc()))
     if first is None or last is None:
         return []
-    edges = {first + (last + 1 - first) * part // _STRETCHES for part in range(_STRETCHES + 1)}
+    edges = {first + (last + 1 - first) * part // _INTERVALS for part in range(_INTERVALS + 1)}
     return [Period(*ends) for ends in pairwise(sorted(edges))]
 
 
 MOST_SEARCHED = 5000
 
 
-class Search:
-    """Iterate over it for the records, newest first. It ends early once `allowance` is spent."""
+class RecentAuctions:
+    """Yields the auctions that had any of `ads` as a candidate, newest first, within `limit`."""
 
     def __init__(self, database: Database, ads: Collection[str], period: Period) -> None:
         self._database, self._ads, self._period = database, frozenset(ads), period
-        self.allowance = ForecastLimit()
+        self.limit = ForecastLimit()
         self.searched = 0
 
     def __iter__(self) -> Iterator[Record]:
-        newest = partial(latest, period=self._period, limit=MOST_SEARCHED)
+        newest = partial(newest_auctions, period=self._period, limit=MOST_SEARCHED)
         ids = [row.id for row in self._database.read(newest, LONG_SECONDS)]
-        reader = Reader(self._database, self.allowance)
+        reader = RecordReader(self._database, self.limit)
         for record in reader.records(ids):
             self.searched += 1
             if record.resolution and not self._ads.isdisjoint(record.candidate_ids()):
-                yield reader.with_contents(record)
+                yield reader.with_ads(record)

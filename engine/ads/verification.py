@@ -1,4 +1,4 @@
-"""Judge an outcome that comes from elsewhere, such as a stored record."""
+"""Checks an outcome that was not just solved here, such as that of a stored record."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -65,6 +65,8 @@ class Verdict(NamedTuple):
 
 
 class Verifier:
+    """Checks claimed sales against an auction that was cleared again, without the screen."""
+
     def __init__(self, clearing: Clearing, claims: Sequence[ClaimedSale]) -> None:
         self._clearing, self._claims = clearing, claims
         self._bids = np.array([NONE if claim.bid is None else claim.bid for claim in claims])
@@ -77,17 +79,19 @@ class Verifier:
                 self._utilities[buyer] = claim.utility
 
     @cached_property
-    def due(self) -> list[Sale]:
-        """What follows from the claimed winners and scores."""
+    def expected(self) -> list[Sale]:
+        """The sales, with their charges, that follow from the claimed winners and scores."""
         return self._clearing.sales_at(self._scores, self._bids)
 
     def in_floats(self) -> Verdict:
+        """Check in floats that the claims are the lowest equilibrium."""
         edges = self._clearing.market.edges
         flaw, buyer, slot = _check(self._scores, self._utilities, self._owner, TOLERANCE, *edges)
         failure = self._failure(flaw, buyer, slot)
         return Verdict(failure, self._mispriced(self._clearing.solution.prices))
 
     def exactly(self, limit: WorkLimit) -> Verdict:
+        """Solve the auction in fractions, and check the claims against that."""
         market, owner = self._clearing.market, self._owner
         sold = owner != NONE
         exact = solve_exactly(market, limit, self._clearing.ads.draw)
@@ -118,23 +122,23 @@ class Verifier:
             buyers = np.full(len(self._bids), buyer)
             bid = None if buyer == NONE else ads.best_bids(self._scores, buyers).item(slot)
             return CheckFailure(_VIOLATIONS[flaw], bid, slot)
-        worse = self._bids != self._clearing.winners
-        if (
-            worse.any()
-            and (worse := worse & (self._bids != ads.best_bids(self._scores, self._owner))).any()
-        ):
-            return CheckFailure("worse_ad", self._bids.item(worse.argmax()), int(worse.argmax()))
+        wrong_ad = self._bids != self._clearing.winners
+        if wrong_ad.any():
+            wrong_ad &= self._bids != ads.best_bids(self._scores, self._owner)
+        if wrong_ad.any():
+            slot = int(wrong_ad.argmax())
+            return CheckFailure("worse_ad", self._bids.item(slot), slot)
         return None
 
     def _mispriced(self, scores: Array) -> dict[int, float]:
-        """A price is off if by both a micro of the winner's unit and 1e-12 of itself."""
-        off, table = {}, self._clearing.ads.table
+        """Find prices that are off by both a micro of the winner's unit and a relative 1e-12."""
+        mispriced, table = {}, self._clearing.ads.table
         same = (scores == self._scores).all()
-        right = self.due if same else self._clearing.sales_at(scores, self._bids)
-        for slot, (claim, sale) in enumerate(zip(self._claims, right, strict=True)):
+        correct = self.expected if same else self._clearing.sales_at(scores, self._bids)
+        for slot, (claim, sale) in enumerate(zip(self._claims, correct, strict=True)):
             if claim.revenue_cpm != sale.revenue_cpm:
                 scale = 1 if claim.bid is None else min(1, revenue_scale(table, claim.bid, slot))
                 allowed = max(scale / MICROS, TOLERANCE * sale.revenue_cpm)
                 if not abs(claim.revenue_cpm - sale.revenue_cpm) <= allowed:
-                    off[slot] = sale.revenue_cpm
-        return off
+                    mispriced[slot] = sale.revenue_cpm
+        return mispriced

@@ -11,7 +11,6 @@ from app.budgets.tracker import CampaignState
 from app.campaigns.models import AdContent, CampaignContent
 from app.core.clock import Period
 from app.forecasts import landscape, sampling
-from app.forecasts import sampling as search
 from app.forecasts.floors import floor_curve
 from app.forecasts.landscape import landscape_of
 from app.forecasts.notes import verdict
@@ -148,7 +147,7 @@ def test_the_floors_are_what_solving_again_gives(database, pricing):
 
 
 def draw_all(connection):
-    return sampling.draw(connection, ALWAYS, None, None)
+    return sampling.draw_sample(connection, ALWAYS, None, None)
 
 
 def value_on(ad, slot):
@@ -181,7 +180,7 @@ def test_a_floor_that_sells_nothing_is_lowered(sqlite):
 
 def test_the_sample_is_bounded_and_comes_from_all_over_the_period(sqlite, monkeypatch):
     monkeypatch.setattr(sampling, "MOST_SAMPLED", 40)
-    monkeypatch.setattr(sampling, "_FROM_EACH", 2)
+    monkeypatch.setattr(sampling, "_PER_INTERVAL", 2)
     with holding(sqlite, [cleared(lone(1.0), number) for number in range(400)]) as database:
         numbers = [int(name[1:]) for name in database.read(draw_all).ids]
         assert "a sample of 40 auctions" in floor_curve(database, ALWAYS).note
@@ -236,8 +235,8 @@ def test_a_landscape_follows_an_ad_through_its_versions(server):
 
 
 def test_the_search_is_bounded_and_takes_menus_where_there_is_no_tie(sqlite, monkeypatch):
-    monkeypatch.setattr(search, "MOST_SEARCHED", 10)
-    monkeypatch.delattr(landscape.Choices, "_solved")
+    monkeypatch.setattr(sampling, "MOST_SEARCHED", 10)
+    monkeypatch.delattr(landscape.ValueForecaster, "_win_by_solving")
     ads = {name: AdContent(name, 1, "c", "acme", "cpc", value=1.0) for name in ("old", "new")}
     standings = {"c": CampaignState("c", 1, "acme", "USD", None, 1_000_000, None)}
     auctions = [

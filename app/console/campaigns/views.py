@@ -26,7 +26,7 @@ from app.core.clock import HOUR, SECOND, Period
 from app.core.errors import DamagedRecordError, WorkLimitError
 from app.core.money import NANOS, from_nanos
 from app.explain.routes import replay_executor
-from app.forecasts.sampling import ForecastLimit, Search
+from app.forecasts.sampling import ForecastLimit, RecentAuctions
 from app.storage.database import Database
 from app.web.worker import Worker
 from engine.ads import Explainer
@@ -179,30 +179,30 @@ async def recent_results(worker: Worker, ads: Collection[str]) -> RecentResults:
 
 
 def _replay_recent(database: Database, ads: Collection[str]) -> RecentResults:
-    search, counted, unread, steps = Search(database, ads, Period()), 0, 0, 0
+    search, counted, unread, steps = RecentAuctions(database, ads, Period()), 0, 0, 0
     auctions: dict[str, dict[str, list[str]]] = {ad: defaultdict(list) for ad in ads}
     for record in search:
         try:
-            outcomes = _outcomes(record, search.allowance)
+            outcomes = _outcomes(record, search.limit)
         except (DamagedRecordError, WorkLimitError):
             unread += 1
         else:
             counted += 1
             for ad in outcomes.keys() & auctions.keys():
                 auctions[ad][outcomes[ad]].append(record.id)
-        steps += search.allowance.used_by_auction
+        steps += search.limit.used_by_auction
         if counted + unread == _MAX_AUCTIONS or steps > _MAX_SOLVER_STEPS:
             break
     by_ad = {ad: _tally(by_outcome) for ad, by_outcome in auctions.items()}
     return RecentResults(by_ad, counted, unread, search.searched)
 
 
-def _outcomes(record: Record, allowance: ForecastLimit) -> dict[str, str]:
+def _outcomes(record: Record, limit: ForecastLimit) -> dict[str, str]:
     """Solve an auction again, and map each candidate's id to its outcome or its exclusion."""
     participants = intact_participants(record)
-    clearing = allowance.solve(participants, record.seed, screened=False)
+    clearing = limit.solve(participants, record.seed, screened=False)
     with within_work_limit():
-        outcomes = Explainer(clearing, allowance.budget).outcomes()
+        outcomes = Explainer(clearing, limit.for_auction).outcomes()
     excluded = participants.excluded or {}
     return {ad: reason for reason, names in excluded.items() for ad in names} | {
         source.ad: outcome
