@@ -16,7 +16,8 @@ from engine.ads import WorkLimit
 
 def warm_up() -> None:
     second_ad = [MIXED["bids"][0] | {"ad": name} for name in "ab"]  # which has kernels of its own
-    auction = MIXED | {"bids": [*second_ad, *MIXED["bids"][1:]]}
+    tiny = {"advertiser": "tiny", "pricing": "cpm", "value": 1e-200}  # and so has this
+    auction = MIXED | {"bids": [*second_ad, tiny, *MIXED["bids"][1:]]}
     request = read_request(msgspec.json.encode(auction), None)
     Analysis(participants_of(request), WorkLimit().left).simulation("USD")
     replay(clear_new(request, "USD", WorkLimit()).record, exact=True)

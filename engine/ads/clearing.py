@@ -71,7 +71,7 @@ class Clearing:
                 continue
             if least >= 0 and ads.bids.curve[bid, len(sales)] != NONE:
                 micros = max(least, min(micros, ads.break_even_micros(bid, len(sales))))
-            rate = None if ctr < 0 else ctr
+            rate, gain = None if ctr < 0 else ctr, gain / ads.utility_factor(bid)
             sales.append(Sale(bid, ads.rows[bid], score, revenue, int(micros), rate, gain))
         return sales
 

@@ -233,5 +233,6 @@ def curve_points(clearing: Clearing, bid: int, slot: int) -> list[tuple[float, f
     knots = slice(edges.first_knot[curve], edges.first_knot[curve + 1])
     scores = edges.knot_price[knots] * edges.price_scale[bid, slot]
     utilities = edges.knot_utility[knots] * edges.utility_scale[bid, slot]
+    utilities /= clearing.ads.utility_factor(bid)
     above = [(x, y) for x, y in zip(scores.tolist(), utilities.tolist(), strict=True) if y > 0]
     return [*above, (edges.break_even.item(bid, slot), 0.0)]

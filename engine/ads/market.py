@@ -8,6 +8,7 @@ import numpy as np
 from engine.ads.bids import PackedBids, SlotTerms, pack_slots
 from engine.ads.kernel.envelope import best_bids, best_bids_in_floats, by_buyer, by_buyer_in_floats
 from engine.ads.kernel.reduction import WHOLE_MICRO, reduce, reduce_in_floats
+from engine.ads.kernel.scaling import scale_utilities
 from engine.ads.kernel.screen import unpack_and_screen
 from engine.ads.kernel.table import AT, CAP_BINDS, END, MICROS, SIZE, START, BidTable, curve_on
 from engine.kernel.edges import NONE, Array, Edges
@@ -27,6 +28,7 @@ _RESOLUTION = 0.25e-6
 
 _unpack_and_screen = compiled(unpack_and_screen)
 _reduce = compiled(reduce_in_floats)
+_scale_utilities = compiled(scale_utilities)
 _by_buyer = compiled(by_buyer_in_floats)
 _best_bids = compiled(best_bids_in_floats)
 
@@ -51,7 +53,7 @@ class AdMarket:
         screened: bool,
     ) -> None:
         self.is_current, self._seed = version != FIRST_VERSION, seed
-        numbers, index, curves, self._same_floors, unanchored, found, self.ceilings = (
+        numbers, index, curves, self._same_floors, unusual, found, self.ceilings = (
             _unpack_and_screen(pack_slots(slots), *packed[:3], self.is_current, screened)
         )
         contenders = found.tolist()
@@ -59,17 +61,26 @@ class AdMarket:
         self.rows: list[int] = [row for _, row in ordered]
         self.table = BidTable(numbers, index.take(self.rows, 0), curves, len(slots))
         self._exact_numbers: Array | None = None
-        self._anchors = self._anchor_curves() if unanchored else []
+        self._anchors = self._anchor_curves() if unusual else []
 
         self.buyers = names = [buyer for (buyer, _), _ in ordered]
-        self._tickets = self._ticket_heads(names)
-        self.bids = self._edges = Edges(*_reduce(self._tickets, self._same_floors, *self.table))
         self._first_bid: Array | None = None  # if some buyer has several
         if len(set(names)) < len(names):
             ends = dict(zip(names, range(1, len(names) + 1), strict=True))
-            self.buyers = list(ends)
-            self._first_bid = np.array([0, *ends.values()])
+            self.buyers, self._first_bid = list(ends), np.array([0, *ends.values()])
+        self._factors: Array | None = None  # by bid, if some buyer's utilities are scaled
+        if unusual:
+            first_bid = np.arange(len(names) + 1) if self._first_bid is None else self._first_bid
+            numbers, self._factors = _scale_utilities(first_bid, *self.table)
+        self._tickets = self._ticket_heads(names)
+        reduced = _reduce(self._tickets, self._same_floors, numbers, *self.table[1:])
+        self.bids = self._edges = Edges(*reduced)
+        if self._first_bid is not None:
             self._edges = Edges(*_by_buyer(self._first_bid, *self.bids))
+
+    def utility_factor(self, bid: int) -> float:
+        """A bid's utilities in this market are its stated ones times this. It is 1 for most."""
+        return 1.0 if self._factors is None else self._factors.item(bid)
 
     def draw(self, tied: Array) -> Array:
         """Puts tied buyers in the lottery's order, with the lowest ticket first."""
@@ -160,7 +171,11 @@ class AdMarket:
             if exact[at] is not None:
                 exact[at] = _utility_at_zero(exact[at + 1 : at + 5])
         table = self.table._replace(numbers=exact)
-        return reduce(table, bids, self._tickets, self._same_floors, ZERO)
+        edges = reduce(table, bids, self._tickets, self._same_floors, ZERO)
+        if self._factors is not None:
+            for row, factor in enumerate(self._factors[bids].tolist()):
+                edges.utility_scale[row] *= int(factor)
+        return edges
 
 
 def ticket(seed: int, buyer: str) -> bytes:

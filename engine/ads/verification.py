@@ -75,8 +75,8 @@ class Verifier:
         self._owner = self._buyer_of[self._bids]
         self._utilities = np.zeros(len(clearing.ads.buyers))
         for buyer, claim in zip(self._owner.tolist(), claims, strict=True):
-            if buyer != NONE:
-                self._utilities[buyer] = claim.utility
+            if claim.bid is not None:
+                self._utilities[buyer] = claim.utility * clearing.ads.utility_factor(claim.bid)
 
     @cached_property
     def expected(self) -> list[Sale]:

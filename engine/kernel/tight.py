@@ -56,7 +56,9 @@ def _mark_tight(
                 if not in_forest and _is_idle(edges, settled, buyer, good, doubt, precision):
                     doubt = slack
             trusted &= doubt <= share * limit
-            widest_doubt = max(widest_doubt, doubt)
+            # A good's price comes from its rival, however large its owner's numbers are.
+            is_owner = buyer == settled.owner[good]
+            widest_doubt = max(widest_doubt, settled.price_doubt[good] if is_owner else doubt)
             finest_scale = min(finest_scale, edges.price_scale[buyer, good])
         if found > earlier:
             contenders[count] = buyer

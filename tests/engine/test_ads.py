@@ -5,12 +5,14 @@ from itertools import permutations
 
 import pytest
 
+from app.auctions.clearing import solve
+from app.auctions.participants import participants_of
+from app.explain.replay import replay
+from engine.ads import WorkLimit
 from tests.support.auctions import auction, cpc, cpm
-from tests.support.clearing import cleared, cleared_sales
-from tests.support.markets import (
-    random_auction,
-    seeded,
-)
+from tests.support.by_hand import exact_sales
+from tests.support.clearing import cleared, cleared_sales, parsed
+from tests.support.markets import auction_with_terms, random_auction, seeded
 
 
 def by_ticket(bids, seed):
@@ -101,3 +103,66 @@ def test_the_contracts_edge_cases(request_, expected):
 def test_a_floor_too_small_for_floats_does_not_hold_a_bid_in_a_worse_slot(floor):
     bids = cpm("acme", [1000, 1e6], quality=0.5), cpm("bolt", [None, None])
     assert cleared_sales(auction(*bids, floors=(floor, 0), seed=0)) == [None, ("acme", 0)]
+
+
+def crowd(random, extra):
+    """Forty ordinary bids for five slots, and some more."""
+    bids = [
+        cpc(n, round(random.uniform(0.3, 2), 2), round(random.uniform(0.02, 0.05), 4))
+        for n in range(40)
+    ]
+    slots = [{"id": n, "floor_cpc": 0.25, "position_factor": 1 - n / 8} for n in range(5)]
+    return {"slots": slots, "bids": bids + extra, "seed": 1}
+
+
+@pytest.mark.parametrize("advertisers", [1, 20])
+@pytest.mark.parametrize("belief", [None, 1e-12])
+def test_tiny_utilities_clear_in_floats_as_ordinary_ones_do(advertisers, belief):
+    for random in seeded(5):
+        ends = [(round(random.uniform(1, 4), 2), random.randint(2, 9)) for _ in range(20)]
+        ordinary = crowd(random, [])
+
+        def with_curves(scale, ordinary=ordinary, ends=ends):
+            bids = [
+                cpc(f"x{n % advertisers}", None, 0.03, ad=str(n), believed_ctr=belief)
+                | {"utility": [[0, top * scale], [end / 2, scale], [end, 0]]}
+                for n, (end, top) in enumerate(ends)
+            ]
+            return ordinary | {"bids": ordinary["bids"] + bids}
+
+        tiny = cleared(with_curves(1e-300))
+        assert not tiny.fell_back
+        assert cleared_sales(with_curves(1e-300)) == cleared_sales(with_curves(1))
+        assert replay(tiny.record, exact=True).verdict == "confirmed"
+        gains = [s.winner.utility for s in tiny.slots if s.winner.advertiser.startswith("x")]
+        assert 0 < max(gains) < 1e-296  # the record keeps the stated scale
+
+
+@pytest.mark.parametrize(
+    "offer",
+    [
+        {"utility": [[0, 1], [0.01, 1e-300], [3, 0]]},
+        {"utility": [[0, 1e9], [0.01, 1e-9], [3, 0]]},
+        {"value": 1e8},
+    ],
+)
+def test_one_extreme_bid_does_not_force_exact_arithmetic(offer):
+    for random in seeded(3):
+        request = crowd(random, [cpc("extreme", None, 0.04) | offer])
+        request["bids"][-1] = {k: v for k, v in request["bids"][-1].items() if v is not None}
+        assert not cleared(request).fell_back
+        expected = [(str(bid["advertiser"]), micros) for _, bid, micros in exact_sales(request)]
+        assert cleared_sales(request) == expected
+
+
+@pytest.mark.parametrize("generator", [random_auction, auction_with_terms])
+def test_the_screen_changes_no_winner_and_no_charge(generator):
+    dropped = 0
+    for random in seeded(300):
+        bids = participants_of(parsed(generator(random, random.randint(8, 40))))
+        few, every = (solve(bids, WorkLimit(), screened=on) for on in (True, False))
+        assert [(sale.row, sale.price_micros) for sale in few.sales()] == [
+            (sale.row, sale.price_micros) for sale in every.sales()
+        ]
+        dropped += len(every.rows) - len(few.rows)
+    assert dropped > 1000

@@ -238,16 +238,16 @@ def add_floor(edges: Edges, curve: int, floor: Scalar, limit: Scalar, last_bit: 
         knot += 1
     quarter = min(floor, (floor * 0 + 1) / (4 * MICROS))
     low = floor * 0 if at_limit else along(prices, utilities, knot, floor)
+    before = knot
     if floor - quarter >= prices[knot]:  # from `low`, so that a small one keeps its digits
         share = quarter / (prices[knot + 1] - prices[knot])
         high = low + share * (utilities[knot] - utilities[knot + 1])
     else:
-        before = knot
         while before > first and floor - quarter < prices[before]:
             before -= 1
         high = along(prices, utilities, before, floor - quarter)
     edges.flat[curve] = (
-        high if at_limit else max(utilities[first], (high - low) * (floor / quarter))
+        high if at_limit else max(utilities[before], (high - low) * (floor / quarter))
     )
 
     prices[last], utilities[last] = limit, limit * 0

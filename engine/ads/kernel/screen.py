@@ -50,9 +50,9 @@ def unpack_and_screen(
     slots: Array, terms: Array, offers: Array, rate_lists: Array, snaps: bool, screens: bool
 ) -> tuple[Array, Array, Array, bool, bool, Array, Array]:
     """Returns what `unpack` does, and then what `_screen` does."""
-    table, same_floors, unanchored = unpack(slots, terms, offers, rate_lists, snaps)
+    table, same_floors, unusual = unpack(slots, terms, offers, rate_lists, snaps)
     contenders, ceilings = _screen(table, terms, screens)
-    return table.numbers, table.bids, table.curves, same_floors, unanchored, contenders, ceilings
+    return table.numbers, table.bids, table.curves, same_floors, unusual, contenders, ceilings
 
 
 @step

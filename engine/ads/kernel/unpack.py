@@ -24,6 +24,7 @@ from engine.ads.kernel.packed import (
     TERM_RATE,
     VALUES,
 )
+from engine.ads.kernel.scaling import TINY_UTILITY
 from engine.ads.kernel.table import (
     ABSENT,
     AT,
@@ -64,8 +65,8 @@ _SAFE_EXTENSION = 4
 def unpack(
     slots: Array, terms: Array, offers: Array, rate_lists: Array, snaps: bool
 ) -> tuple[BidTable, bool, bool]:
-    """Returns the table, whether all bids have the same floors in score, and whether some curve
-    was given a point at price 0 with a utility of NaN, for the caller to work out exactly.
+    """Returns the table, whether all bids have the same floors in score, and whether some utility
+    needs the caller's attention: one that is tiny, or a NaN at price 0 to be worked out exactly.
     """
     count, bids = len(slots) // 3, terms.shape[1]
     table = BidTable(
@@ -74,9 +75,9 @@ def unpack(
         np.empty((len(offers), SIZE + 1), np.int64),
         count,
     )
-    end, curves, unanchored = _fill(table, slots, terms, offers, rate_lists, snaps)
+    end, curves, unusual = _fill(table, slots, terms, offers, rate_lists, snaps)
     table = BidTable(table.numbers[:end], table.bids, table.curves[:curves], count)
-    return table, _same_floors(table), unanchored
+    return table, _same_floors(table), unusual
 
 
 @leaf
@@ -88,7 +89,7 @@ def _fill(
         numbers[FLOOR_CPM * count + slot] = _snapped(slots[3 * slot + FLOOR_CPM], snaps)
         numbers[FLOOR_CPC * count + slot] = _micros_up(slots[3 * slot + FLOOR_CPC])
         numbers[FACTOR * count + slot] = slots[3 * slot + FACTOR]
-    end, listed, curve, unanchored = 3 * count, 0, 0, False
+    end, listed, curve, unusual = 3 * count, 0, 0, False
     for bid in range(len(index)):
         rate, pace = terms[TERM_RATE, bid], terms[TERM_PACE, bid] / FULL_PACE
         index[bid, TAKES_PART] = pace > 0
@@ -133,10 +134,11 @@ def _fill(
             table.curves[curve, AT], table.curves[curve, SIZE] = first, (end - first) // 2
             curve += 1
             if end > first:
-                unanchored |= math.isnan(numbers[first + 1])
+                for at in range(first + 1, end, 2):
+                    unusual |= not (numbers[at] == 0 or abs(numbers[at]) >= TINY_UTILITY)
                 binds |= numbers[end - 1] > 0 or numbers[end - 2] * MICROS > cap
         index[bid, END], index[bid, CAP_BINDS] = end, binds and cap >= 0
-    return end, curve, unanchored
+    return end, curve, unusual
 
 
 @leaf
