@@ -37,10 +37,17 @@ AMOUNT = re.compile(
     r"(?= per (?:click|thousand)|\.$|\. It )"
 )
 
-_NO_CONTEST_REASONS = {
-    "ineligible": "It bid on no slot: on each, it has no value or curve, or no click rate.",
-    "below_floor": "The most that it would pay is under its floor on every slot that it bid on.",
-}
+_UNDER_FLOOR = "The most that it would pay is under its floor on every slot that it bid on."
+
+
+def _ineligible_sentence(bid: Participant) -> str:
+    """Why a bid could take no slot at any price."""
+    stated = bid.stated_bid()
+    for rates, field in ((stated.ctr, "click rate (ctr)"), (stated.believed_ctr, "believed_ctr")):
+        given = set(rates) - {None} if isinstance(rates, list) else {rates}
+        if stated.pricing == "cpc" and given == {0}:
+            return f"Its {field} is 0, and a cpc bid that expects no click never wins."
+    return "It bid on no slot: on each, it has no value or curve, or no click rate."
 
 
 def _price_sentence(slot: SlotResult, chain: Sequence[Link]) -> str:
@@ -190,8 +197,10 @@ class Analysis:
             miss, tied = self.explainer.near_miss(number), bid_outcome == "lost_tie"
             sets = [slot.id for n, slot in enumerate(self.slots) if self._setters[n] == number]
             reason = _loser_sentence(bid.pricing, miss, self.slots[miss.slot], sets, tied=tied)
+        elif bid_outcome == "ineligible":
+            reason = _ineligible_sentence(participant)
         else:
-            reason = _NO_CONTEST_REASONS[bid_outcome]
+            reason = _UNDER_FLOOR
         if held is None:
             reason += _budget_sentence(bid.pricing, participant.pace, participant.budget_cap)
         return BidReason(

@@ -197,3 +197,14 @@ def test_ten_thousand_bids_for_forty_slots_clear_and_replay_exactly(server):
     assert all(sales(answer))
     replay = server.get(f"/v1/auctions/{answer['id']}/replay?exact=true").json()
     assert (replay["verdict"], replay["identical"]) == ("confirmed", True)
+
+
+def test_a_search_by_winner_finds_every_auction_that_was_answered_before_it(server):
+    winner, answered = unique(), []
+    for _ in range(5):
+        batch = {"auctions": [auction(cpm(winner, 2))] * 3}
+        results = server.post("/v1/auctions/batch", json=batch).json()["results"]
+        answered += [result["auction"]["id"] for result in results]
+        answered.append(server.clear(auction(cpm(winner, 2)))["id"])
+        found = server.get("/v1/auctions", params={"winner": winner}).json()["items"]
+        assert sorted(item["id"] for item in found) == sorted(answered)

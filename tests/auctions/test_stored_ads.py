@@ -114,3 +114,12 @@ def test_bad_candidates_are_pointed_at(api, candidates, pointer, words):
             pointer
         ]
     )
+
+
+def test_an_inline_bid_that_is_left_out_makes_no_stored_ad_a_duplicate(api):
+    running = new_campaign(api)
+    advertiser, ad = running["advertiser"], new_ad(api, running)
+    paused = new_campaign(api, advertiser=advertiser, status="paused")
+    answer = api.clear(among(ad, bids=[cpm(advertiser, 99, campaign=paused["id"])]))
+    assert answer["excluded"] == {"paused": ["/bids/0"]}
+    assert answer["slots"][0]["winner"]["ad"] == ad["id"]

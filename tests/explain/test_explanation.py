@@ -109,3 +109,18 @@ def test_a_simulation_is_the_stored_auctions_outcome_and_stores_nothing(server):
     assert simulation["comparison"]["vcg"]["envy"] == [
         {"advertiser": "a", "slot": "s2", "envies": "b"}
     ]
+
+
+@pytest.mark.parametrize(
+    ("bid", "words"),
+    [
+        (cpc("a", 9, 0), "Its click rate (ctr) is 0"),
+        (cpc("a", 9, [0, None]), "Its click rate (ctr) is 0"),
+        (cpc("a", 9, believed_ctr=0), "Its believed_ctr is 0"),
+        (cpc("a", [None, None]), "It bid on no slot"),
+        (cpm("a", [None, None], ctr=0), "It bid on no slot"),
+    ],
+)
+def test_a_bid_that_can_never_win_is_told_why(bid, words):
+    (reason,) = analysed(auction(bid, floors=(0, 0))).explanation().bids
+    assert (reason.outcome, reason.reason[: len(words)]) == ("ineligible", words)
