@@ -1,10 +1,10 @@
 """Reads impressions, clicks and voids from a request, and finds the auctions that they name."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import msgspec
 from msgspec import Struct
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
 from app.auctions.record import StoredWinner, read_outcome
 from app.auctions.tables import auctions, decompressed
@@ -17,6 +17,7 @@ from app.storage import bulk
 from clearslot.wire.billing import Events, EventType
 
 _AUCTION_COLUMNS = auctions.c.id, auctions.c.created_at, auctions.c.currency, auctions.c.outcome
+_LONGEST_COMMIT = 2 * clock.HOUR  # more than any time-out, with room for clocks that differ
 
 
 class ReceivedEvent(Struct, gc=False):
@@ -63,9 +64,14 @@ def read_events(body: bytes, settings: Settings) -> list[ReceivedEvent]:
     ]
 
 
-def find_winners(connection: Connection, auction_ids: Iterable[str]) -> dict[str, AuctionWinners]:
-    """The winners of these auctions, by id. An auction that is missing or damaged is left out."""
-    among = {auctions.c.id: list(filter(is_id, auction_ids))}
+def find_winners(
+    connection: Connection, events: Sequence[ReceivedEvent]
+) -> dict[str, AuctionWinners]:
+    """The winners of these events' auctions, by id.
+
+    An auction that is missing, damaged or being pruned is left out.
+    """
+    among = {auctions.c.id: list(filter(is_id, {event.auction for event in events}))}
     rows = msgspec.json.decode(bulk.select_json(connection, _AUCTION_COLUMNS, among))
     found = {}
     for auction_id, created_at, currency, outcome in rows:
@@ -76,4 +82,29 @@ def find_winners(connection: Connection, auction_ids: Iterable[str]) -> dict[str
         if created_at is not None:
             winners = {slot.id: slot.winner for slot in slots}
             found[auction_id] = AuctionWinners(created_at, currency, winners)
+    for auction_id in _hold_against_prunes(connection, events, found):
+        del found[auction_id]
     return found
+
+
+def _hold_against_prunes(
+    connection: Connection, events: Sequence[ReceivedEvent], found: dict[str, AuctionWinners]
+) -> set[str]:
+    """Makes a prune wait for this commit, where an event has come just before its window closes.
+
+    Returns the ids that a prune has taken first. It does not wait for that prune, since the rest
+    of the group would wait too.
+    """
+    soon = clock.now() + _LONGEST_COMMIT
+    closing = {
+        event.auction: auction.created_at
+        for event in events
+        if (auction := found.get(event.auction))
+        and event.received_at <= auction.created_at + event.window < soon
+    }
+    if not closing:
+        return set()
+    query = select(auctions.c.id, auctions.c.created_at)
+    query = query.where(bulk.is_in(connection, auctions.c.id, list(closing)))
+    held = connection.execute(query.with_for_update(read=True, key_share=True, skip_locked=True))
+    return closing.keys() - {name for name, created_at in held if closing[name] == created_at}

@@ -53,7 +53,7 @@ _Amounts = dict[EntryKey, tuple[int, int | None]]  # what entries charged and wa
 
 def bill_events(connection: Connection, events: Sequence[ReceivedEvent]) -> list[Billed]:
     """Bills a group of events in this transaction, and returns what became of each."""
-    auctions = find_winners(connection, {event.auction for event in events})
+    auctions = find_winners(connection, events)
     results = [_RECORDED] * len(events)
     unbudgeted: _Drafts = {}
     budgeted: _Drafts = {}

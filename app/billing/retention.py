@@ -73,12 +73,13 @@ def _sealed_by(
 
 def _delete(connection: Connection, prunable: dict[str, PrunedAuction], began_at: int) -> int:
     """Deletes those of these auctions that are still there, and seals a leaf that names them."""
-    while sealing.seal_queued(connection)[1]:  # an entry sealed after its prune is a finding
-        pass
-    peaks = sealing.lock(connection)  # which also keeps out another prune
+    sealing.lock(connection)  # which also keeps out another prune
     rows = connection.execute(_AUCTIONS.where(auctions.c.id.in_([a.id for a in prunable.values()])))
     gone = sorted(filter(None, (prunable.get(auction_leaf(row.id, row.digest)) for row in rows)))
     if gone:
         store.remove(connection, [auction.id for auction in gone])
-        sealing.append(connection, peaks, [prune_leaf(began_at, gone)])
+        # Only now, since the deletion has waited for any event that was billing these auctions.
+        while sealing.seal_queued(connection)[1]:  # an entry sealed after its prune is a finding
+            pass
+        sealing.append(connection, sealing.lock(connection), [prune_leaf(began_at, gone)])
     return len(gone)
