@@ -1,5 +1,6 @@
 """Copies a live database, as of one moment, to a file that is either whole or absent."""
 
+import math
 import os
 import shutil
 import subprocess
@@ -20,7 +21,7 @@ def back_up(database: Database, target: Path) -> None:
     partial = Path(name)
     try:
         if database.file:  # SQLite's own backup starts again after each write, and so never ends
-            database.read(lambda connection: connection.exec_driver_sql("VACUUM INTO ?", (name,)))
+            database.read(lambda c: c.exec_driver_sql("VACUUM INTO ?", (name,)), math.inf)
         else:
             _dump(database, partial)
         os.fsync(descriptor)

@@ -4,6 +4,13 @@ from sqlalchemy import Connection, Table
 
 from app.storage.connections import is_sqlite
 
+# With so little memory, PostgreSQL keeps these numbers in a temporary file of 70 kB on the
+# database's own disk. Unlike a row that is written, that needs no right and leaves nothing behind.
+_WRITE_A_FILE = """
+SET LOCAL work_mem = '64kB'; SET LOCAL temp_tablespaces = '';
+SELECT count(*) FROM generate_series(1, 5000) WHERE current_setting('temp_file_limit') <> '0'
+"""
+
 
 def lock_name(connection: Connection, name: bytes) -> None:
     """Waits for the lock with this name, of up to 8 bytes, and holds it until the commit."""
@@ -39,3 +46,5 @@ def check_writable(connection: Connection, *tables: Table) -> None:
     if is_sqlite(connection):  # writing a page again finds out a full disk
         version = connection.exec_driver_sql("PRAGMA user_version").scalar_one()
         connection.exec_driver_sql(f"PRAGMA user_version = {version}")
+    else:
+        connection.exec_driver_sql(_WRITE_A_FILE)

@@ -3,10 +3,8 @@
 import math
 import os
 import socket
-import threading
-import time
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import psycopg
@@ -16,6 +14,7 @@ from sqlalchemy import Engine, NullPool, create_engine
 from app.storage import libpq
 from app.storage.addresses import Address, describe
 from app.storage.connections import PooledConnection, TransactionKind, UnusableError
+from app.storage.deadlines import GRACE_SECONDS, Deadline, Watchdog
 
 _OLDEST = 13  # the first with pg_current_xact_id
 _FEATURES = """
@@ -30,8 +29,6 @@ _DURABLE = (
     "SELECT set_config('synchronous_commit', 'on', true)"
     " WHERE current_setting('synchronous_commit') = 'off'"
 )
-# We wait this much longer than the server's own time-out, which leaves nothing running there.
-_GRACE_SECONDS = 1
 # A snapshot has no deadline, so TCP keepalives tell it when its server is gone.
 _KEEPALIVES = {"keepalives_idle": "30", "keepalives_interval": "10", "keepalives_count": "3"}
 
@@ -69,8 +66,6 @@ def _begin_statements(kind: TransactionKind, seconds: float, server: ServerFeatu
     if kind == "snapshot":
         begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
         settings = {"statement_timeout": 0, "idle_in_transaction_session_timeout": 0}
-        if server.limits_transactions:
-            settings["transaction_timeout"] = 0
     else:
         # Writers lock a row and then read what its last holder committed.
         begin = "BEGIN ISOLATION LEVEL READ COMMITTED"
@@ -80,6 +75,9 @@ def _begin_statements(kind: TransactionKind, seconds: float, server: ServerFeatu
             # A replica that vanishes in a transaction must not hold its locks.
             "idle_in_transaction_session_timeout": "15s",
         }
+    settings["lock_timeout"] = 0  # the statement's time-out covers its waits
+    if server.limits_transactions:
+        settings["transaction_timeout"] = 0
     if server.checks_clients:  # ends a query whose connection was cut before its time-out
         settings["client_connection_check_interval"] = 250
     settings["array_nulls"] = "on"  # or a NULL in an array would be read as text
@@ -93,70 +91,20 @@ def _begin_statements(kind: TransactionKind, seconds: float, server: ServerFeatu
     return ";".join(statements).encode()
 
 
-class SocketDeadline:
-    """The time at which to cut a connection's socket. Moving it takes no system call."""
-
-    def __init__(self, descriptor: int, seconds: float) -> None:
-        # A duplicate, since the driver may close its own and the number be used again.
-        self._socket = socket.socket(fileno=socket.dup(descriptor))
-        self._lock = threading.Lock()
-        self._ends_at = time.monotonic() + seconds
-        self.is_over = False
-
-    def allow(self, seconds: float = math.inf) -> None:
-        """Moves the deadline to some seconds from now, or by default lifts it."""
-        with self._lock:
-            self._ends_at = time.monotonic() + seconds
-
-    def cut(self, *, only_if_late: bool = False) -> None:
-        with self._lock:
-            if only_if_late and time.monotonic() < self._ends_at:
-                return
-            self.is_over = True
-            with suppress(OSError):
-                self._socket.shutdown(socket.SHUT_RDWR)
-            self._socket.close()
-
-
-class Watchdog:
-    """A thread that cuts connections at their deadlines, since libpq would wait for ever."""
-
-    def __init__(self) -> None:
-        self._deadlines: list[SocketDeadline] = []
-        self._lock = threading.Lock()
-        self._stopped = threading.Event()
-        threading.Thread(target=self._cut_late_ones, name="watchdog", daemon=True).start()
-
-    def watch(self, descriptor: int, seconds: float) -> SocketDeadline:
-        deadline = SocketDeadline(descriptor, seconds)
-        with self._lock:
-            self._deadlines.append(deadline)
-            if self._stopped.is_set():
-                deadline.cut()
-        return deadline
-
-    def stop(self) -> None:
-        """Cuts every connection, since nothing would end a wait on one from now on."""
-        with self._lock:
-            self._stopped.set()
-            for deadline in self._deadlines:
-                deadline.cut()
-
-    def _cut_late_ones(self) -> None:
-        while not self._stopped.wait(0.25):
-            with self._lock:
-                for deadline in self._deadlines:
-                    deadline.cut(only_if_late=True)
-                self._deadlines = [each for each in self._deadlines if not each.is_over]
+def _cut(line: socket.socket) -> None:
+    """Ends a wait on a connection's socket, in which libpq would stay for ever."""
+    with suppress(OSError):
+        line.shutdown(socket.SHUT_RDWR)
+    line.close()
 
 
 class _Driver(psycopg.Connection[Any]):
-    deadline: SocketDeadline
+    deadline: Deadline
     features: ServerFeatures
 
     def close(self) -> None:
         super().close()
-        self.deadline.cut()
+        self.deadline.enforce()
 
 
 class PostgreSQL:
@@ -167,7 +115,7 @@ class PostgreSQL:
         if "," in address.get("host", "") and "PGTARGETSESSIONATTRS" not in os.environ:
             defaults["target_session_attrs"] = "read-write"  # or a standby could be chosen for good
         self.address = defaults | address | {"client_encoding": "UTF8"}
-        self._answer_seconds = timeout + _GRACE_SECONDS
+        self._answer_seconds = timeout + GRACE_SECONDS
         self._watchdog = Watchdog()
         self._engine = create_engine(
             "postgresql+psycopg://",
@@ -195,8 +143,10 @@ class PostgreSQL:
         # Nothing is prepared: through a pooler, the next transaction may be in another session.
         options: dict[str, Any] = self.address | {"prepare_threshold": None}
         driver = _Driver.connect(**options)
+        # A duplicate, since the driver may close its own and the number be used again.
+        line = socket.socket(fileno=socket.dup(driver.fileno()))
         # From the login on, since a proxy may let us in and then have no server to answer.
-        driver.deadline = self._watchdog.watch(driver.fileno(), self._answer_seconds)
+        driver.deadline = self._watchdog.watch(partial(_cut, line), self._answer_seconds)
         try:
             driver.features = ServerFeatures.of(driver)
         except BaseException:
@@ -213,11 +163,10 @@ class _PostgreSQLConnection(PooledConnection):
         self._answer_seconds = answer_seconds
 
     def begin(self, kind: TransactionKind, seconds: float) -> None:
-        self._driver.deadline.allow(
-            self._answer_seconds
-        )  # even a report need not wait long for BEGIN
+        # Even a report need not wait long for BEGIN.
+        self._driver.deadline.allow(self._answer_seconds)
         self._send(_begin_statements(kind, seconds, self._driver.features))
-        self._driver.deadline.allow(seconds + _GRACE_SECONDS)
+        self._driver.deadline.allow(seconds + GRACE_SECONDS)
 
     def commit(self) -> None:
         if self._send(b"COMMIT").command_status != b"COMMIT":

@@ -2,13 +2,14 @@
 
 import sqlite3
 from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
-from weakref import WeakSet
 
 from sqlalchemy import URL, Engine, NullPool, create_engine
 
 from app.core.errors import ClearslotError
 from app.storage.connections import PooledConnection, TransactionKind
+from app.storage.deadlines import GRACE_SECONDS, Watchdog
 
 _OLDEST = (3, 35)  # the first with RETURNING
 
@@ -36,21 +37,19 @@ class SQLite:
         self._engine = create_engine(
             url, connect_args=options, hide_parameters=True, poolclass=NullPool
         )
-        self._connections: WeakSet[_SQLiteConnection] = WeakSet()
+        self._watchdog = Watchdog()
 
     def __str__(self) -> str:
         return str(self.file.absolute())
 
     def connect(self) -> PooledConnection:
-        self._connections.add(pooled := _SQLiteConnection(self._engine))
-        return pooled
+        return _SQLiteConnection(self._engine, self._watchdog)
 
     def without_secrets(self, text: str) -> str:
         return text
 
     def close(self) -> None:
-        for pooled in self._connections.copy():
-            pooled.interrupt()
+        self._watchdog.stop()
 
 
 def _has_json() -> bool:
@@ -60,9 +59,15 @@ def _has_json() -> bool:
     return False
 
 
+def _interrupt(driver: sqlite3.Connection) -> None:
+    with suppress(sqlite3.ProgrammingError):  # it is closed already
+        driver.interrupt()
+
+
 class _SQLiteConnection(PooledConnection):
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, watchdog: Watchdog) -> None:
         super().__init__(engine)
+        self._deadline = watchdog.watch(partial(_interrupt, self._driver))
         # A damaged record is for replay to report, not for the driver to choke on.
         self._driver.text_factory = lambda raw: raw.decode(errors="replace")
         try:
@@ -83,13 +88,20 @@ class _SQLiteConnection(PooledConnection):
             self._driver.executescript(
                 "PRAGMA query_only = ON; BEGIN; SELECT count(*) FROM sqlite_master;"
             )
+        self._deadline.allow(seconds + GRACE_SECONDS)
 
     def commit(self) -> None:
+        self._deadline.allow()
         self._driver.execute("COMMIT")  # unlike commit(), it fails if SQLite has rolled back
 
     def rollback(self) -> None:
+        self._deadline.allow()
         self._driver.rollback()
 
-    def interrupt(self) -> None:
-        with suppress(sqlite3.ProgrammingError):  # it is closed already
-            self._driver.interrupt()
+    def is_broken_by(self, error: BaseException) -> bool:
+        # An interrupt also stops later statements, for as long as any cursor is left open.
+        return self._deadline.is_over or super().is_broken_by(error)
+
+    def close(self) -> None:
+        self._deadline.allow()  # SQLite must not be interrupted while it closes
+        super().close()

@@ -11,6 +11,7 @@ from sqlalchemy import make_url
 
 from harness.servers import Server, wait_until
 from tests.support.auctions import example, unique
+from tests.support.cluster import own_cluster
 from tests.support.pgbouncer import pgbouncer
 from tests.support.postgresql import (
     end_sessions,
@@ -93,6 +94,21 @@ def test_a_read_only_spell_is_not_ready_and_then_passes(tmp_path, postgresql, ur
         assert "read-only transaction" in server.log()
         set_default(postgresql, "default_transaction_read_only = off")
         assert_resumes(server)
+
+
+def test_a_server_whose_files_cannot_grow_is_not_ready(tmp_path):
+    with own_cluster() as cluster, cluster.serving(), Server(tmp_path, cluster.url) as server:
+        cluster.limit_file_size(0)
+        assert server.get("/readyz").status_code == 503
+        assert "File too large" in server.log()
+        cluster.limit_file_size("unlimited")
+        assert_resumes(server)
+
+
+def test_a_ban_on_temporary_files_is_no_full_disk(tmp_path, postgresql):
+    set_default(postgresql, "temp_file_limit = 0")
+    with Server(tmp_path, postgresql) as server:
+        assert server.get("/readyz").status_code == 200
 
 
 @pytest.mark.parametrize("then", ["recovery", "sigterm"])

@@ -4,7 +4,7 @@ import asyncio
 import shutil
 import sqlite3
 import subprocess
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 from sqlalchemy import make_url
@@ -21,6 +21,7 @@ from harness.in_process import audit, opened, run
 from harness.servers import Server, clearslot, sql, wait_until
 from tests.support.auctions import unique
 from tests.support.budgets import campaign, nanos, open_books
+from tests.support.cluster import own_cluster
 from tests.support.histories import among_stored_ads, archive, happen, stock
 from tests.support.needs import require
 
@@ -79,6 +80,20 @@ def test_a_server_bills_pauses_and_signs_rightly_after_a_restore(tmp_path, datab
         assert winner(server) == ("shoe", "charged")  # its budget is unspent again
         assert checkpoint().origin == after.origin
     assert audit(database_url=database).found == set()
+
+
+def test_a_server_follows_a_failover_to_a_replica_that_lagged(tmp_path):
+    with own_cluster() as cluster, ExitStack() as stack:
+        with cluster.serving():
+            server = stack.enter_context(Server(tmp_path, cluster.url))
+            stock(server, total_budget=1)
+            cluster.copy("replica")
+            edit(server, "campaigns/winter", daily_budget=100)
+            assert [winner(server) for _ in range(2)] == [("shoe", "charged"), ("boot", "charged")]
+        with cluster.serving("replica"):
+            wait_until(lambda: "start afresh" in server.log())
+            assert winner(server) == ("shoe", "charged")
+            assert audit(database_url=cluster.url).found == set()
 
 
 @contextmanager

@@ -102,6 +102,37 @@ def test_a_query_that_timed_out_is_gone_from_the_server(postgresql, limit):
         wait_until(lambda: waiting_for_locks(postgresql) == 0)
 
 
+@pytest.mark.parametrize("kind", ["read", "write"])
+def test_an_endless_query_is_stopped_and_leaves_nothing(database, kind):
+    endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i FROM n) SELECT count(*) FROM n"
+
+    def work(connection):
+        if kind == "write":
+            run(INSERT)(connection)
+        run(endless)(connection)
+
+    with ThreadPoolExecutor(1) as pool, opened(with_notes(database)) as store:
+        assert isinstance(pool.submit(getattr(store, kind), work, 0.1).exception(30), DatabaseError)
+        store.write(run(INSERT))
+        assert store.read(run(COUNT)) == [(1,)]
+
+
+def test_a_migration_outlasts_the_databases_own_time_outs(postgresql):
+    limits = (
+        "SELECT name FROM pg_settings WHERE name ~ '^(lock|statement|transaction|idle.*)_timeout'"
+    )
+    with opened(postgresql) as database:
+        migrate(database, "0001")
+    with ThreadPoolExecutor(1) as pool, opened(postgresql) as database:
+        with holding(postgresql, "LOCK TABLE alembic_version"):
+            for (name,) in sql(postgresql, limits):
+                set_default(postgresql, f"{name} = '200ms'")
+            migration = pool.submit(migrate, database)
+            waited = "wait_event_type = 'Lock' AND now() - query_start > '500ms'"
+            wait_until(lambda: migration.done() or sessions(postgresql, waited))
+        assert migration.result() > "0001"
+
+
 def test_stuck_queries_leave_the_writer_its_connection(postgresql):
     async def write(database):
         with closing(Writer(database)) as writer:
