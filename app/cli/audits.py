@@ -4,7 +4,6 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import msgspec
 import typer
 
 from app.cli.common import (
@@ -13,6 +12,7 @@ from app.cli.common import (
     From,
     To,
     current_database,
+    print_json,
     print_table,
     progress_bar,
     read_period,
@@ -154,22 +154,14 @@ def compare(
     if skipped := compared.skipped:
         say(f"Left out {skipped:,} records that cannot be compared. `clearslot audit` says why.")
     if as_json:
-        print(msgspec.json.encode(compared.totals).decode())
+        print_json(compared.totals)
         return
     headings = ">Auctions", ">Slots sold", ">Revenue (CPM)", ">Other winners", ">Envious bids"
-    rows = (
-        (
-            currency,
-            name,
-            t.auctions,
-            t.slots_sold,
-            f"{t.revenue_cpm:.2f}",
-            t.other_winners,
-            t.envious,
-        )
-        for currency, by_mechanism in sorted(compared.totals.items())
-        for name, t in by_mechanism.items()
-    )
+    rows = []
+    for currency, by_mechanism in sorted(compared.totals.items()):
+        for name, total in by_mechanism.items():
+            sold = total.auctions, total.slots_sold, f"{total.revenue_cpm:.2f}"
+            rows.append((currency, name, *sold, total.other_winners, total.envious))
     print_table(("Currency", "Mechanism", *headings), rows)
 
 

@@ -1,8 +1,7 @@
 """The subcommand that imports ads and their campaigns from a spreadsheet."""
 
 import sys
-from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -12,22 +11,13 @@ from app.cli.common import (
     DatabaseUrl,
     current_database,
     open_input,
+    print_json,
     progress_bar,
     say,
 )
 from app.core.settings import Settings
 
 commands = typer.Typer()
-
-
-class _DecimalChoice(StrEnum):
-    POINT = "point"
-    COMMA = "comma"
-
-
-class _DatesChoice(StrEnum):
-    DMY = "dmy"
-    MDY = "mdy"
 
 
 @commands.command("import")
@@ -40,28 +30,24 @@ def import_ads(
         str | None, typer.Option(help="For a file that is not Unicode, such as cp1252.")
     ] = None,
     decimal: Annotated[
-        _DecimalChoice | None,
+        Literal["point", "comma"] | None,
         typer.Option(help="The decimal mark, where a number like 1,250 is open."),
     ] = None,
     dates: Annotated[
-        _DatesChoice | None,
+        Literal["dmy", "mdy"] | None,
         typer.Option(help="Day or month first, where a date like 1/3/2026 is open."),
     ] = None,
     as_json: AsJson = False,
     database_url: DatabaseUrl = None,
 ) -> None:
     """Make and change ads and their campaigns from a spreadsheet: all rows, or none."""
-    import msgspec
-
     from app.campaigns.spreadsheets.importing import ImportOptions, import_sheet
     from app.campaigns.spreadsheets.reading import SheetError
 
     settings = Settings.load(database_url=database_url)
     with open_input(file) as stream:
         data = stream.read(settings.max_import_bytes + 1)
-    options = ImportOptions(
-        dry_run, encoding, decimal.value if decimal else None, dates.value if dates else None
-    )
+    options = ImportOptions(dry_run, encoding, decimal, dates)
     try:
         with current_database(database_url) as database, progress_bar() as bar:
 
@@ -79,7 +65,7 @@ def import_ads(
         say(f"clearslot: {str(error).removesuffix(error.faults[0].detail).strip()}")
         sys.exit(COULD_NOT_RUN)
     if as_json:
-        print(msgspec.json.encode(result).decode())
+        print_json(result)
         return
     for warning in result.warnings:
         say(warning)

@@ -1,12 +1,12 @@
 """Options and output that the subcommands share."""
 
-import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, BinaryIO
 
+import msgspec
 import typer
 from rich import box
 from rich.console import Console
@@ -16,7 +16,7 @@ from rich.text import Text
 
 from app.core.clock import Period
 from app.core.settings import Settings
-from app.core.text import without_secrets
+from app.core.text import CONTROL, without_secrets
 
 if TYPE_CHECKING:
     from app.storage.database import Database
@@ -31,12 +31,10 @@ From = Annotated[str | None, typer.Option("--from", help="An ISO 8601 date or ti
 To = Annotated[str | None, typer.Option("--to", help="An ISO 8601 date or time, excluded.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
-
 
 def printable(text: str) -> str:
     """Escape control characters, so that stored text cannot send commands to the terminal."""
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+    return CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 def say(message: str) -> None:
@@ -53,6 +51,10 @@ def read_period(start: str | None, end: str | None) -> Period:
             "For one whole day, give the next day as --to."
         )
     return period
+
+
+def print_json(value: object) -> None:
+    print(msgspec.json.encode(value).decode())
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -78,14 +80,9 @@ def progress_bar() -> Progress:
     )
 
 
-@contextmanager
-def open_input(name: str) -> Iterator[BinaryIO]:
+def open_input(name: str) -> AbstractContextManager[BinaryIO]:
     """Open a file for reading, or standard input if the name is `-`."""
-    if name == "-":
-        yield sys.stdin.buffer
-    else:
-        with Path(name).open("rb") as stream:
-            yield stream
+    return nullcontext(sys.stdin.buffer) if name == "-" else Path(name).open("rb")
 
 
 def open_database(url: str | None) -> "Database":

@@ -1,9 +1,7 @@
 """The subcommand that estimates what other floors would have earned."""
 
-from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Literal
 
-import msgspec
 import typer
 
 from app.cli.common import (
@@ -12,6 +10,7 @@ from app.cli.common import (
     From,
     To,
     current_database,
+    print_json,
     print_table,
     printable,
     read_period,
@@ -24,13 +23,7 @@ from clearslot.wire.forecasts import FloorCurve
 
 commands = typer.Typer()
 
-
-class _FloorUnit(StrEnum):
-    CLICK = "click"
-    THOUSAND = "thousand"
-
-
-_PRICING: dict[_FloorUnit | None, Pricing] = {_FloorUnit.CLICK: "cpc", _FloorUnit.THOUSAND: "cpm"}
+_PRICING: dict[str | None, Pricing] = {"click": "cpc", "thousand": "cpm"}
 
 
 @commands.command()
@@ -41,7 +34,8 @@ def floors(
         list[str] | None, typer.Option(metavar="KEY=TEXT", help="Only auctions with this label.")
     ] = None,
     per: Annotated[
-        _FloorUnit | None, typer.Option(help="The floor's unit. Default: that of most winners.")
+        Literal["click", "thousand"] | None,
+        typer.Option(help="The floor's unit. Default: that of most winners."),
     ] = None,
     currency: Annotated[str | None, typer.Option(help="Default: the commonest.")] = None,
     as_json: AsJson = False,
@@ -57,7 +51,7 @@ def floors(
             database, period, label=wanted, currency=code, pricing=_PRICING.get(per)
         )
     if as_json:
-        print(msgspec.json.encode(curve).decode())
+        print_json(curve)
         return
     if curve.points:
         _print_points(curve)

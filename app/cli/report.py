@@ -136,11 +136,8 @@ def _print_description(description: dict[str, Any]) -> None:
     for prune in description["prunes"]:
         verdict = "too soon for" if prune["flagged"] else "after"
         window = f"a billing window of {log['event_window_days']:g} days"
-        print(
-            printable(
-                f"Prune of {prune['at']}: {prune['auctions']:,} auctions, {verdict} {window}."
-            )
-        )
+        pruned = f"{prune['auctions']:,} auctions"
+        print(printable(f"Prune of {prune['at']}: {pruned}, {verdict} {window}."))
     checked = f"checked from {log['first_leaf']:,} up to {log['end_leaf']:,}"
     extent = f", {checked}" if log["end_leaf"] > log["first_leaf"] else ""
     print(f"Log: {log['size']:,} leaves{extent}, and {log['waiting']:,} waiting.")

@@ -9,13 +9,7 @@ from typing import Annotated
 import msgspec
 import typer
 
-from app.cli.common import (
-    AsJson,
-    DatabaseUrl,
-    open_input,
-    print_table,
-    say,
-)
+from app.cli.common import AsJson, DatabaseUrl, open_input, print_table, say
 from app.core.errors import BodyTooLargeError
 from app.core.money import UNITS, amount
 from app.core.settings import Settings

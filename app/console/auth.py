@@ -6,9 +6,8 @@ from typing import Any
 
 from fastapi import APIRouter, Depends, Request, Response
 
-from app.access import keys
 from app.access.authorization import Authorizer, admit_key, refuse_other_sites
-from app.access.keys import hash_of, key_of_session
+from app.access.keys import SESSION_SECONDS, hash_of, issue_session_token, key_of_session
 from app.access.roles import Role
 from app.console.forms import read_form
 from app.console.pages import AUCTIONS, CAMPAIGNS, SESSION_COOKIE, redirect, render, roles_of
@@ -29,9 +28,8 @@ async def authorize(request: Request, roles: Collection[Role]) -> None:
     try:
         if keys and SESSION_COOKIE in request.cookies:
             refuse_other_sites(request)
-            admit_key(
-                request, key_of_session(request.cookies[SESSION_COOKIE], keys.values()), roles
-            )
+            key = key_of_session(request.cookies[SESSION_COOKIE], keys.values())
+            admit_key(request, key, roles)
         else:
             await authorizer.admit(request, roles)
     finally:  # an error page also shows the tabs that this key may open
@@ -68,9 +66,8 @@ async def sign_in(request: Request) -> Response:
     refuse_other_sites(request)
     form = await read_form(request, _SIGN_IN_BYTES)
     back = form.get("back", "")
-    found = (await worker_of(request).component(Authorizer).keys()).get(
-        hash_of(form.get("key", "").strip())
-    )
+    known = await worker_of(request).component(Authorizer).keys()
+    found = known.get(hash_of(form.get("key", "").strip()))
     try:
         key = admit_key(request, found, CONSOLE_ROLES)
     except (UnauthorizedError, ForbiddenError) as error:
@@ -81,8 +78,8 @@ async def sign_in(request: Request) -> Response:
     response = redirect(back if asked else _first_page(key.roles))
     response.set_cookie(
         SESSION_COOKIE,
-        keys.issue_session_token(key),
-        max_age=keys.SESSION_SECONDS,
+        issue_session_token(key),
+        max_age=SESSION_SECONDS,
         path="/console",
         secure=request.scope["scheme"] == "https",
         httponly=True,

@@ -11,6 +11,7 @@ from app.console import forms
 from app.console.pages import short
 from app.core.errors import InvalidError
 from app.core.money import UNITS
+from app.forecasts.curves import utility_at
 from clearslot.wire.fields import LARGEST_AMOUNT
 
 Point = tuple[float, float]
@@ -150,17 +151,13 @@ def _curve_points(item: Any, cap: float | None) -> list[Point]:
     sane = all(0 <= x <= LARGEST_AMOUNT and abs(y) < _LARGEST_GAIN for x, y in curve)
     if not sane or curve_fault("", curve, cap):
         return []
-    points = [(0.0, _gain_at(0, curve[0], curve[1]))]
+    points = [(0.0, utility_at(curve[:2], 0))]
     if not 0 < points[0][1] < _LARGEST_GAIN:
         return []
     for left, right in pairwise(curve):
         zero = left[0] + (right[0] - left[0]) * left[1] / (left[1] - right[1])
         end = min(zero, LARGEST_AMOUNT if cap is None else cap)
         if end <= right[0]:
-            return [*points, (end, _gain_at(end, left, right)), (end, 0)]
+            return [*points, (end, utility_at([left, right], end)), (end, 0)]
         points.append(right)
     return points
-
-
-def _gain_at(price: float, left: Point, right: Point) -> float:
-    return left[1] + (right[1] - left[1]) * (price - left[0]) / (right[0] - left[0])

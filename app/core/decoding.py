@@ -8,6 +8,7 @@ import json
 import math
 import re
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
@@ -23,6 +24,9 @@ Body = TypeVar("Body")
 
 _MAX_OBJECTS = 200_000  # far more than a valid body has; stops a flood of `{}` early
 _DECODE_ERRORS = (msgspec.DecodeError, UnicodeError, RecursionError)
+
+_decoder: Callable[[Any], "msgspec.json.Decoder[Any]"] = cache(msgspec.json.Decoder)
+_type_info = cache(inspect.type_info)
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
@@ -84,9 +88,8 @@ def refuse_repeated_keys(body: bytes, distinct: int = 0) -> None:
         return
     if b"\\" in body:
         colons += body.count(b"\\u003a") + body.count(b"\\u003A")
-    with suppress(
-        *_DECODE_ERRORS
-    ):  # written out again, a body that repeated a key has lost a colon
+    # Written out again, a body that repeated a key has lost a colon.
+    with suppress(*_DECODE_ERRORS):
         if msgspec.json.encode(msgspec.json.decode(body)).count(b":") == colons:
             return
     parse_loosely(body)
@@ -126,16 +129,6 @@ def parse_loosely(body: bytes) -> Any:
 
 class _CoercionError(Exception):
     """A value cannot be coerced to its field's type. The message is for the user."""
-
-
-@cache
-def _decoder(schema: Any) -> "msgspec.json.Decoder[Any]":
-    return msgspec.json.Decoder(schema)
-
-
-@cache
-def _type_info(schema: Any) -> inspect.Type:
-    return inspect.type_info(schema)
 
 
 def _coerce(value: Any, shape: inspect.Type, pointer: str, faults: list[Fault]) -> Any:

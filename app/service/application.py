@@ -40,10 +40,7 @@ def create_app() -> RequestMiddleware:
         warm_up()
         quiet_collector()
         sys.setswitchinterval(0.0005)  # how long a large auction's thread can hold up a small one
-        with (
-            Database(settings) as database,
-            closing(Worker(settings, database)) as worker,
-        ):
+        with Database(settings) as database, closing(Worker(settings, database)) as worker:
             for feature in FEATURES:
                 for component in feature.components:
                     worker.component(component)

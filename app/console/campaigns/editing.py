@@ -23,14 +23,7 @@ from app.campaigns.models import (
 from app.campaigns.routes import LARGEST_BODY
 from app.console import forms
 from app.console.charts import offer_chart
-from app.console.forms import (
-    FormValues,
-    faults_by_field,
-    optional,
-    parse_fields,
-    read_form,
-    submitted,
-)
+from app.console.forms import FormValues, read_form, submitted
 from app.console.pages import redirect, render
 from app.core import clock
 from app.core.errors import ClearslotError, MalformedError, StaleVersionError
@@ -149,9 +142,8 @@ async def set_status(request: Request, kind: Kind, name: str) -> Response:
 async def _save(
     request: Request, kind: Kind, name: str, values: FormValues, version: int
 ) -> Response:
-    change = Edit(
-        kind, name, _edit_fields(kind, values), False, [version], request.scope.get("key_id")
-    )
+    key_id = request.scope.get("key_id")
+    change = Edit(kind, name, _edit_fields(kind, values), False, [version], key_id)
     await worker_of(request).component(Editor).apply(change)
     return redirect(_page_of(kind, name))
 
@@ -174,7 +166,7 @@ def _render_form(
     chart = None
     if kind == "ad":
         chart = offer_chart(values["offer"], values["max_price"], values["pricing"])
-    faults = faults_by_field(error) if error else {}
+    faults = forms.faults_by_field(error) if error else {}
     context = {"name": None, "version": None, "their_changes": None, "faults": faults} | context
     context |= {"kind": kind, "values": values, "labels": LABELS[kind], "chart": chart}
     return render(request, f"campaigns/{kind}_form.html", error.status if error else 200, **context)
@@ -193,12 +185,12 @@ def _page_of(kind: Kind, name: str) -> str:
 
 def _edit_fields(kind: Kind, values: Mapping[str, str]) -> Fields:
     """Convert a form's text to the fields of an API request. Empty inputs are left out."""
-    readers: dict[str, Callable[[str], Any]] = dict.fromkeys(LABELS[kind], optional)
+    readers: dict[str, Callable[[str], Any]] = dict.fromkeys(LABELS[kind], forms.optional)
     if kind == "ad":
         readers |= dict.fromkeys(("max_price", "min_price"), forms.parse_number)
         readers |= {"offer": forms.parse_offer, "believed_ctr": forms.parse_value}
     readers["group" if kind == "ad" else "advertiser"] = lambda name: name or None
-    fields = parse_fields(values, readers)
+    fields = forms.parse_fields(values, readers)
     fields |= fields.pop("offer", {})
     return {name: value for name, value in fields.items() if value is not None}
 
