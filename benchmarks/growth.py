@@ -13,12 +13,12 @@ from app.auctions.request import read_request
 from app.billing.tables import ledger
 from app.core import clock
 from app.core.settings import Settings
-from app.service.synthetic import synthetic_auction
 from app.storage.database import LONG_SECONDS, Database, insert_new
 from app.storage.schema import migrate
 from benchmarks.measure import compact, databases, scratch_folder, side_by_side, table
 from engine.solver import WorkLimit
 from harness.servers import Server, scratch_database
+from harness.synthetic import synthetic_auction
 
 PER_DAY, SIZES = 10_000, (100_000, 1_000_000)
 

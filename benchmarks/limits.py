@@ -7,9 +7,9 @@ from statistics import median
 from time import perf_counter
 from typing import Any
 
-from app.service.synthetic import synthetic_auction
 from benchmarks.measure import bodies, compact, memory_mib, scratch_folder, table
 from harness.servers import Server, scratch_database
+from harness.synthetic import synthetic_auction
 
 
 def main() -> None:

@@ -19,9 +19,9 @@ from typing import Any
 from app.auctions.clearing import ClearedAuction, clear_new
 from app.auctions.request import read_request
 from app.core.settings import Settings
-from app.service.synthetic import Variant, synthetic_auction
 from engine.ads import WorkLimit
 from harness.servers import ROOT, postgres_is_up
+from harness.synthetic import Variant, synthetic_auction
 
 OUTPUT = ROOT / "build"
 _SETTINGS = Settings()

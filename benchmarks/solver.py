@@ -7,12 +7,12 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from app.auctions.request import AuctionRequest, read_request
-from app.service.synthetic import Variant
 from benchmarks.measure import OUTPUT, bodies, growth, side_by_side, table
 from engine import Market, lowest_equilibrium
 from engine.ads.market import ENGINE_VERSION, AdMarket
 from engine.solver import LinearMarket, WorkLimit, solve
 from harness.peers import bare_assignment, expert_vcg, textbook_vcg
+from harness.synthetic import Variant
 
 # Bids, slots, and how many different auctions take turns, so that no branch pattern is learnt.
 SIZES = ((20, 4, 40), (100, 10, 40), (1000, 10, 20), (1000, 40, 10), (10_000, 40, 3))

@@ -5,8 +5,8 @@ from itertools import product
 from random import Random
 from typing import Any
 
-from app.service.synthetic import marketplace_page
 from benchmarks.measure import clear_body, compact, growth, side_by_side, table
+from harness.synthetic import marketplace_page
 
 PAGES = 1000
 

@@ -198,11 +198,12 @@ def split_batch(body: bytes, limits: Settings) -> list[bytes]:
     return [item if isinstance(item, bytes) else json.dumps(item).encode() for item in items]
 
 
-def require_same(request: AuctionRequest, earlier: Record, default_currency: str) -> None:
+def require_same(body: bytes, earlier: Record, default_currency: str) -> None:
     """Raises ConflictError unless a request means the same as the stored one that has its id."""
-    if request.body == earlier.request:
+    if body == earlier.request:
         return
-    now, then = (_meaning(sent, default_currency) for sent in (request, stored_request(earlier)))
+    now = _meaning(read_request(body, None), default_currency)
+    then = _meaning(stored_request(earlier), default_currency)
     if changed := [field for field in now if now[field] != then[field]]:
         fields = " and ".join(filter(None, (", ".join(changed[:-1]), changed[-1])))
         detail = (

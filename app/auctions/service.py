@@ -11,6 +11,7 @@ from contextlib import suppress
 from functools import partial
 from time import perf_counter
 
+from more_itertools import constrained_batches
 from msgspec import Struct
 
 from app.auctions import store
@@ -26,9 +27,11 @@ from clearslot.wire.auctions import Answer, BatchResult
 from engine.ads import WorkLimit
 
 _QUICK_STEPS = 2_000_000  # the most solver work that may run on the event loop: a few milliseconds
+# Requests that take a step together must fit the processor's cache once they are decoded.
+_GROUP_BYTES = 32 * 1024
 
 
-class _Call(Struct):
+class _AuctionJob(Struct):
     """One auction on its way. Each step fills in a field, or else `error`."""
 
     body: bytes
@@ -53,7 +56,7 @@ class _Call(Struct):
         return len(self.body) + (self.eligible.cells // 2 if self.eligible else 0)
 
 
-_Waiting = list[tuple[_Call, "asyncio.Future[None]"]]
+_Waiting = list[tuple[_AuctionJob, "asyncio.Future[None]"]]
 
 
 class AuctionService:
@@ -67,115 +70,117 @@ class AuctionService:
 
     async def serve_one(self, body: bytes) -> tuple[int, Answer]:
         """Returns the status and the answer, once the auction is durable."""
-        call = _Call(body)
+        job = _AuctionJob(body)
         if len(body) <= SMALL_BYTES:
-            await self._join_turn(call)
-            if call.is_open and call.lacks_ads:
-                await self._load_ads(call)
-                await self._join_turn(call)
-        if call.is_open:
-            await self._serve_on_thread([call], call.size, self._clear_alone)
-        if call.earlier is None:
-            return self._result(call)
-        size = max(len(body), len(call.earlier.request))
-        return await self._worker.by_size(size, partial(self._result, call))
+            await self._join_turn(job)
+            if job.is_open and job.lacks_ads:
+                await self._load_ads(job)
+                await self._join_turn(job)
+        if job.is_open:
+            await self._serve_on_thread([job], job.size, self._clear_alone)
+        if job.earlier is None:
+            return self._result(job)
+        size = max(len(body), len(job.earlier.request))
+        return await self._worker.by_size(size, partial(self._result, job))
 
     async def serve_batch(self, body: bytes) -> list[BatchResult]:
         executor = self._worker.executor_for(len(body))
-        calls = list(map(_Call, await executor.run(partial(split_batch, body, self._settings))))
-        await self._serve_on_thread(calls, len(body), self._clear_batch)
+        jobs = list(
+            map(_AuctionJob, await executor.run(partial(split_batch, body, self._settings)))
+        )
+        await self._serve_on_thread(jobs, len(body), self._clear_batch)
 
         def results() -> list[BatchResult]:
-            return list(map(self._batch_result, calls))
+            return list(map(self._batch_result, jobs))
 
-        return await executor.run(results) if any(call.earlier for call in calls) else results()
+        return await executor.run(results) if any(job.earlier for job in jobs) else results()
 
-    def _join_turn(self, call: _Call) -> "asyncio.Future[None]":
+    def _join_turn(self, job: _AuctionJob) -> "asyncio.Future[None]":
         """The future is done once the auction is stored, has failed, or needs more than a turn."""
         if not self._this_turn:
             self._loop.call_soon(self._serve_turn)
-        self._this_turn.append((call, done := self._loop.create_future()))
+        self._this_turn.append((job, done := self._loop.create_future()))
         return done
 
     def _serve_turn(self) -> None:
         waiting, self._this_turn = self._this_turn, []
-        calls = [call for call, _ in waiting]
-        for step in (self._read, self._find_ads, self._clear_if_quick):
-            _each(step, calls)
+        jobs = [job for job, _ in waiting]
+        for group in constrained_batches(jobs, _GROUP_BYTES, get_len=_body_size, strict=False):
+            for step in (self._read, self._find_ads, self._clear_if_quick):
+                _each(step, group)
         _release([item for item in waiting if item[0].cleared is None])
         if cleared := [item for item in waiting if item[0].cleared is not None]:
-            self._store([call for call, _ in cleared]).add_done_callback(
-                lambda _: _release(cleared)
-            )
+            self._store([job for job, _ in cleared]).add_done_callback(lambda _: _release(cleared))
 
     async def _serve_on_thread(
-        self, calls: list[_Call], size: int, clear: Callable[[list[_Call]], None]
+        self, jobs: list[_AuctionJob], size: int, clear: Callable[[list[_AuctionJob]], None]
     ) -> None:
-        if any(call.request is None for call in calls):
-            await self._worker.executor_for(size).run(partial(_each, self._read, calls))
-        await asyncio.gather(*(self._load_ads(call) for call in calls if call.is_open))
-        size = max([size, *(call.size for call in calls)])
-        await self._worker.executor_for(size).run(partial(clear, calls))
-        if cleared := [call for call in calls if call.cleared]:
+        if any(job.request is None for job in jobs):
+            await self._worker.executor_for(size).run(partial(_each, self._read, jobs))
+        await asyncio.gather(*(self._load_ads(job) for job in jobs if job.is_open))
+        size = max([size, *(job.size for job in jobs)])
+        await self._worker.executor_for(size).run(partial(clear, jobs))
+        if cleared := [job for job in jobs if job.cleared]:
             await self._store(cleared)
-        for call in calls:
+        for job in jobs:
             # A retry gets its first answer, even if edits to its ads have since made it too hard.
-            if isinstance(call.error, WorkLimitError) and call.request and call.request.id:
+            if isinstance(job.error, WorkLimitError) and job.request and job.request.id:
                 with suppress(NotFoundError):
-                    fetch = partial(store.fetch, auction_id=call.request.id)
-                    call.earlier, call.error = await self._worker.read(fetch), None
+                    fetch = partial(store.fetch, auction_id=job.request.id)
+                    job.earlier, job.error = await self._worker.read(fetch), None
 
-    def _read(self, call: _Call) -> None:
-        if call.request is None:
+    def _read(self, job: _AuctionJob) -> None:
+        if job.request is None:
             started = perf_counter()
-            call.request = read_request(call.body, self._settings)
+            job.request = read_request(job.body, self._settings)
             self._metrics.parse.observe(perf_counter() - started)
 
-    def _find_ads(self, call: _Call) -> None:
-        if call.request and call.lacks_ads:
-            call.eligible = self._ads.find(call.request)
+    def _find_ads(self, job: _AuctionJob) -> None:
+        if job.request and job.lacks_ads:
+            job.eligible = self._ads.find(job.request)
 
-    async def _load_ads(self, call: _Call) -> None:
-        if call.request and call.lacks_ads:
-            call.eligible = await self._ads.load(call.request)
+    async def _load_ads(self, job: _AuctionJob) -> None:
+        if job.request and job.lacks_ads:
+            job.eligible = await self._ads.load(job.request)
 
-    def _clear(self, call: _Call, limit: WorkLimit) -> None:
-        assert call.request is not None
+    def _clear(self, job: _AuctionJob, limit: WorkLimit) -> None:
+        assert job.request is not None
         started = perf_counter()
-        call.cleared = clear_new(call.request, self._settings.currency, limit, None, call.eligible)
+        job.cleared = clear_new(job.request, self._settings.currency, limit, None, job.eligible)
+        job.request = job.eligible = None  # freeing them is quickest while they are in the cache
         self._metrics.solve.observe(perf_counter() - started)
 
-    def _clear_if_quick(self, call: _Call) -> None:
-        if call.size <= SMALL_BYTES and not call.lacks_ads:
+    def _clear_if_quick(self, job: _AuctionJob) -> None:
+        if job.size <= SMALL_BYTES and not job.lacks_ads:
             try:  # noqa: SIM105
-                self._clear(call, WorkLimit(min(self._settings.solver_budget, _QUICK_STEPS)))
+                self._clear(job, WorkLimit(min(self._settings.solver_budget, _QUICK_STEPS)))
             except WorkLimitError:
                 pass  # it stays open, and goes to a thread
 
-    def _clear_alone(self, calls: list[_Call]) -> None:
-        _each(partial(self._clear, limit=WorkLimit(self._settings.solver_budget)), calls)
+    def _clear_alone(self, jobs: list[_AuctionJob]) -> None:
+        _each(partial(self._clear, limit=WorkLimit(self._settings.solver_budget)), jobs)
 
-    def _clear_batch(self, calls: list[_Call]) -> None:
+    def _clear_batch(self, jobs: list[_AuctionJob]) -> None:
         """The auctions share one limit. Each may use half of what is left, so none starves."""
         left = self._settings.solver_budget
         quick = min(left, _QUICK_STEPS)
-        for call in calls:
+        for job in jobs:
             limit = WorkLimit(allowed := max(quick, left // 2))
-            _each(partial(self._clear, limit=limit), [call])
+            _each(partial(self._clear, limit=limit), [job])
             left -= allowed - max(limit.left, 0)
 
-    def _store(self, calls: list[_Call]) -> "asyncio.Future[Sequence[Record | None]]":
-        """Starts one commit of cleared auctions. Their calls have its result before any waiter."""
-        new, started = [call.cleared for call in calls if call.cleared], perf_counter()
+    def _store(self, jobs: list[_AuctionJob]) -> "asyncio.Future[Sequence[Record | None]]":
+        """Starts one commit of cleared auctions. Their jobs have its result before any waiter."""
+        new, started = [job.cleared for job in jobs if job.cleared], perf_counter()
 
         def note_results(commit: "asyncio.Future[Sequence[Record | None]]") -> None:
             if error := UnexpectedError() if commit.cancelled() else commit.exception():
-                for call in calls:
-                    call.error = error
+                for job in jobs:
+                    job.error = error
                 return
             stored = []
-            for call, cleared, earlier in zip(calls, new, commit.result(), strict=True):
-                call.earlier = earlier
+            for job, cleared, earlier in zip(jobs, new, commit.result(), strict=True):
+                job.earlier = earlier
                 stored += [cleared] if earlier is None else []
             self._metrics.count_stored(stored, perf_counter() - started)
             for cleared in stored:
@@ -186,19 +191,19 @@ class AuctionService:
         commit.add_done_callback(note_results)
         return commit
 
-    def _result(self, call: _Call) -> tuple[int, Answer]:
-        if call.error:
-            raise call.error
-        if call.earlier and call.request:
-            require_same(call.request, call.earlier, self._settings.currency)
+    def _result(self, job: _AuctionJob) -> tuple[int, Answer]:
+        if job.error:
+            raise job.error
+        if job.earlier:
+            require_same(job.body, job.earlier, self._settings.currency)
             self._metrics.repeats.inc()
-            return 200, call.earlier.answer()
-        assert call.cleared is not None
-        return 201, call.cleared.answer
+            return 200, job.earlier.answer()
+        assert job.cleared is not None
+        return 201, job.cleared.answer
 
-    def _batch_result(self, call: _Call) -> BatchResult:
+    def _batch_result(self, job: _AuctionJob) -> BatchResult:
         try:
-            return BatchResult(*self._result(call))
+            return BatchResult(*self._result(job))
         except ClearslotError as error:
             self._worker.refusals.labels(error.reason).inc()
             return BatchResult(error.status, problem=error.problem())
@@ -224,14 +229,18 @@ class _AuctionMetrics:
         self._fallbacks.inc(sum([cleared.fell_back for cleared in auctions]))
 
 
-def _each(step: Callable[[_Call], None], calls: list[_Call]) -> None:
-    """Takes a step for each call that is still open. One call's error spoils no other."""
-    for call in calls:
-        if call.error is None:
+def _body_size(job: _AuctionJob) -> int:
+    return len(job.body)
+
+
+def _each(step: Callable[[_AuctionJob], None], jobs: Sequence[_AuctionJob]) -> None:
+    """Takes a step for each job that is still open. One job's error spoils no other."""
+    for job in jobs:
+        if job.error is None:
             try:
-                step(call)
+                step(job)
             except Exception as error:
-                call.error = error
+                job.error = error
 
 
 def _release(waiting: _Waiting) -> None:

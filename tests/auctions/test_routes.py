@@ -6,7 +6,7 @@ from random import Random
 
 import pytest
 
-from app.service.synthetic import synthetic_auction
+from harness.synthetic import synthetic_auction
 from tests.support.auctions import SCENARIOS, auction, cpc, cpm, example, sales, unique
 
 

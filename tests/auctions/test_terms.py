@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from app.audit.export import from_line
 from app.explain.explanation import Analysis
 from app.explain.replay import replay
-from app.service.synthetic import marketplace_page
 from harness.servers import ROOT
+from harness.synthetic import marketplace_page
 from tests.support.auctions import SCENARIOS, auction, cpc, cpm, sales, unique
 from tests.support.by_hand import MICRO, exact_sales, floor_of
 from tests.support.clearing import analysed, cleared

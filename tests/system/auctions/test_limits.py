@@ -2,8 +2,8 @@
 
 from random import Random
 
-from app.service.synthetic import synthetic_auction
 from harness.servers import Server
+from harness.synthetic import synthetic_auction
 from tests.support.auctions import example
 
 

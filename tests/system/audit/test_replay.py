@@ -7,9 +7,9 @@ import pytest
 from msgspec.structs import replace
 
 from app.audit import export
-from app.service.synthetic import synthetic_auction
 from harness.in_process import audit, run
 from harness.servers import clearslot
+from harness.synthetic import synthetic_auction
 from tests.support.auctions import example
 from tests.support.clearing import cleared, fill
 from tests.support.markets import random_auction, seeded, wild_auction

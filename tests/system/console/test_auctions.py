@@ -7,8 +7,8 @@ from random import Random
 import pytest
 from playwright.sync_api import expect
 
-from app.service.synthetic import synthetic_auction
 from harness.servers import Server, wait_until
+from harness.synthetic import synthetic_auction
 from tests.support.auctions import SCENARIOS, auction, cpc, cpm, example, unique
 from tests.support.console import (
     WIDTHS,

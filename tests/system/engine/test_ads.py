@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.service.synthetic import synthetic_auction
+from harness.synthetic import synthetic_auction
 from tests.support.by_hand import MICRO, exact_sales, scale_of
 from tests.support.clearing import cleared, cleared_sales
 from tests.support.markets import (

@@ -11,8 +11,8 @@ from random import Random
 import pytest
 from sqlalchemy import make_url
 
-from app.service.synthetic import synthetic_auction
 from harness.servers import Server, wait_until
+from harness.synthetic import synthetic_auction
 from tests.support.auctions import auction, cpm, example, unique
 from tests.support.load import Load
 from tests.support.proxy import Proxy
