@@ -7,10 +7,13 @@ from functools import partial
 import pytest
 
 from app.auctions.store import page
-from app.core.clock import Period
+from app.billing.events import ReceivedEvent
+from app.billing.ledger import record_events
+from app.core.clock import DAY, Period
 from app.core.settings import Settings
 from app.storage.database import Database
 from app.storage.schema import migrate
+from harness.in_process import audit
 from harness.servers import ROOT, Server, clearslot, sql
 
 RELEASED = ROOT / "tests/released"
@@ -53,6 +56,24 @@ def test_a_released_database_opens_whole(tmp_path, database, release):
         assert done.returncode == 0, done.stdout
         for table, rows in released["tables"].items():
             assert server.sql(f"SELECT count(*) FROM {table}") == [(len(rows),)]
+
+
+def test_a_longer_billing_window_of_the_second_release_raises_no_alarm(database):
+    tables = restore("1.1", database)["tables"]
+    shown = {row["auction_id"] for row in tables["ledger"] if row["type"] == "impression"}
+    late = [
+        ReceivedEvent(
+            row["id"], "top", "impression", *[row["created_at"] + 11 * DAY + 1] * 2, 30 * DAY
+        )
+        for row in tables["auctions"]
+        if row["id"] not in shown and not row["resolution"]
+    ]
+    with Database(Settings(database_url=database)) as store:
+        results = store.write(partial(record_events, events=late))
+        assert {"recorded", "charged"} & {result.status for result in results}
+        migrate(store)
+    result = audit("--checkpoint", RELEASED / "1.1.checkpoint", database_url=database, **WINDOW)
+    assert (result.found, [each["days"] for each in result.billing_windows]) == (set(), [7, 12])
 
 
 def test_the_first_releases_labels_can_be_searched(tmp_path, database):
