@@ -230,6 +230,7 @@ class _Import:
         self._database, self._plan = database, plan
         self._options, self._on_progress = options, on_progress
         self._revision = 0  # the plan has taken in all changes up to this one
+        self._revision_time: int | None = None
         self._pending: dict[tuple[str, str], store.PendingVersion] = {}
 
     def run(self) -> None:
@@ -243,6 +244,7 @@ class _Import:
     def _prepare(self) -> None:
         plan, read = self._plan, self._database.read
         self._revision = read(store.last_revision)
+        self._revision_time = read(partial(store.revision_time, revision=self._revision))
         for names in self._batches("Looking up ads", plan.ad_rows):
             read(partial(plan.read_ads, names=names), LONG_SECONDS)
         plan.campaign_rows.clear()
@@ -263,6 +265,8 @@ class _Import:
         """Store the plan under the lock. False if too much has changed since it was prepared."""
         plan = self._plan
         store.lock_versions(connection)
+        if store.revision_time(connection, self._revision) != self._revision_time:
+            raise ConflictError("Nothing was imported: the database was restored. Try again.")
         since = self._revision, store.last_revision(connection)
         campaigns = store.changed(connection, "campaign", *since) & plan.campaigns.keys()
         ads = store.changed(connection, "ad", *since) & plan.ads.keys()

@@ -11,7 +11,9 @@ from sqlalchemy import make_url
 
 from app.budgets.cache import CampaignTrackers
 from app.campaigns.cache import VersionCaches
+from app.campaigns.spreadsheets.importing import ImportOptions, import_sheet
 from app.core import clock
+from app.core.errors import ConflictError
 from app.core.settings import Settings
 from app.sealed_log import rollback, sealing, signing
 from app.sealed_log.rollback import RollbackWatch
@@ -153,6 +155,19 @@ def test_other_versions_under_the_same_numbers_are_noticed(
         for _ in range(new_versions - 1):
             books.save(campaign())
         wait(reaches(worker, first.id, version=2, exclusion="paused"))
+
+
+def test_an_import_does_not_build_on_versions_that_were_lost(tmp_path, sqlite):
+    def on_progress(stage, *_):
+        if stage == "Storing":
+            restore_over(sqlite, backup)
+
+    with open_books(sqlite) as books:
+        backup = back_up(sqlite, tmp_path / "backup")
+        sheet = f"ad,campaign,pricing,value\nshoe,{books.save(campaign()).id},cpc,1\n".encode()
+        with pytest.raises(ConflictError, match="restored"):
+            import_sheet(books.database, Settings(), sheet, ImportOptions(), on_progress)
+    assert sql(sqlite, "SELECT * FROM versions") == []
 
 
 @pytest.mark.parametrize("new_leaves", [0, 70, 200])
