@@ -3,13 +3,11 @@
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 
 from distributed import Client
 
 from harness.servers import environment, free_port
 
-DASK = str(Path(sys.executable).with_name("dask"))
 # Without a dashboard each still serves a page of health, which must stay on loopback too.
 _LOCAL = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 
@@ -21,7 +19,7 @@ def cluster(folder, workers):
         log = stack.enter_context((folder / "dask.log").open("ab"))
 
         def start(*arguments):
-            command = [DASK, *map(str, arguments), *_LOCAL]
+            command = [sys.executable, "-m", "dask", *map(str, arguments), *_LOCAL]
             process = subprocess.Popen(
                 command, cwd=folder, env=environment(), stdout=log, stderr=log
             )
