@@ -142,17 +142,18 @@ def test_prune_keeps_the_ledger_and_all_that_can_be_billed(tmp_path, database):
     assert audit("--archive", today, event_window_days=30).prunes[0]["flagged"]
 
 
-def test_a_retry_that_meets_a_prune_is_not_confirmed(tmp_path, postgresql):
+def test_a_retry_that_meets_a_prune_is_stored_as_a_new_auction(tmp_path, postgresql):
     with Server(tmp_path, postgresql) as server:
         request = example(id="again")
-        server.clear(request)
+        old = server.clear(request)["digest"]
         # The old record goes just after it has turned the new one away.
         server.sql(
             "CREATE FUNCTION prune() RETURNS trigger LANGUAGE plpgsql"
-            " AS 'BEGIN DELETE FROM auctions; RETURN NULL; END';"
+            f" AS $$BEGIN DELETE FROM auctions WHERE digest = '{old}'; RETURN NULL; END$$;"
             "CREATE TRIGGER prune AFTER INSERT ON auctions EXECUTE FUNCTION prune()"
         )
-        assert server.post("/v1/auctions", json=request).status_code == 503
+        new = server.clear(request)["digest"]
+        assert (new != old, server.sql("SELECT digest FROM auctions")) == (True, [(new,)])
 
 
 def test_an_archive_leaves_out_a_reused_id_that_is_not_sealed_yet(tmp_path, sqlite):
