@@ -31,7 +31,11 @@ PAGE_SECONDS = 0.5  # the longest that a visitor waits for Clearslot
 MOST_WAITING = 100_000
 MOST_AT_ONCE = 1000
 
-SLOTS = [Slot("top", floor_cpc=0.2), Slot("side", floor_cpc=0.2, position_factor=0.5)]
+# Both floors, since `floor_cpc` alone would let a `cpm` ad win for nothing.
+SLOTS = [
+    Slot("top", floor_cpc=0.2, floor_cpm=2),
+    Slot("side", floor_cpc=0.2, floor_cpm=2, position_factor=0.5),
+]
 # A real ad server finds the ads that fit the query, and predicts a click rate for each.
 TITLES = {
     "acme-trail-shoes": "Acme trail shoes",
