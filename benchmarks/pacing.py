@@ -1,4 +1,4 @@
-"""The product's pacing through whole simulated days, beside throttling and no pacing.
+"""The product's pacing through whole simulated days, beside throttling and no pacing, and tricks.
 
 Everything is seeded and nothing is timed, so any machine prints the figures in docs/budgets.md.
 """
@@ -10,9 +10,11 @@ from harness.pacing.day import Day
 from harness.pacing.figures import BURST, MARKETS, Figures, gain_from_understating, measure
 from harness.pacing.hindsight import best_even_profit, best_fixed
 from harness.pacing.market import Market, Rule
+from harness.pacing.tricks import TRICKS, Trick, bill
 
 SEEDS = range(100, 105)  # the controller's constants were chosen on others
 _SEEDS_FOR_LIES = 3
+_CLICKS_PER_TRICK = 1000  # the sum of its campaigns' budgets
 
 
 def main() -> None:
@@ -31,6 +33,11 @@ def main() -> None:
     crowd = [Day(MARKETS["Eight paced campaigns"], seed) for seed in SEEDS]
     even = sum(map(best_even_profit, crowd)) / sum(best_fixed(day).profit for day in crowd)
     print(f"\nAmong the eight, the best spending that is even by the hour would make {even:.2f}.")
+    table(
+        "Tricks",
+        ("Trick", "Off", "Billed", "Off, at twice the clicks", "Billed, at twice the clicks"),
+        ((name, *_trick_row(trick)) for name, trick in TRICKS.items()),
+    )
 
 
 def following(market: Market, rule: Rule) -> Market:
@@ -41,6 +48,12 @@ def _row(market: Market) -> list[str]:
     days = [Day(market, seed) for seed in SEEDS]
     gain = gain_from_understating(market, days[:_SEEDS_FOR_LIES])
     return [*_cells(measure(days)), f"{gain:.1%}"]
+
+
+def _trick_row(trick: Trick) -> list[str]:
+    campaigns = round(_CLICKS_PER_TRICK / trick.budget)
+    bills = (bill(trick, campaigns, SEEDS[0], real_clicks) for real_clicks in (1, 2))
+    return [f"{share:.1%}" for each in bills for share in each]
 
 
 def _cells(figures: Figures) -> list[str]:

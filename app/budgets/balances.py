@@ -9,7 +9,6 @@ from app.core.clock import HOUR, SECOND, Period, time_zone
 
 TOTAL = "total"  # the period of the balance that covers a campaign's whole life
 
-_DELAYS_AVERAGED = 32
 _LONGEST_DELAY = 2 * HOUR  # so that one click from last week says little about the rest
 
 
@@ -21,15 +20,14 @@ class Balance(Struct, frozen=True, gc=False):
     entries: int = 0  # the number of charges and voids
     spent: int = 0
     gross: int = 0  # the charges' full prices, before cuts and voids
-    delay: int = 0  # a moving mean of the microseconds from an auction to its charge
+    delay: int = 0  # the mean microseconds from an auction to its charge, weighted by price
 
     def charged(self, amount: int, price: int, delay: int) -> "Balance":
         """The balance after a charge whose `price` was cut to `amount`."""
-        entries = self.entries + 1
-        delay = min(max(delay, 0), _LONGEST_DELAY)
-        mean = self.delay + (delay - self.delay) // min(entries, _DELAYS_AVERAGED)
         spent, gross = self.spent + amount, self.gross + price
-        return Balance(self.campaign, self.period, entries, spent, gross, mean)
+        delay = min(max(delay, 0), _LONGEST_DELAY)
+        mean = self.delay + (delay - self.delay) * price // (gross or 1)
+        return Balance(self.campaign, self.period, self.entries + 1, spent, gross, mean)
 
     def credited(self, amount: int) -> "Balance":
         """The balance after a charge of `amount` is voided."""

@@ -33,7 +33,9 @@ class CampaignTrackers:
         self._versions = VersionCache(
             worker,
             "campaign",
-            lambda version: CampaignTracker(read_campaign(version.content)),
+            lambda version: CampaignTracker(
+                read_campaign(version.content), worker.settings.pending_time
+            ),
             worker.settings.cached_campaigns,
             self._trackers,
         )
@@ -83,7 +85,7 @@ class CampaignTrackers:
         unshared = self._unshared
         for name, price, chance in wins:
             tracker = unshared.get(name) or self._trackers.in_use.get(name)
-            if tracker and price and chance and tracker.has_budget:
+            if tracker and price and chance:
                 tracker.count_win(price, chance, now)
                 unshared[name] = tracker
                 if not tracker.valid_until:

@@ -4,14 +4,15 @@ This is a proportional-integral controller of the pace's logarithm. Its error is
 spend is behind the line. The proportional term, `push`, is gentle near the line, since a steady
 pace buys the most. Far from the line it is steep enough to cross any range in which the pace has
 no effect, as where a price cap binds. The integral term, `level`, slowly takes over a steady push.
-Nothing here reads a clock or keeps state.
+A budget of few clicks is always a click or two off its line by luck, so `_kept_in_market` bounds
+the result. The gains were tuned with `benchmarks/pacing.py`. Nothing here reads a clock.
 """
 
 import math
 from typing import NamedTuple
 
 from app.budgets.balances import Balance
-from app.core.clock import Period
+from app.core.clock import MINUTE, Period
 
 FULL_PACE = 1_000_000  # paces are in millionths
 
@@ -26,6 +27,10 @@ _SETTLING = 0.15  # of the period; in this time the level takes over a steady pu
 _LONGEST_STEP = 0.25  # of the settling time; a spell with no wins says little about the level
 _LEARNING = 1.1  # the level follows a change in lag by this, divided by the line's experience
 _FIRST_EXPERIENCE = 0.1  # units of lag
+_CLICKS_LEAD = 2.0  # the least lead by the period's end, as a small budget's last clicks are slow
+_CLICKS_BY_LUCK = 3.5  # a lead of up to three clicks is no reason to stop winning
+_LONGEST_SILENCE = 60 * MINUTE  # no win for this long is not luck, even at a budget of few clicks
+_PRICES_AVERAGED = 8  # enough updates to even out luck, and few enough to follow the market
 
 
 class EvenLine(NamedTuple):
@@ -47,10 +52,31 @@ class Remaining(NamedTuple):
     left: int  # after charges
     uncommitted: int  # after pending wins too
     projected: int  # after only the newer pending wins, since most older ones are never charged
+    max_price: int  # after the reserve for pending wins, and so the most that a new win may cost
+
+
+class WinningPrices(NamedTuple):
+    """What a campaign's recent wins show about a click, in nanos. It is stored as a list."""
+
+    usual: float  # the mean price
+    cheapest: float
+    value: float  # a lower bound on its ads' values: the highest price over the pace that won it
+
+    def followed_by(self, new: "WinningPrices") -> "WinningPrices":
+        """These prices, moved toward newer ones. A new extreme counts at once."""
+        usual, cheapest, value = (
+            old + (latest - old) / _PRICES_AVERAGED for old, latest in zip(self, new, strict=True)
+        )
+        return WinningPrices(usual, min(cheapest, new.cheapest), max(value, new.value))
 
 
 def adjust_pace(
-    line: EvenLine | None, remaining: Remaining, period: Period, total: Balance, now: int
+    line: EvenLine | None,
+    remaining: Remaining,
+    period: Period,
+    total: Balance,
+    prices: WinningPrices | None,
+    now: int,
 ) -> tuple[EvenLine, float]:
     """The line brought up to `now`, and the logarithm of the pace to bid at.
 
@@ -61,7 +87,11 @@ def adjust_pace(
     # A budget of few clicks cannot keep as close to its line as one of many.
     unit = math.sqrt(_UNIT * budget * max(_UNIT * budget, total.gross / (total.entries or 1)))
     lead = min(_LEAD * budget + rate * total.delay, _LONGEST_LEAD * budget)
-    lag = (remaining.projected + lead - rate * time_left) / unit
+    if prices:
+        passed = 1 - time_left / (period.end - period.start)
+        lead = max(lead, _CLICKS_LEAD * prices.usual * passed)
+    ahead = rate * time_left - remaining.projected
+    lag = (lead - ahead) / unit
     if lag > _MAX_LAG:  # spread a backlog over the time that is left, and do not rush it
         rate += (lag - _MAX_LAG) * unit / time_left
     lag = min(max(lag, -_MAX_LAG), _MAX_LAG)
@@ -71,7 +101,23 @@ def adjust_pace(
     correction, experience = _learn(line, lag, due=rate * elapsed / unit)
     level = min(max(line.level + push * step + correction, _LOWEST_LEVEL), 0.0)
     line = EvenLine(budget, period.end, rate, level, line.updated_at + elapsed, lag, experience)
-    return line, min(level + push, 0.0)
+    return line, _kept_in_market(min(level + push, 0.0), ahead, prices, silence=elapsed)
+
+
+def _kept_in_market(
+    log_pace: float, ahead: float, prices: WinningPrices | None, silence: int
+) -> float:
+    """Raise a pace that is too low to win, unless spend is well `ahead` of the line.
+
+    Under a floor, a slightly lower pace wins nothing at all. So a lead of a few clicks leaves the
+    pace high enough for the cheapest recent win. Behind the line, it also rises to 1 as the
+    `silence` since the last win grows: slowly at first, since most silences are luck.
+    """
+    if prices and ahead <= _CLICKS_BY_LUCK * prices.usual:
+        log_pace = max(log_pace, min(math.log(prices.cheapest / prices.value), 0.0))
+    if ahead < 0:
+        log_pace *= 1 - min(silence / _LONGEST_SILENCE, 1.0) ** 2
+    return log_pace
 
 
 def _rate(line: EvenLine, remaining: Remaining, period: Period) -> float:

@@ -28,7 +28,7 @@ balances = Table(
     Column("entries", BigInteger, nullable=False),  # charges and voids
     Column("spent_nanos", IntegerText, nullable=False),
     Column("asked_nanos", IntegerText, nullable=False),  # Balance.gross
-    Column("delay", BigInteger, nullable=False),  # a moving mean, from an auction to its charge
+    Column("delay", BigInteger, nullable=False),  # the mean, from an auction to its charge
     Column("stamp", BigInteger, nullable=False),  # see storage/changes.py
     Index("balances_by_stamp", "stamp"),
 )

@@ -2,22 +2,26 @@
 
 from typing import Literal, TypeAlias
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from app.budgets.balances import TOTAL, Balance
 from app.budgets.pacing import FULL_PACE
-from app.budgets.status import PacingPlan, UnsharedWins, budget_status, is_running
+from app.budgets.status import PacingPlan, UnsharedWins, budget_status, has_budget, is_running
 from app.campaigns.models import CampaignContent
-from app.core.clock import SECOND, Period
+from app.core.clock import MINUTE, SECOND, Period
+from app.core.settings import DEFAULT_PENDING_TIME
 
 Exclusion: TypeAlias = Literal["paused", "not_running", "out_of_budget"]
 
 _NEVER = Period().end
 _REFRESHES = 3000  # how often in a day or a flight the state is refreshed, if nothing happens
-_SHORTEST_REFRESH = SECOND // 20
+_SHORTEST_REFRESH = SECOND // 20  # so that a very short flight does not keep a worker busy
 _REFRESH_PARTS = 2000  # wins make the state stale once they cost one such part of the budget
 _SHARE_PARTS = 1000  # and they are shared with other workers at one such part
-_LONGEST_UNSHARED = 5 * SECOND
+_ROOM_PARTS = 8  # both come sooner near a budget's end, so that workers do not each sell the rest
+_LONGEST_UNSHARED = 5 * SECOND  # all that a worker can forget by stopping
+# Wins with no budget matter too, since their clicks would fill one that is set later.
+_LONGEST_UNSHARED_WITHOUT_BUDGET = MINUTE
 _PERIODS_KEPT = 4  # the total, and the latest days: workers' clocks may disagree about today
 
 
@@ -30,7 +34,7 @@ class CampaignState(Struct, frozen=True, gc=False):
     currency: str
     exclusion: Exclusion | None
     pace: int  # in millionths
-    left: int | None  # nanos, which cap a bid
+    left: int | None  # nanos that cap a bid: what is left, less the reserve for pending wins
 
 
 class CampaignTracker:
@@ -41,51 +45,45 @@ class CampaignTracker:
     """
 
     __slots__ = (
-        *("__weakref__", "_billed_after", "_committed", "_nanos", "_refresh_at", "_share_at"),
-        *("_since", "balances", "campaign", "loaded", "plan", "state", "valid_until"),
+        *("__weakref__", "_committed", "_pace", "_refresh_at", "_share_at", "_wins"),
+        *("balances", "campaign", "loaded", "plan", "state", "valid_until"),
     )
     state: CampaignState
 
-    def __init__(self, campaign: CampaignContent) -> None:
+    def __init__(self, campaign: CampaignContent, pending_time: int = DEFAULT_PENDING_TIME) -> None:
         self.campaign = campaign
         self.balances: dict[str, Balance] = {}
         self.plan = PacingPlan()
         self.loaded = False  # whether the balances and the plan have been read
         self.valid_until = 0
-        self._nanos = self._since = self._billed_after = 0  # the fields of `wins`
+        self._wins = UnsharedWins(pending_time)
+        self._pace = 1.0  # that of `state`, as a share
         self._committed = 0  # gross charges and pending wins, at the last refresh
-        self._refresh_at = self._share_at = 0  # the values of `_nanos` that call for each
-
-    @property
-    def has_budget(self) -> bool:
-        return self.campaign.daily_nanos is not None or self.campaign.total_nanos is not None
+        self._refresh_at = self._share_at = 0  # the cost of unshared wins that calls for each
 
     @property
     def wins(self) -> UnsharedWins:
-        return (
-            UnsharedWins(self._nanos, self._since, self._billed_after)
-            if self._nanos
-            else UnsharedWins()
-        )
+        """A copy of the wins that are not in the plan yet."""
+        return structs.replace(self._wins)
 
     def refresh(self, now: int) -> CampaignState:
         """Work out `state` at `now`, and how long it holds."""
         campaign = self.campaign
         exclusion: Exclusion | None = None
-        pace, left = FULL_PACE, None
-        changes_at = [
-            edge for edge in (campaign.starts_at, campaign.ends_at) if edge and edge > now
-        ]
-        if self.has_budget:
-            plan, left, uncommitted, pace, period, day_end = budget_status(
-                campaign, self.balances, self.plan, self.wins, now
+        pace, max_price = FULL_PACE, None
+        changes_at = [at for at in (campaign.starts_at, campaign.ends_at) if at and at > now]
+        self._refresh_at = _NEVER
+        if has_budget(campaign):
+            plan, _, uncommitted, max_price, pace, period, day_end = budget_status(
+                campaign, self.balances, self.plan, self._wins, now
             )
-            exclusion = None if uncommitted > 0 else "out_of_budget"
+            room = min(uncommitted, max_price)
+            exclusion = None if room > 0 else "out_of_budget"
             changes_at += day_end, now + max(period // _REFRESHES, _SHORTEST_REFRESH)
             budget = min(campaign.daily_nanos or _NEVER, campaign.total_nanos or _NEVER)
-            self._refresh_at = self._nanos + min(budget // _REFRESH_PARTS, uncommitted)
-            self._share_at = min(budget // _SHARE_PARTS, uncommitted // 8)
-            self._committed = plan.gross + sum([nanos for _, nanos in plan.pending])
+            self._refresh_at = self._wins.nanos + min(budget // _REFRESH_PARTS, room // _ROOM_PARTS)
+            self._share_at = min(budget // _SHARE_PARTS, room // _ROOM_PARTS)
+            self._committed = plan.gross + sum([group.unbilled for group in plan.pending])
         if campaign.status == "paused":
             exclusion = "paused"
         elif not is_running(campaign, now):
@@ -97,28 +95,44 @@ class CampaignTracker:
             campaign.currency,
             exclusion,
             pace,
-            left,
+            max_price,
         )
-        self.valid_until = min(changes_at, default=_NEVER)
+        self._pace, self.valid_until = pace / FULL_PACE, min(changes_at, default=_NEVER)
         return self.state
 
     def count_win(self, price: int, chance: float, now: int) -> None:
         """Count a win that will be charged `price` nanos with this chance: its CTR, or 1."""
-        if not self._nanos:
-            total = self.balances.get(TOTAL)
-            self._since, self._billed_after = now, max(self._committed, total.gross if total else 0)
-        self._nanos += round(price * chance)
-        if self._nanos >= self._refresh_at:
+        wins, cost = self._wins, price * chance
+        if not wins.nanos:
+            wins.since, wins.billed_after = now, max(self._committed, self._gross())
+        wins.nanos += round(cost) or 1
+        wins.until = now
+        if 0 < cost < price:
+            wins.click_cost += cost
+            wins.click_squares += cost * price
+            if price < wins.cheapest or not wins.value:
+                wins.cheapest = price
+            if price > wins.value * self._pace:
+                wins.value = price / self._pace
+        if wins.nanos >= self._refresh_at:
             self.valid_until = 0
 
     def should_share(self, now: int) -> bool:
         """True if the unshared wins are large or old enough to be worth a write."""
-        return self._nanos >= self._share_at or now - self._since >= _LONGEST_UNSHARED
+        age = now - self._wins.since
+        if not has_budget(self.campaign):
+            return age >= _LONGEST_UNSHARED_WITHOUT_BUDGET
+        return self._wins.nanos >= self._share_at or age >= _LONGEST_UNSHARED
 
-    def mark_shared(self, wins: UnsharedWins, plan: PacingPlan, now: int) -> None:
-        """Record that `wins` were stored in `plan`. Any counted since then stay unshared."""
-        self._nanos -= wins.nanos
-        self._since, self._billed_after = now, self._billed_after + wins.nanos
+    def mark_shared(self, shared: UnsharedWins, plan: PacingPlan, now: int) -> None:
+        """Record that `shared` were stored in `plan`. Any counted since then stay unshared."""
+        wins = self._wins
+        wins.nanos -= shared.nanos
+        wins.since, wins.billed_after = now, wins.billed_after + shared.nanos
+        wins.click_cost -= shared.click_cost
+        wins.click_squares -= shared.click_squares
+        if min(wins.nanos, wins.click_cost, wins.click_squares) <= 0:
+            wins.click_cost = wins.click_squares = wins.value = 0.0
         self.valid_until = 0
         self.update_plan(plan)
 
@@ -136,5 +150,9 @@ class CampaignTracker:
             self.balances[balance.period] = balance
             if len(self.balances) > _PERIODS_KEPT:
                 del self.balances[min(self.balances)]  # days sort before "total"
-            if self.has_budget:
+            if has_budget(self.campaign):
                 self.valid_until = 0
+
+    def _gross(self) -> int:
+        total = self.balances.get(TOTAL)
+        return total.gross if total else 0

@@ -39,7 +39,7 @@ from clearslot.wire.campaigns import Ad
 
 # Only responses have these. A write ignores them, so that a response can be edited and sent back.
 _READ_ONLY_FIELDS = {"id", "version", "created_at", "key_id"}
-_READ_ONLY_FIELDS |= {"spent_today", "spent_total", "pace", "state"}
+_READ_ONLY_FIELDS |= {"spent_today", "spent_total", "pace", "state", "held_back"}
 
 
 class Edit(NamedTuple):

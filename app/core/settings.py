@@ -15,10 +15,11 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from app.core.clock import DAY
+from app.core.clock import DAY, MINUTE
 from app.core.errors import ClearslotError
 
 PREFIX = "CLEARSLOT_"
+DEFAULT_PENDING_TIME = 15 * MINUTE  # most clicks come within minutes of their page
 
 _is_service_link = re.compile(r"(tcp|udp|sctp)://\S+:\d+").fullmatch
 
@@ -37,6 +38,7 @@ class Settings(BaseSettings):
 
     currency: Annotated[str, StringConstraints(pattern="^[A-Za-z]{3}$", to_upper=True)] = "USD"
     event_window_days: Annotated[float, Field(gt=0, le=36500)] = 7
+    pending_minutes: Annotated[float, Field(gt=0, le=1440)] = DEFAULT_PENDING_TIME / MINUTE
 
     database_timeout_seconds: Annotated[float, Field(gt=0, le=3600)] = 5
     max_in_flight: PositiveInt = 256
@@ -63,6 +65,11 @@ class Settings(BaseSettings):
     def event_window(self) -> int:
         """How long after an auction its events are accepted, in microseconds."""
         return round(self.event_window_days * DAY)
+
+    @property
+    def pending_time(self) -> int:
+        """How long a win holds budget for a click that has not come, in microseconds."""
+        return round(self.pending_minutes * MINUTE)
 
     @classmethod
     def load(cls, **flags: Any) -> "Settings":

@@ -36,6 +36,7 @@ from engine.ads import WorkLimit
 
 DAYS = 5
 FLOOR = 0.1  # per click
+_FLOOR_CPM = 0.5  # without it, a `cpm` ad with no rival would win for nothing
 _BATCH_INTERVAL = 30 * MINUTE  # of traffic, stored and billed at once
 
 # Each search, the product that it finds, and what a click on that is usually worth.
@@ -120,7 +121,10 @@ class _Shop:
         auction = {
             "id": f"demo-{number:04d}",
             "seed": number,
-            "slots": [{"id": name, "floor_cpc": floor, "position_factor": f} for name, f in slots],
+            "slots": [
+                {"id": name, "floor_cpc": floor, "floor_cpm": _FLOOR_CPM, "position_factor": factor}
+                for name, factor in slots
+            ],
             "candidates": {
                 "ads": [product.ad for product in found],
                 "ctr": [round(min(p.ctr * random.lognormvariate(0, 0.3), 0.5), 4) for p in found],
@@ -205,7 +209,8 @@ class _SimulatedWorker:
         if isinstance(content, AdContent):
             self._ads[content.id] = pack_ad(pending.version.content)
         else:
-            self._trackers.setdefault(content.id, CampaignTracker(content)).update_campaign(content)
+            new = CampaignTracker(content, self._settings.pending_time)
+            self._trackers.setdefault(content.id, new).update_campaign(content)
 
     def _clear(self, moment: int, auction: dict[str, Any]) -> ClearedAuction:
         settings, request = self._settings, read_request(msgspec.json.encode(auction), None)
@@ -216,8 +221,7 @@ class _SimulatedWorker:
             eligible = eligible_among(request, ads, states, settings.currency, settings.max_cells)
         cleared = clear_new(request, settings.currency, WorkLimit(), moment, eligible)
         for campaign, price, chance in cleared.campaign_wins():
-            if self._trackers[campaign].has_budget:
-                self._trackers[campaign].count_win(price, chance, moment)
+            self._trackers[campaign].count_win(price, chance, moment)
         return cleared
 
     def _events(self, auction: ClearedAuction) -> Iterator[ReceivedEvent]:

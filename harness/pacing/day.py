@@ -1,6 +1,6 @@
 """A synthetic market, run for a day on a simulated clock.
 
-Campaigns stand and are charged by the product's own code: each of two workers keeps a `Tab`, and
+Campaigns are paced and charged by the product's own code: each of two workers keeps a tracker, and
 the two hear of each other's wins and of charges as often as real ones do. With one slot and plain
 values an auction is a second-price auction, so it is cleared here, more quickly than by the engine.
 """
@@ -22,13 +22,13 @@ from harness.pacing.market import START, Bidder, Market, traffic
 Offer = tuple[float, int, int, float, float]
 
 WORKERS = 2
-_NEWS = SECOND // 5  # how often workers share wins and follow changes
+NEWS = SECOND // 5  # how often workers share wins and follow changes
 _CHECKS = 5 * MINUTE  # how often spend is compared with the even line
 
 
 @dataclass
 class Account:
-    """One campaign: what the database would hold, each worker's tab, and what came of the day."""
+    """One campaign: what the database would hold, each worker's tracker, and the day's results."""
 
     bidder: Bidder
     campaign: CampaignContent
@@ -95,7 +95,7 @@ class Day:
         self._charge_until(now)
         if now >= self._next_news:
             self._with_news = {n for n in self._with_news if self.accounts[n].exchange_news(now)}
-            self._next_news = now + _NEWS
+            self._next_news = now + NEWS
 
     def _charge_until(self, now: int) -> None:
         while self._clicks and self._clicks[0][0] <= now:

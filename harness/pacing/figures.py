@@ -21,6 +21,7 @@ MARKETS = {
     "Two of one advertiser": Market((Bidder(110), Bidder(150, value=3))),
     "Click rates twice too high": Market(_USUAL, promised=2),
     "Click rates twice too low": Market(_USUAL, promised=0.5),
+    "Twenty clicks": Market((Bidder(6),)),
     "Five clicks": Market((Bidder(2),)),
 }
 BURST = Market((Bidder(200, rule="none"),), auctions=90_000, burst=5 / 9)

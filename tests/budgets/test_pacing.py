@@ -1,4 +1,4 @@
-"""Standings and pacing, on a simulated clock."""
+"""Campaign states and pacing, on a simulated clock."""
 
 import asyncio
 from contextlib import closing
@@ -16,24 +16,15 @@ from app.core.clock import DAY, HOUR, MINUTE, SECOND
 from app.core.settings import Settings
 from app.web.worker import Worker
 from harness.pacing import day as simulation
-from harness.pacing.day import Account, Day
+from harness.pacing.day import Day
 from harness.pacing.figures import BURST, MARKETS, gain_from_understating, measure
-from harness.pacing.market import START, Bidder
+from harness.pacing.market import START, Bidder, Market
 from harness.servers import sql
 from tests.support.auctions import cpc, cpm
-from tests.support.budgets import campaign, nanos, open_books
+from tests.support.budgets import account, campaign, nanos, open_books, state
 from tests.support.clearing import cleared
 
 NOON = START + 12 * HOUR
-
-
-def account(content):
-    """What two workers and the database know of a campaign."""
-    return Account(Bidder(1), content, [CampaignTracker(content), CampaignTracker(content)])
-
-
-def state(tracker, now):
-    return tracker.state if now < tracker.valid_until else tracker.refresh(now)
 
 
 def sell(acme, start, end, step, price=1):
@@ -60,7 +51,7 @@ def furthest_from_even(times, start, end):
     return max(abs(n / len(times) - (at - start) / (end - start)) for n, at in enumerate(times))
 
 
-def test_a_standing_changes_at_the_very_moment_of_a_start_an_end_and_midnight():
+def test_a_state_changes_at_the_very_moment_of_a_start_an_end_and_midnight():
     tracker = CampaignTracker(
         campaign(daily=5, starts_at=NOON, ends_at=NOON + DAY, time_zone="Asia/Tokyo")
     )
@@ -145,6 +136,42 @@ def test_after_a_change_what_is_left_is_spread_over_the_rest_of_the_day(before, 
     assert furthest_from_even(afternoon, NOON, START + DAY) < 0.1
 
 
+@pytest.mark.parametrize("start", [START, NOON])
+def test_a_lead_of_three_clicks_does_not_silence_a_new_campaign(start):
+    """Its value is 0.60 and the floor is 0.40."""
+    acme = account(campaign(daily=5))
+    for now in range(start, start + 30 * SECOND, 10 * SECOND):
+        acme.trackers[0].refresh(now)
+        acme.trackers[0].count_win(nanos(0.4), 0.05, now)
+        acme.exchange_news(now)
+        acme.charge(nanos(0.4), now, now + 3 * SECOND)
+        acme.exchange_news(now + 3 * SECOND)
+        assert all(0.6 * state(t, now + 4 * SECOND).pace >= 400_000 for t in acme.trackers)
+
+
+def test_a_campaign_that_is_behind_its_line_does_not_stay_silent():
+    """It learns a low pace from cheap impressions. Then they stop, and it falls a little behind."""
+    acme = account(campaign(daily=5))
+    for now in range(START, NOON, MINUTE):
+        if state(acme.trackers[0], now).pace >= 100_000:
+            acme.trackers[0].count_win(nanos(0.4), 1, now)
+            acme.charge(nanos(0.4), now, now)
+        acme.exchange_news(now)
+    on_the_line = START + round(DAY * acme.billed / 5)
+    assert state(acme.trackers[0], max(on_the_line, NOON) + HOUR).pace == 10**6
+
+
+@pytest.mark.parametrize("name", ["Five clicks", "Twenty clicks"])
+def test_a_budget_of_few_clicks_is_billed_by_the_end_of_the_day(name):
+    assert measure([Day(MARKETS[name], seed) for seed in (1, 2)]).billed >= 0.9
+
+
+@pytest.mark.parametrize("clicks", [5, 20])
+def test_a_budget_of_few_clicks_at_a_floor_is_billed_too(clicks):
+    market = Market((Bidder(0.4 * clicks, value=0.6),), auctions=5000, floor=0.4, rival=0.1)
+    assert measure([Day(market, seed) for seed in range(5)]).billed >= 0.9
+
+
 def test_a_pace_is_always_one_that_a_record_can_hold():
     random = Random(1)
     for _ in range(200):
@@ -156,7 +183,7 @@ def test_a_pace_is_always_one_that_a_record_can_hold():
             pace = state(tracker, now).pace
             assert 1 <= pace <= 10**6
             assert len(str(pace).rstrip("0")) <= 4
-            tracker.count_win(cost, 1, now)
+            tracker.count_win(cost, random.choice([1, 0.05, 1e-300]), now)
             acme.charge(cost * random.randint(0, 1), now, now + random.randint(-DAY, DAY))
             now += random.choice([-1, 1, 1, 1]) * 10 ** random.randint(0, 11)
             acme.exchange_news(now)
@@ -221,9 +248,9 @@ def test_a_burst_before_the_first_click_waives_little():
 
 
 def test_workers_share_wins_and_charges_and_write_nothing_while_idle(database):
-    async def soon(standings, name, condition):
+    async def soon(trackers, name, condition):
         async with asyncio.timeout(60):
-            while not condition(found := standings.find([name], clock.now())[0]):
+            while not condition(found := trackers.find([name], clock.now())[0].state):
                 await asyncio.sleep(0.02)
         return found
 
@@ -239,7 +266,8 @@ def test_workers_share_wins_and_charges_and_write_nothing_while_idle(database):
             first, second = one.component(CampaignTrackers), other.component(CampaignTrackers)
             assert first.find(ids, now) is None
             loaded = await first.load(ids, now)
-            assert loaded == first.find(ids, now) == await second.load(ids, now)
+            assert loaded == [tracker and tracker.state for tracker in first.find(ids, now)]
+            assert loaded == await second.load(ids, now)
             assert [each and each.left for each in loaded] == [nanos(100), None, None, nanos(100)]
 
             first.count_wins([(name, nanos(2), 1) for name in (acme.id, free.id, "unknown")], now)

@@ -29,6 +29,7 @@ def test_each_change_is_a_version_and_a_repeat_is_none(server):
     assert first.json().items() >= expected.items()
     fetched = server.get(path).json()
     progress = {"spent_today": "0.00", "spent_total": "0.00", "state": "not_running"}
+    progress["held_back"] = "It has not started yet."
     assert fetched == first.json() | progress | {"pace": fetched["pace"]}
     again = server.http.put(path, json=fetched)
     assert (again.status_code, again.json()) == (200, first.json())

@@ -9,12 +9,15 @@ from msgspec.structs import replace
 from app.auctions import store as auction_store
 from app.billing.events import ReceivedEvent
 from app.billing.ledger import record_events
+from app.budgets.tracker import CampaignTracker
 from app.campaigns import store
 from app.campaigns.models import CampaignContent
 from app.core import clock
 from app.core.settings import Settings
 from app.storage.database import Database
 from app.storage.schema import migrate
+from harness.pacing.day import Account
+from harness.pacing.market import Bidder
 from tests.support.auctions import auction, cpc, unique
 from tests.support.clearing import cleared
 
@@ -26,6 +29,15 @@ def nanos(amount):
 def campaign(daily=None, total=None, **more):
     fields = {"id": unique("c"), "version": 1, "advertiser": unique(), "currency": "USD"} | more
     return CampaignContent(daily_nanos=nanos(daily), total_nanos=nanos(total), **fields)
+
+
+def account(content):
+    """What two workers and the database know of a campaign."""
+    return Account(Bidder(1), content, [CampaignTracker(content), CampaignTracker(content)])
+
+
+def state(tracker, now):
+    return tracker.state if now < tracker.valid_until else tracker.refresh(now)
 
 
 class Books:

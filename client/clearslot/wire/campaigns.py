@@ -83,6 +83,9 @@ class CampaignProgress(StoredCampaign):
     spent_total: Annotated[str, about("An exact decimal: all charges less credits.")]
     pace: Annotated[float, about("Above 0 and up to 1. Its ads bid this share of their values.")]
     state: Annotated[str, about("`serving`, or else why it is not.")]
+    held_back: Annotated[
+        str | None, about("Why it is left out or bids less, in words that may change. Else `null`.")
+    ] = None
 
 
 class CampaignPage(Struct):

@@ -67,7 +67,7 @@ def test_a_tiny_budget_with_a_huge_value_buys_no_cheap_click(server):
 def test_what_is_left_caps_the_next_bid_at_once(server):
     acme = new_campaign(server, total_budget=3)
     ad = new_ad(server, acme, value=1000)
-    first, second = (server.clear(page(ad)) for _ in range(2))
+    first, second = (server.clear(page(ad, rate=0.01)) for _ in range(2))
     assert click(server, first)["amount"] == "2.00"
     assert winner(server.clear(page(ad, rival=1.01)))["advertiser"] == "rival"
     assert winner(server.clear(page(ad, rival=0.99)))["campaign"] == acme["id"]
@@ -78,6 +78,34 @@ def test_what_is_left_caps_the_next_bid_at_once(server):
     assert server.clear(page(ad))["excluded"] == {"out_of_budget": [ad["id"]]}
     shown = server.get(f"/v1/campaigns/{acme['id']}").json()
     assert (shown["spent_total"], shown["state"]) == ("3.00", "out_of_budget")
+
+
+def test_a_campaign_says_why_it_is_held_back(server):
+    acme = new_campaign(server, total_budget=3)
+    ad, path = new_ad(server, acme, value=5), f"/v1/campaigns/{acme['id']}"
+
+    def says(words):
+        wait_until(lambda: words in (server.get(path).json()["held_back"] or ""))
+        assert words in server.get(f"/console/campaigns/{acme['id']}").text
+
+    assert server.get(path).json()["held_back"] is None
+    won = server.clear(page(ad, rate=0.1))
+    says("Only 1.00 of its budget is neither spent nor held")
+    change(server, acme, total_budget=2)
+    says("held for clicks that its recent wins may still bring")
+    click(server, won)
+    says("Its total budget is spent.")
+    change(server, acme, total_budget=None, daily_budget=0)
+    says("Its budget for today is spent.")
+    ends_at = clock.to_text(clock.now() + 1000 * clock.DAY)
+    change(server, acme, daily_budget=None, total_budget=1000, ends_at=ends_at)
+    for _ in range(10):
+        server.clear(page(ad, rate=0.9))
+    says("To make its budget last, its ads bid")
+    change(server, acme, ends_at="2020-01-01T00:00:00Z")
+    says("It has ended.")
+    change(server, acme, status="paused")
+    says("It is paused.")
 
 
 def test_lowering_a_budget_after_a_win_buys_no_cheap_click(server):
