@@ -1,107 +1,185 @@
 """Finds an auction's stored ads and campaigns in a worker's memory, and loads what is missing."""
 
+import struct
 from collections.abc import Sequence
+from functools import partial
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
+from more_itertools import chunked
 
-from app.auctions.ad_table import UNKNOWN_AD, AdTable, PackedAd, columns_of, pack_ad
+from app.access.secrets import Secrets
+from app.auctions.ad_table import UNKNOWN_AD, AdTable, PackedAd, columns_of, is_listed, pack_ad
 from app.auctions.eligibility import (
     CAMPAIGN_ROW,
     FOREVER,
+    CandidateRows,
     EligibleAds,
     campaign_row,
     campaign_rows,
     find_eligible,
 )
-from app.auctions.request import AuctionRequest
+from app.auctions.request import AuctionRequest, Lookups, read_request
+from app.auctions.search import find_candidates, without_spares
 from app.budgets.cache import CampaignTrackers
 from app.budgets.tracker import CampaignState
 from app.campaigns.cache import VersionCache
+from app.campaigns.models import PlacementContent, read_placement
 from app.core import clock
+from app.core.errors import UnknownPlacementError
+from app.listings.click_rates import ClickRates
+from app.listings.tokens import Tokenizer
 from app.web.worker import Worker
+from engine.ads import Array
+
+_PRELOAD_SECONDS = 0.2
+_PRELOADED_AT_ONCE = 500
+
+
+class _Loaded(NamedTuple):
+    """What was read for one auction. The caches may have had no room for it."""
+
+    ads: dict[str, PackedAd | None]
+    campaigns: dict[str, CampaignState | None]
+
+
+class _Missing(NamedTuple):
+    """The ids that must be loaded before an auction's ads can be judged."""
+
+    ads: Sequence[str] = ()
+    campaigns: Sequence[str] = ()
+
+
+_NOTHING = _Loaded({}, {})
 
 
 class AdCache:
-    """The ad table, with a row beside it for the state of each campaign that its ads point to."""
+    """The ad table, with a row beside it for the state of each campaign that its ads point to.
+
+    All placements, and all ads that a search can find, are always in memory.
+    """
 
     def __init__(self, worker: Worker) -> None:
-        self._currency, self._most_cells = worker.settings.currency, worker.settings.max_cells
-        self._table = AdTable()
-        self._versions = VersionCache(
-            worker,
-            "ad",
-            lambda version: pack_ad(version.content),
-            worker.settings.cached_ads,
-            self._table,
+        self._worker, settings = worker, worker.settings
+        self._currency, self._most_cells = settings.currency, settings.max_cells
+        self.table = table = AdTable(Tokenizer(settings.language))
+        pack = partial(pack_ad, tokenizer=table.tokenizer)
+        self._versions = VersionCache(worker, "ad", pack, settings.cached_ads, table, is_listed)
+        placements: dict[str, PlacementContent | None] = {}
+        self._placements = VersionCache(
+            worker, "placement", read_placement, 0, placements, lambda _: True
         )
+        self.lookups = Lookups(placements.get, worker.component(Secrets).hash_user)
+        self._click_rates = worker.component(ClickRates)
         self._campaign_ids: list[str] = []  # the table's list that `_campaigns` is in step with
         self._campaigns = campaign_rows([])
+        self._preloaded = 0  # how many of those ids
         self._trackers = worker.component(CampaignTrackers)
         self._trackers.on_change(self._expire)
+        worker.repeat(self._preload_campaigns, pause=_PRELOAD_SECONDS)
+
+    async def read(self, body: bytes) -> AuctionRequest:
+        """Reads a request. A placement that seems unknown may just have been made elsewhere."""
+        read = partial(read_request, body, self._worker.settings, self.lookups)
+        try:
+            return await self._worker.by_size(len(body), read)
+        except UnknownPlacementError:
+            await self._placements.catch_up()
+            return await self._worker.by_size(len(body), read)
 
     def find(self, request: AuctionRequest) -> EligibleAds | None:
-        """Judges the ads and campaigns that a request names. Returns None if `load` is needed."""
-        table, ids, now = self._table, request.candidates, clock.now()
-        try:
-            rows = (
-                itemgetter(*ids)(table.row_of) if len(ids) > 1 else [table.row_of[i] for i in ids]
-            )
-        except KeyError:
+        """Judges the ads and campaigns that a request names or finds. None means: call `load`."""
+        if request.placement and not self._worker.is_ready:
             return None
-        trackers = self._trackers.find(request.bid_campaigns, now) if request.campaign_bids else []
-        if trackers is None:
-            return None
-        self._follow_table()
-        states = [tracker.state if tracker else None for tracker in trackers]
-        currency = request.currency(self._currency)
-        while True:
-            found = find_eligible(
-                request,
-                table.columns,
-                rows,
-                self._campaigns,
-                states,
-                currency,
-                self._most_cells,
-                now,
-            )
-            if isinstance(found, EligibleAds):
-                return found
-            if not self._renew(found.rows, now):
-                return None
+        found = self._judge(request, _NOTHING)
+        return found if isinstance(found, EligibleAds) else None
 
     async def load(self, request: AuctionRequest) -> EligibleAds:
         """Like `find`, but asks the database for what the worker has not seen."""
-        if found := self.find(request):
-            return found
-        new = await self._versions.load([i for i in request.candidates if i not in self._table])
-        await self._trackers.load(_campaigns_of(request, new), clock.now())
-        if found := self.find(request):
-            return found
-        # Some of it has already left the cache again, or was changed while it was read.
-        ads = await self._versions.load(request.candidates)
-        states = await self._trackers.load(_campaigns_of(request, ads), clock.now())
-        return eligible_among(request, ads, states, self._currency, self._most_cells)
+        loaded = _Loaded({}, {})
+        while True:
+            if request.placement:
+                await self._worker.require_ready()
+            if isinstance(found := self._judge(request, loaded), EligibleAds):
+                return found
+            ads, campaigns = found
+            new = [name for name in ads if name not in self.table and name not in loaded.ads]
+            loaded.ads.update(zip(new, await self._versions.load(new), strict=True))
+            states = await self._trackers.load(campaigns, clock.now())
+            loaded.campaigns.update(zip(campaigns, states, strict=True))
+
+    def _judge(self, request: AuctionRequest, loaded: _Loaded) -> EligibleAds | _Missing:
+        table, now = self.table, clock.now()
+        if (named := self._rows_of(request.candidates, loaded)) is None:
+            return _Missing(ads=request.candidates)
+        states = self._states(request.bid_campaigns, loaded, now) if request.campaign_bids else []
+        if states is None:
+            return _Missing(campaigns=request.bid_campaigns)
+        if placement := request.placement:
+            candidates = find_candidates(request, placement, named, table, self._click_rates, now)
+        else:
+            candidates = CandidateRows(table.columns, named, request.candidate_terms)
+        self._follow_table()
+        limits = request.currency(self._currency), self._most_cells, now
+        while True:
+            of_bids = [state for state, _ in states]
+            found = find_eligible(request, candidates, self._campaigns, of_bids, *limits)
+            if isinstance(found, EligibleAds):
+                return without_spares(found, len(named), table) if placement else found
+            ids = [self._campaign_ids[row] for row in found.rows]
+            if (renewed := self._states(ids, loaded, now)) is None:
+                return _Missing(campaigns=ids)
+            self._campaigns[found.rows] = [campaign_row(*each) for each in renewed]
+
+    def _rows_of(self, ids: Sequence[str], loaded: _Loaded) -> Array | None:
+        row_of = self.table.row_of
+        try:
+            rows = itemgetter(*ids)(row_of) if len(ids) > 1 else [row_of[name] for name in ids]
+        except KeyError:
+            if not all(name in row_of or name in loaded.ads for name in ids):
+                return None
+            rows = [row_of[n] if n in row_of else self.table.spare_row(loaded.ads[n]) for n in ids]
+        # struct packs a list several times faster than NumPy reads one.
+        return np.frombuffer(bytearray(struct.pack(f"{len(rows)}q", *rows)), np.int64)
+
+    def _states(
+        self, ids: Sequence[str], loaded: _Loaded, now: int
+    ) -> list[tuple[CampaignState | None, int]] | None:
+        """Each campaign's state and how long it holds, or None if some are not in memory."""
+        if (trackers := self._trackers.find(ids, now)) is not None:
+            return [
+                (t.state, max(t.valid_until, now + 1)) if t else (None, FOREVER) for t in trackers
+            ]
+        states: list[tuple[CampaignState | None, int]] = []
+        for name in ids:
+            if name in loaded.campaigns:
+                states.append((loaded.campaigns[name], now + 1))
+            elif len(ids) > 1 and (own := self._states([name], loaded, now)):
+                states += own
+            else:
+                return None
+        return states
+
+    async def _preload_campaigns(self) -> None:
+        """Loads the campaigns of new ads in the table, so that no search has to wait for them."""
+        self._follow_table()
+        room = self._worker.settings.cached_campaigns
+        new, self._preloaded = self._campaign_ids[self._preloaded : room], len(self._campaign_ids)
+        for ids in chunked(new, _PRELOADED_AT_ONCE):
+            await self._trackers.load(ids, clock.now())
 
     def _follow_table(self) -> None:
         """Gives each of the table's campaigns a row. A new row is outdated until it is renewed."""
-        ids = self._table.campaign_ids
+        ids = self.table.campaign_ids
         if ids is not self._campaign_ids or len(ids) > len(self._campaigns):
             kept = self._campaigns if ids is self._campaign_ids else campaign_rows([None])
+            self._preloaded *= ids is self._campaign_ids
             self._campaign_ids = ids
             self._campaigns = np.concatenate((kept, np.zeros(len(ids), CAMPAIGN_ROW)))
 
-    def _renew(self, rows: list[int], now: int) -> bool:
-        """Copies campaigns' states from their trackers, and says whether all are in memory."""
-        trackers = self._trackers.find([self._campaign_ids[row] for row in rows], now)
-        for row, tracker in zip(rows, trackers or (), strict=False):
-            state, until = (tracker.state, tracker.valid_until) if tracker else (None, FOREVER)
-            self._campaigns[row] = campaign_row(state, max(until, now + 1))
-        return trackers is not None
-
     def _expire(self, campaign: str) -> None:
-        if row := self._table.campaign_row_of.get(campaign):
+        if row := self.table.campaign_row_of.get(campaign):
             self._follow_table()
             self._campaigns["valid_until"][row] = 0
 
@@ -119,12 +197,7 @@ def eligible_among(
     """
     columns, count = columns_of([ad or UNKNOWN_AD for ad in ads]), len(ads)
     states, currency = campaign_rows(campaigns[:count]), request.currency(default_currency)
-    found = find_eligible(
-        request, columns, range(count), states, campaigns[count:], currency, most_cells, 0
-    )
+    candidates = CandidateRows(columns, np.arange(count), request.candidate_terms)
+    found = find_eligible(request, candidates, states, campaigns[count:], currency, most_cells, 0)
     assert isinstance(found, EligibleAds)  # these campaign rows are valid for ever
     return found
-
-
-def _campaigns_of(request: AuctionRequest, ads: Sequence[PackedAd | None]) -> list[str]:
-    return [ad.details.campaign if ad else "" for ad in ads] + request.bid_campaigns

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 import struct
 import sys
 from collections.abc import Iterator, MutableMapping, Sequence
@@ -11,8 +12,11 @@ import numpy as np
 from msgspec import Struct
 
 from app.campaigns.bid_rules import curve_fault
-from app.campaigns.models import AdContent, read_ad
+from app.campaigns.models import TARGETING_FIELDS, AdContent, read_ad
 from app.core.money import NANOS_PER_MICRO
+from app.listings.index import NO_LISTING, SearchIndex, pack_listing
+from app.listings.rate_model import Subject
+from app.listings.tokens import Tokenizer
 from clearslot.wire.auctions import Bid, Slot
 from clearslot.wire.fields import Curve, Pricing
 from engine.ads import MICROS, Array, BySlot, buyer_name, pack_offer
@@ -22,7 +26,10 @@ AD_ROW = np.dtype(
         ("content_hash", np.uint64, 4),  # the SHA-256 of the version as it is stored
         ("version", np.int64),  # 0 for an unknown ad
         ("buyer_hash", np.int64),
-        ("advertiser_hash", np.int64),
+        ("advertiser_key", np.int64),  # the hash of its advertiser, as a `Subject`
+        ("subject_key", np.int64),  # and of the `Subject` that has its own click rate
+        ("bid_hash", np.int64),  # the same for a buyer's ads whose offers are the same
+        ("listing", np.int64),  # its place in the search index, or NO_LISTING
         ("most_cost", np.int64),  # of one event, in nanos; a budget with this much caps nothing
         ("offer_at", np.int64),  # where its packed offer starts among the table's
         ("offer_size", np.int32),  # 0 if the offer names slots, and is packed for each auction
@@ -33,8 +40,9 @@ AD_ROW = np.dtype(
         ("paused", np.bool_),
     ]
 )
-_pack_row = struct.Struct("=32s5q3ih2?").pack
+_pack_row = struct.Struct("=32s8q3ih2?").pack
 _FIRST_ROWS = 1024
+_has_targeting = re.compile(f'"(?:{"|".join(TARGETING_FIELDS)})":'.encode()).search
 
 
 class CachedAd(Struct, gc=False):
@@ -46,6 +54,7 @@ class CachedAd(Struct, gc=False):
     campaign: str
     buyer: str
     version: int
+    product: str | None
     content: bytes
     last_offer: tuple[tuple[str, ...], bytes] = ((), b"")  # and the slots that it was packed for
 
@@ -64,8 +73,9 @@ class PackedAd(NamedTuple):
     """One version of an ad, ready to join a table."""
 
     details: CachedAd
-    row: bytes  # an `AD_ROW`, whose `campaign` and `offer_at` the table sets
+    row: bytes  # an `AD_ROW`, whose `campaign`, `listing` and `offer_at` the table sets
     offer: bytes
+    listing: bytes = b""  # for the search index
 
 
 class AdColumns(NamedTuple):
@@ -76,11 +86,22 @@ class AdColumns(NamedTuple):
     details: list[CachedAd]  # by row
 
 
-UNKNOWN_AD = PackedAd(CachedAd("", "", "cpc", "", "", 0, b""), bytes(AD_ROW.itemsize), b"")
+UNKNOWN_AD = PackedAd(CachedAd("", "", "cpc", "", "", 0, None, b""), bytes(AD_ROW.itemsize), b"")
 
 
-def pack_ad(stored: bytes) -> PackedAd:
-    """Raises ValueError for what no valid ad says, since compiled code checks no index."""
+def is_listed(stored: bytes) -> bool:
+    """Whether an ad belongs in the search index: it says what it is for, and is not paused.
+
+    This does not decode it. A quote inside a JSON string is escaped, so no text can pass for a key.
+    """
+    return _has_targeting(stored) is not None and b'"status":"paused"' not in stored
+
+
+def pack_ad(stored: bytes, tokenizer: Tokenizer | None = None) -> PackedAd:
+    """Packs an ad, and with a `tokenizer` its listing too.
+
+    Raises ValueError for what no valid ad says, since compiled code checks no index.
+    """
     ad = read_ad(stored)
     curves = [ad.utility] if ad.utility is not None else list((ad.slot_utilities or {}).values())
     if [ad.value, ad.utility, ad.slot_utilities].count(None) != 2 or any(
@@ -92,16 +113,25 @@ def pack_ad(stored: bytes) -> PackedAd:
     buyer = sys.intern(buyer_name(advertiser, ad.group))
     names_slots = dict in (type(ad.value), type(ad.slot_utilities), type(ad.believed_ctr))
     offer = b"" if names_slots else pack_offer(as_bid(ad, (), None))
+    subject = Subject.of_ad(advertiser, ad.product, ad.id)
     try:
         row = _pack_row(
-            *(hashlib.sha256(stored).digest(), ad.version, hash(buyer), hash(advertiser)),
+            *(hashlib.sha256(stored).digest(), ad.version, hash(buyer), advertiser_key(advertiser)),
+            *(hash(subject), hash((buyer, offer or stored)), NO_LISTING),
             *(_most_cost(ad, curves), 0, len(offer) // 8, max(map(len, curves), default=2), 0),
             *(NANOS_PER_MICRO[ad.pricing], ad.pricing == "cpc", ad.status == "paused"),
         )
     except (struct.error, OverflowError):
         raise ValueError("one of its numbers is too large") from None
-    details = CachedAd(advertiser, ad.id, ad.pricing, campaign, buyer, ad.version, stored)
-    return PackedAd(details, row, offer)
+    details = CachedAd(
+        advertiser, ad.id, ad.pricing, campaign, buyer, ad.version, ad.product, stored
+    )
+    listing = pack_listing(ad, tokenizer) if tokenizer and is_listed(stored) else b""
+    return PackedAd(details, row, offer, listing)
+
+
+def advertiser_key(advertiser: str) -> int:
+    return hash(Subject("advertiser", advertiser))
 
 
 def bid_row(bid: Bid, campaign: int) -> Array:
@@ -114,7 +144,7 @@ def bid_row(bid: Bid, campaign: int) -> Array:
 
 def columns_of(ads: Sequence[PackedAd]) -> AdColumns:
     """A table for one auction alone. Its nth ad is in row n, and has the campaign row n."""
-    details, packed, offers = zip(*ads, strict=True) if ads else ((), (), ())
+    details, packed, offers, _ = zip(*ads, strict=True) if ads else ((),) * 4
     rows = np.frombuffer(bytearray().join(packed), AD_ROW)
     sizes = rows["offer_size"]
     rows["offer_at"], rows["campaign"] = sizes.cumsum() - sizes, np.arange(len(rows))
@@ -122,13 +152,14 @@ def columns_of(ads: Sequence[PackedAd]) -> AdColumns:
 
 
 class AdTable(MutableMapping[str, PackedAd | None]):
-    """A worker's ads by id, with None for an id that is known not to exist.
+    """A worker's ads by id, with None for an id that is known not to exist, and their index.
 
-    A new version gets a new row, and `columns.details` is only appended to or replaced. So an
-    auction on another thread can go on reading the ads that it started with.
+    A new version gets a new row, and no row is changed once it is written. So an auction on
+    another thread can go on reading the `columns` that it started with.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, tokenizer: Tokenizer) -> None:
+        self.tokenizer, self.index = tokenizer, SearchIndex()
         self.row_of: dict[str, int] = {}
         self.columns = columns_of([UNKNOWN_AD])  # row 0, which all unknown ids share
         self.campaign_ids = [""]  # by campaign row
@@ -161,9 +192,17 @@ class AdTable(MutableMapping[str, PackedAd | None]):
             self.row_of[ad.details.ad if ad.details.ad == name else name] = self._append(ad)
 
     def __delitem__(self, name: str) -> None:
-        self._unused_rows += self.row_of.pop(name) > 0
+        place = self.row_of.pop(name)
+        if listing := self.columns.rows["listing"].item(place):
+            self.index.remove(listing)
+        self._unused_rows += place > 0
         if self._unused_rows > _FIRST_ROWS + len(self.columns.details) // 5:
             self._compact()
+
+    def spare_row(self, ad: PackedAd | None) -> int:
+        """A row for an ad that the cache has no room for. It lasts until the table next changes."""
+        self._unused_rows += ad is not None
+        return self._append(ad._replace(listing=b"")) if ad else 0
 
     def _append(self, ad: PackedAd) -> int:
         rows, offers, details = self.columns
@@ -177,6 +216,8 @@ class AdTable(MutableMapping[str, PackedAd | None]):
             self.campaign_ids.append(ad.details.campaign)
         rows[place : place + 1] = np.frombuffer(ad.row, AD_ROW)
         rows["campaign"][place], rows["offer_at"][place] = campaign, start
+        if ad.listing:
+            rows["listing"][place] = self.index.add(ad.listing, place)
         offers[start:end] = np.frombuffer(ad.offer)
         details.append(ad.details)
         return place
@@ -192,6 +233,8 @@ class AdTable(MutableMapping[str, PackedAd | None]):
         offers = offers[(rows["offer_at"] - starts).repeat(sizes) + np.arange(sizes.sum())]
         campaigns, rows["campaign"] = np.unique(rows["campaign"], return_inverse=True)
         rows["offer_at"] = starts
+        listed = np.flatnonzero(rows["listing"])
+        self.index.move(rows["listing"][listed], listed)
         self.columns = AdColumns(rows, offers, [details[place] for place in kept.tolist()])
         self.campaign_ids = [self.campaign_ids[place] for place in campaigns.tolist()]
         self.campaign_row_of = {name: place for place, name in enumerate(self.campaign_ids)}

@@ -6,16 +6,21 @@ from contextlib import contextmanager
 import msgspec
 from msgspec import Struct
 
+from app.auctions.ad_table import CachedAd
 from app.auctions.eligibility import EligibleAds
 from app.auctions.participants import Participants, participants_of
 from app.auctions.record import FORMAT, Record, StoredSlot, StoredWinner
 from app.auctions.request import AuctionRequest
+from app.auctions.search import shortlisted
+from app.campaigns.models import PlacementContent
 from app.core import clock
 from app.core.entropy import random_64_bits
 from app.core.errors import ClearslotError, WorkLimitError
 from app.core.money import NANOS_PER_MICRO
+from app.core.text import is_id
+from app.listings.rate_model import Subject
 from clearslot.wire.auctions import Answer
-from engine.ads import ENGINE_VERSION, Clearing, Sale, TooLargeError, WorkLimit, clear
+from engine.ads import ENGINE_VERSION, MICROS, Clearing, Sale, TooLargeError, WorkLimit, clear
 
 _encode = msgspec.json.Encoder().encode
 
@@ -30,6 +35,16 @@ class ClearedAuction(Struct, gc=False):
     slots: Sequence[StoredSlot]
     winners: list[str]  # the advertiser of each slot that was sold
     labels: Mapping[str, str]
+    placement: PlacementContent | None
+
+    def click_wins(self) -> list[tuple[Subject, float, float]]:
+        """On a placement, each `cpc` winner's subject, price per click and position factor."""
+        offered = self.placement.slots if self.placement else ()
+        return [
+            (subject_of(won), won.price_micros / MICROS, terms.factor)
+            for terms, slot in zip(offered, self.slots, strict=False)
+            if (won := slot.winner) and won.pricing == "cpc"
+        ]
 
     def campaign_wins(self) -> list[tuple[str, int, float]]:
         """Each winning campaign, its price in nanos, and the chance that it will be charged."""
@@ -44,6 +59,13 @@ class ClearedAuction(Struct, gc=False):
         ]
 
 
+def subject_of(winner: StoredWinner) -> Subject:
+    """Whose click rate a win teaches. An inline bid has none, but its advertiser has."""
+    if winner.ad is None or not (winner.campaign and is_id(winner.ad)):
+        return Subject("advertiser", winner.advertiser)
+    return Subject.of_ad(winner.advertiser, winner.product, winner.ad)
+
+
 def clear_new(
     request: AuctionRequest,
     default_currency: str,
@@ -52,8 +74,8 @@ def clear_new(
     eligible: EligibleAds | None = None,
 ) -> ClearedAuction:
     """Clears a new auction. It needs its `eligible` ads if it names anything stored."""
-    participants = participants_of(request, eligible)
-    clearing = solve(participants, limit)
+    participants, seed = new_participants(request, eligible, limit)
+    clearing = solve(participants, limit, seed)
     slots = outcome(participants, clearing.sales())
     created_at = created_at or clock.now()
     record = Record(
@@ -65,14 +87,36 @@ def clear_new(
         clearing.seed,
         _encode(slots),
         request.body,
-        resolution=_encode(eligible.resolution) if eligible else b"",
+        resolution=_encode(participants.resolution) if eligible else b"",
     )
     record.digest = record.computed_digest()
     answer = record.answer_from(slots, participants.excluded)
     winners = [slot.winner.advertiser for slot in slots if slot.winner]
     return ClearedAuction(
-        record, answer, created_at, clearing.fell_back, slots, winners, request.labels
+        record,
+        answer,
+        created_at,
+        clearing.fell_back,
+        slots,
+        winners,
+        request.labels,
+        request.placement,
     )
+
+
+def new_participants(
+    request: AuctionRequest, eligible: EligibleAds | None, limit: WorkLimit
+) -> tuple[Participants, int]:
+    """A new auction's bids and its seed, which also decides the best among equal found ads."""
+    seed = _seed_of(request)
+    if request.placement and eligible:
+        with within_work_limit():
+            eligible = shortlisted(request, eligible, seed, limit)
+    return participants_of(request, eligible), seed
+
+
+def _seed_of(request: AuctionRequest) -> int:
+    return random_64_bits() >> 11 if request.auction.seed is None else request.auction.seed
 
 
 def solve(
@@ -87,18 +131,17 @@ def solve(
 
     An explanation is of every bid, and so needs a market that is not `screened`.
     """
-    auction = participants.request.auction
-    if seed is None:
-        seed = random_64_bits() >> 11 if auction.seed is None else auction.seed
+    request = participants.request
+    seed = _seed_of(request) if seed is None else seed
     try:
-        return clear(auction.slots, participants.bids, seed, limit, engine, screened=screened)
+        return clear(request.slots, participants.bids, seed, limit, engine, screened=screened)
     except TooLargeError:
         raise _too_much_work() from None
 
 
 def outcome(participants: Participants, sales: Sequence[Sale]) -> list[StoredSlot]:
     """Names each slot's winner, with what it pays."""
-    slots = []
+    slots, placement = [], participants.request.placement
     for slot, sale in zip(participants.request.slots, sales, strict=True):
         _, row, score, revenue, micros, ctr, utility = sale
         winner = None
@@ -108,6 +151,10 @@ def outcome(participants: Participants, sales: Sequence[Sale]) -> list[StoredSlo
             if won.campaign is not None:
                 winner.campaign = str(won.campaign)
                 winner.campaign_version = participants.campaign_version(row)
+            if isinstance(won, CachedAd):
+                winner.product = won.product
+            if placement:
+                winner.placement = placement.id
         slots.append(StoredSlot(str(slot.id), revenue, winner, None if score == revenue else score))
     return slots
 

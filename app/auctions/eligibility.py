@@ -7,14 +7,15 @@ The loops over candidates are compiled, so that an auction runs no Python for ea
 """
 
 import hashlib
-import struct
 from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
-from app.auctions.ad_table import AdColumns, CachedAd, bid_row
+from app.auctions.ad_table import AdColumns, advertiser_key, bid_row
 from app.auctions.record import NO_CAP, Resolution, bid_pointer
 from app.auctions.request import AuctionRequest
 from app.budgets.tracker import CampaignState
@@ -47,6 +48,7 @@ class ExclusionReason(IntEnum):
     NO_CLICK_RATE = 6
     DUPLICATE = 7
     TOO_LARGE = 8
+    NOT_TARGETED = 9
 
 
 # What an auction needs to know of a campaign. `valid_until` says when to ask its tracker again.
@@ -58,21 +60,57 @@ FOREVER = _NO_BUDGET = 2**63 - 1
 # The rows of the array of decisions, which has a column for each candidate.
 _REASON, _VERSION, _PACE, _BUDGET_CAP, _CAMPAIGN_VERSION = range(5)
 _REASON_NAMES = [reason.name.lower() for reason in ExclusionReason]
-_NO_DUPLICATES = np.empty(0, np.bool_)
+_NO_REASONS = np.empty(0, np.int64)
 
 
-class EligibleAds(NamedTuple):
-    """An auction's candidates, ready for the engine. Later changes to the ads do not reach it."""
+class CandidateRows(NamedTuple):
+    """An auction's candidates, as rows of a table: the named ones, and then any that were found."""
 
-    resolution: Resolution
+    ads: AdColumns
+    rows: Array
+    terms: Array  # their click rates and qualities, as the `terms` of packed bids
+    reasons: Array = _NO_REASONS  # by candidate, if its search has ruled some out already
+
+
+class EligibleAds(Struct, gc=False):
+    """Candidates with a decision on each. Later changes to the ads do not reach them."""
+
+    ads: AdColumns
+    rows: Array
+    terms: Array
+    decisions: Array
+    cells: int  # the points of their curves, summed over the slots
+    resolution: Resolution  # which `gather` completes
+    bid_campaign_versions: dict[int, int]  # by inline bid
+
+    def campaign_version(self, place: int) -> int | None:
+        return self.decisions.item(_CAMPAIGN_VERSION, place) or None
+
+    def taking_part(self, first: int) -> Array:
+        """The places, from `first` on, of the candidates that are not left out."""
+        return first + np.flatnonzero(self.decisions[_REASON, first:] == ExclusionReason.NONE.value)
+
+    def terms_of_sale(self, places: Array) -> tuple[Array, ...]:
+        """All that can set two candidates with one offer apart, as integers."""
+        rates = self.terms[TERM_RATE, places].view(np.int64)
+        return rates, self.decisions[_PACE, places], self.decisions[_BUDGET_CAP, places]
+
+    def only(self, first: int, places: Array) -> "EligibleAds":
+        """Keeps the candidates before `first`, and those at these later places."""
+        if first + len(places) == len(self.rows):
+            return self
+        kept = np.concatenate((np.arange(first), places))
+        terms, decisions = self.terms.take(kept, 1), self.decisions.take(kept, 1)
+        return replace(self, rows=self.rows[kept], terms=terms, decisions=decisions)
+
+
+class GatheredAds(NamedTuple):
+    """What the engine needs of an auction's candidates."""
+
     terms: Array  # of packed bids, with a pace of 0 for a candidate that is left out
     offers: Array
-    cells: int  # the points of their curves, summed over the slots
     by_slot: list[int]  # the candidates whose offers have to be packed for the auction's slots
-    rows: Sequence[int]  # each candidate's place in `ads`
-    ads: Sequence[CachedAd]
-    campaign_versions: Array  # by candidate
-    bid_campaign_versions: dict[int, int]  # by inline bid
+    contents_hash: str  # as in a resolution
 
 
 class OutdatedCampaigns(NamedTuple):
@@ -96,99 +134,110 @@ def campaign_rows(states: Sequence[CampaignState | None]) -> Array:
 
 def find_eligible(
     request: AuctionRequest,
-    ads: AdColumns,
-    rows: Sequence[int],
+    candidates: CandidateRows,
     campaigns: Array,
     bid_campaigns: Sequence[CampaignState | None],
     currency: str,
     most_cells: int,
     now: int,
 ) -> EligibleAds | OutdatedCampaigns:
-    """Judges the candidates, which are these `rows` of `ads`, and the bids that name a campaign."""
+    """Judges the candidates, and the inline bids that name a campaign."""
+    ads, rows, terms, reasons = candidates
     resolution, room = Resolution({}, ""), most_cells
     bid_versions = (
         _judge_bids(request, bid_campaigns, currency, resolution) if bid_campaigns else {}
     )
-    picks, duplicates = _row_array(rows), _NO_DUPLICATES
     if request.auction.bids:
         left_out = [index for index, _ in request.campaign_bids if index not in bid_versions]
         room -= request.bid_check.cells - sum(map(request.bid_check.cells_of, left_out))
-        duplicates = _duplicates(request, left_out, ads, picks)
-    rates, slots = request.candidate_terms[TERM_RATE], len(request.slots)
-    decisions, outdated, excluded, paced, capped = _decide(
-        ads.rows, picks, campaigns, rates, duplicates, hash(currency), room // slots, now
+        duplicates = _duplicates(request, left_out, ads, rows) * ExclusionReason.DUPLICATE.value
+        reasons = np.maximum(reasons, duplicates) if len(reasons) else duplicates
+    named, slots = request.candidates, len(request.slots)
+    limits = hash(currency), len(named), room // slots, now
+    decisions, outdated, excluded, points = _decide(
+        ads.rows, rows, campaigns, terms[TERM_RATE], reasons, *limits
     )
     if len(outdated):
         return OutdatedCampaigns(np.unique(outdated).tolist())
-
-    resolution.versions = decisions[_VERSION].tolist()
-    resolution.paces = decisions[_PACE].tolist() if paced else []
-    resolution.caps = decisions[_BUDGET_CAP].tolist() if capped else []
-    for place, reason in enumerate(decisions[_REASON].tolist() if excluded else ()):
+    for name, reason in zip(named, decisions[_REASON].tolist() if excluded else (), strict=False):
         if reason:
-            names = resolution.excluded.setdefault(_REASON_NAMES[reason], [])
-            names.append(request.candidates[place])
-    return _gathered(request, ads, rows, picks, decisions, resolution, bid_versions)
+            resolution.excluded.setdefault(_REASON_NAMES[reason], []).append(name)
+    return EligibleAds(ads, rows, terms, decisions, points * slots, resolution, bid_versions)
 
 
 def eligible_as_recorded(
-    request: AuctionRequest, ads: AdColumns, resolution: Resolution, left_out: Sequence[int]
+    ads: AdColumns, terms: Array, resolution: Resolution, left_out: Sequence[int]
 ) -> EligibleAds:
-    """The decisions of a stored auction, whose `ads` have a row for each candidate in turn.
-
-    The result's resolution has the hash of these ads, for the caller to compare with the record's.
-    """
-    count = len(request.candidates)
-    decisions = np.zeros((_CAMPAIGN_VERSION + 1, count), np.int64)
+    """The decisions of a stored auction, whose `ads` have a row for each candidate in turn."""
+    decisions = np.zeros((_CAMPAIGN_VERSION + 1, len(ads.rows)), np.int64)
     decisions[_PACE] = resolution.paces or FULL_PACE
     decisions[_BUDGET_CAP] = resolution.caps or NO_CAP
     if left_out:
         decisions[_REASON, left_out] = ExclusionReason.UNKNOWN
-    return _gathered(request, ads, range(count), np.arange(count), decisions, resolution, {})
+    return EligibleAds(ads, np.arange(len(ads.rows)), terms, decisions, 0, resolution, {})
+
+
+def gather(eligible: EligibleAds) -> GatheredAds:
+    """Copies the offers of the ads that take part, and applies their paces and budget caps."""
+    ads = eligible.ads
+    terms, offers, hashes, by_slot = _gather(
+        ads.rows, ads.offers, eligible.rows, eligible.decisions, eligible.terms
+    )
+    return GatheredAds(
+        terms, offers, by_slot.tolist(), hashlib.sha256(hashes.tobytes()).hexdigest()
+    )
+
+
+def resolution_of(eligible: EligibleAds, gathered: GatheredAds) -> Resolution:
+    """What a new record keeps of the decisions."""
+    versions, paces, caps = eligible.decisions[_VERSION : _BUDGET_CAP + 1].tolist()
+    return replace(
+        eligible.resolution,
+        contents_hash=gathered.contents_hash,
+        versions=versions,
+        paces=paces if paces.count(FULL_PACE) < len(paces) else [],
+        caps=caps if caps.count(NO_CAP) < len(caps) else [],
+    )
 
 
 @step
 def _decide_each(
     ads: Array,
-    picks: Array,
+    rows: Array,
     campaigns: Array,
     rates: Array,
-    duplicates: Array,
+    reasons: Array,
     currency: int,
+    named: int,
     most_points: int,
     now: int,
-) -> tuple[Array, Array, bool, bool, bool]:
-    """Returns the decisions, the outdated campaigns' rows, and whether any candidate is left out,
-    paced, and capped by its budget.
+) -> tuple[Array, Array, bool, int]:
+    """Returns the decisions, the outdated campaigns' rows, whether any named candidate is left out,
+    and the points of the rest. Only the `named` ones are held to `most_points`.
     """
-    decisions = np.empty((_CAMPAIGN_VERSION + 1, len(picks)), np.int64)
-    outdated, count, points = np.empty(len(picks), np.int64), 0, 0
-    excluded = paced = capped = False
-    for place in range(len(picks)):
-        ad = ads[picks[place]]
+    decisions = np.empty((_CAMPAIGN_VERSION + 1, len(rows)), np.int64)
+    outdated, count, points, excluded = np.empty(len(rows), np.int64), 0, 0, False
+    for place in range(len(rows)):
+        ad = ads[rows[place]]
         campaign = campaigns[ad.campaign]
         outdated[count] = ad.campaign
         count += int(campaign.valid_until <= now)
-        duplicate = len(duplicates) > 0 and duplicates[place]
-        reason = _exclusion(ad, campaign, currency, rates[place], duplicate)
+        given = reasons[place] if len(reasons) else 0
+        reason = _exclusion(ad, campaign, currency, rates[place]) or given
         points += 0 if reason else ad.points
-        if not reason and points > most_points:
+        if not reason and points > most_points and place < named:
             reason = ExclusionReason.TOO_LARGE.value
         binds = campaign.left < ad.most_cost
         decisions[_REASON, place], decisions[_VERSION, place] = reason, ad.version
         decisions[_PACE, place] = campaign.pace
         decisions[_BUDGET_CAP, place] = campaign.left // ad.nanos_per_micro if binds else NO_CAP
         decisions[_CAMPAIGN_VERSION, place] = campaign.version
-        excluded, paced, capped = (
-            excluded or reason > 0,
-            paced or campaign.pace < FULL_PACE,
-            capped or binds,
-        )
-    return decisions, outdated[:count], excluded, paced, capped
+        excluded |= reason > 0 and place < named
+    return decisions, outdated[:count], excluded, points
 
 
 @leaf
-def _exclusion(ad: Any, campaign: Any, currency: int, rate: float, duplicate: bool) -> int:
+def _exclusion(ad: Any, campaign: Any, currency: int, rate: float) -> int:
     """The first reason to leave out an `AD_ROW` with its `CAMPAIGN_ROW`, or 0."""
     if not ad.version:
         return ExclusionReason.UNKNOWN.value
@@ -200,26 +249,26 @@ def _exclusion(ad: Any, campaign: Any, currency: int, rate: float, duplicate: bo
         return ExclusionReason.OTHER_CURRENCY.value
     if ad.is_cpc and rate == MISSING:
         return ExclusionReason.NO_CLICK_RATE.value
-    return ExclusionReason.DUPLICATE.value if duplicate else ExclusionReason.NONE.value
+    return ExclusionReason.NONE.value
 
 
 @step
 def _gather_each(
-    ads: Array, all_offers: Array, picks: Array, decisions: Array, sent: Array
-) -> tuple[Array, Array, Array, Array, int]:
+    ads: Array, all_offers: Array, rows: Array, decisions: Array, sent: Array
+) -> tuple[Array, Array, Array, Array]:
     """Copies what the engine and the record need of the ads that take part.
 
-    Returns their terms, offers and content hashes, the places of those whose offers depend on the
-    slots, and their points.
+    Returns their terms, offers and content hashes, and the places of those whose offers depend on
+    the slots.
     """
     size = 0
-    for place in range(len(picks)):
-        size += ads[picks[place]].offer_size
+    for place in range(len(rows)):
+        size += ads[rows[place]].offer_size
     terms, offers = sent.copy(), np.empty(size)
-    hashes, by_slot = np.empty((len(picks), 4), np.uint64), np.empty(len(picks), np.int64)
-    end = hashed = waiting = points = 0
-    for place in range(len(picks)):
-        ad, takes_part = ads[picks[place]], not decisions[_REASON, place]
+    hashes, by_slot = np.empty((len(rows), 4), np.uint64), np.empty(len(rows), np.int64)
+    end = hashed = waiting = 0
+    for place in range(len(rows)):
+        ad, takes_part = ads[rows[place]], not decisions[_REASON, place]
         terms[TERM_OFFER_AT, place], terms[TERM_BUYER, place] = end, ad.buyer_hash
         terms[TERM_PACE, place] = decisions[_PACE, place] if takes_part else 0
         terms[TERM_BUDGET_CAP, place] = decisions[_BUDGET_CAP, place]
@@ -230,38 +279,11 @@ def _gather_each(
                 hashes[hashed, word] = ad.content_hash[word]
             by_slot[waiting] = place
             waiting += int(ad.offer_size == 0)
-            end, hashed, points = end + ad.offer_size, hashed + 1, points + ad.points
-    return terms, offers[:end], hashes[:hashed], by_slot[:waiting], points
+            end, hashed = end + ad.offer_size, hashed + 1
+    return terms, offers[:end], hashes[:hashed], by_slot[:waiting]
 
 
 _decide, _gather = compiled(_decide_each), compiled(_gather_each)
-
-
-def _gathered(
-    request: AuctionRequest,
-    ads: AdColumns,
-    rows: Sequence[int],
-    picks: Array,
-    decisions: Array,
-    resolution: Resolution,
-    bid_versions: dict[int, int],
-) -> EligibleAds:
-    terms, offers, hashes, by_slot, points = _gather(
-        ads.rows, ads.offers, picks, decisions, request.candidate_terms
-    )
-    resolution.contents_hash = hashlib.sha256(hashes.tobytes()).hexdigest()
-    cells, versions = points * len(request.slots), decisions[_CAMPAIGN_VERSION]
-    return EligibleAds(
-        resolution,
-        terms,
-        offers,
-        cells,
-        by_slot.tolist(),
-        rows,
-        ads.details,
-        versions,
-        bid_versions,
-    )
 
 
 def _judge_bids(
@@ -280,10 +302,9 @@ def _judge_bids(
         for (_, bid), state in zip(bids, campaigns, strict=True)
     ]
     table = np.concatenate([bid_row(bid, place) for place, (_, bid) in enumerate(bids)])
-    picks, rates = np.arange(len(bids)), np.zeros(len(bids))
-    decisions = _decide(
-        table, picks, campaign_rows(own), rates, _NO_DUPLICATES, hash(currency), 0, 0
-    )[0]
+    rows, rates = np.arange(len(bids)), np.zeros(len(bids))
+    limits = hash(currency), 0, 0, 0
+    decisions = _decide(table, rows, campaign_rows(own), rates, _NO_REASONS, *limits)[0]
     versions = {}
     for (index, _), (reason, _, pace, cap, version) in zip(bids, decisions.T.tolist(), strict=True):
         if reason:
@@ -295,20 +316,15 @@ def _judge_bids(
 
 
 def _duplicates(
-    request: AuctionRequest, left_out: Sequence[int], ads: AdColumns, picks: Array
+    request: AuctionRequest, left_out: Sequence[int], ads: AdColumns, rows: Array
 ) -> Array:
     """By candidate, whether an inline bid that takes part is for the same ad, or for no ad."""
     skipped = set(left_out)
     sent = {
         (bid.name, bid.ad) for n, bid in enumerate(request.auction.bids or ()) if n not in skipped
     }
-    duplicates = np.isin(ads.rows["advertiser_hash"][picks], [hash(name) for name, _ in sent])
+    duplicates = np.isin(ads.rows["advertiser_key"][rows], [advertiser_key(n) for n, _ in sent])
     for place in np.flatnonzero(duplicates).tolist():
-        ad = ads.details[picks[place]]
+        ad = ads.details[rows[place]]
         duplicates[place] = (ad.name, ad.ad) in sent or (ad.name, None) in sent
     return duplicates
-
-
-def _row_array(rows: Sequence[int]) -> Array:
-    """struct packs a list several times faster than NumPy reads one."""
-    return np.frombuffer(bytearray(struct.pack(f"{len(rows)}q", *rows)), np.int64)

@@ -1,6 +1,7 @@
 """Who takes part in an auction: its inline bids and stored ads together, packed for the engine.
 
-A bid's row is its place as sent: the inline bids first, and then the candidates.
+A bid's row is its place as sent: the inline bids first, then the named candidates, and then the
+found ones.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,13 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from app.auctions.ad_table import UNKNOWN_AD, CachedAd, as_bid, columns_of, pack_ad
-from app.auctions.eligibility import EligibleAds, eligible_as_recorded
+from app.auctions.eligibility import (
+    EligibleAds,
+    GatheredAds,
+    eligible_as_recorded,
+    gather,
+    resolution_of,
+)
 from app.auctions.record import NO_CAP, Record, Resolution, damaged
 from app.auctions.request import AuctionRequest, stored_request
 from app.campaigns.models import read_ad
@@ -22,11 +29,14 @@ from clearslot.wire.fields import LARGEST_AMOUNT, Curve
 from engine.ads import (
     FULL_PACE,
     MICROS,
+    MISSING,
     TERM_BUDGET_CAP,
     TERM_PACE,
     TERM_QUALITY,
+    TERM_RATE,
     BySlot,
     PackedBids,
+    is_tiny,
     join_bids,
     with_offers,
 )
@@ -69,20 +79,18 @@ class Participants(NamedTuple):
     request: AuctionRequest
     bids: PackedBids
     eligible: EligibleAds | None = None
-
-    @property
-    def resolution(self) -> Resolution | None:
-        return self.eligible and self.eligible.resolution
+    resolution: Resolution | None = None
 
     @property
     def excluded(self) -> dict[str, list[str]] | None:
-        return self.eligible and self.eligible.resolution.excluded
+        return self.resolution.excluded if self.resolution else None
 
     def source(self, row: int) -> Bid | CachedAd:
-        inline = self.request.auction.bids or ()
-        if row < len(inline) or self.eligible is None:
+        inline, eligible = self.request.auction.bids or (), self.eligible
+        if row < len(inline) or eligible is None:
             return inline[row]
-        return self.eligible.ads[self.eligible.rows[row - len(inline)]]
+        ad: CachedAd = eligible.ads.details[eligible.rows.item(row - len(inline))]
+        return ad
 
     def campaign_version(self, row: int) -> int | None:
         """The version of its campaign that a bid runs under. A stored auction does not know it."""
@@ -91,18 +99,15 @@ class Participants(NamedTuple):
         place = row - len(self.request.auction.bids or ())
         if place < 0:
             return self.eligible.bid_campaign_versions.get(row)
-        return self.eligible.campaign_versions.item(place) or None
+        return self.eligible.campaign_version(place)
 
     def at(self, row: int) -> Participant:
-        auction, source, terms = (
-            self.request.auction,
-            self.source(row),
-            self.bids.terms[:, row].tolist(),
-        )
-        if isinstance(source, Bid) or auction.candidates is None:
-            ctr = getattr(source, "ctr", None)
+        auction, source = self.request.auction, self.source(row)
+        terms = self.bids.terms[:, row].tolist()
+        if isinstance(source, Bid):
+            ctr = source.ctr
         else:
-            ctr = auction.candidates.ctr[row - len(auction.bids or ())]
+            ctr = _rate_of(auction, row - len(auction.bids or ()), terms[TERM_RATE])
         cap = None if terms[TERM_BUDGET_CAP] == NO_CAP else terms[TERM_BUDGET_CAP] / MICROS
         pace = terms[TERM_PACE] / FULL_PACE
         return Participant(row, source, auction.slots, ctr, terms[TERM_QUALITY], pace, cap)
@@ -119,23 +124,29 @@ class Participants(NamedTuple):
 
 
 def participants_of(request: AuctionRequest, eligible: EligibleAds | None = None) -> Participants:
-    """Joins a request's inline bids and its eligible ads."""
+    """Joins a new request's inline bids and its eligible ads."""
     if eligible is None:
         if request.names_stored:
-            bids = request.campaign_bids
+            drawing = request.campaign_bids
             raise InvalidError.at(
-                f"/bids/{bids[0][0]}/campaign" if bids else "/candidates",
+                f"/bids/{drawing[0][0]}/campaign" if drawing else "/candidates",
                 "Stored ads and campaigns need the service. Send this to POST /v1/simulations.",
             )
         return Participants(request, request.bids)
-    stored = _candidate_bids(request, eligible)
+    gathered = gather(eligible)
+    bids = all_bids(request, eligible, gathered)
+    return Participants(request, bids, eligible, resolution_of(eligible, gathered))
+
+
+def all_bids(request: AuctionRequest, eligible: EligibleAds, gathered: GatheredAds) -> PackedBids:
+    stored = _candidate_bids(request, eligible, gathered)
     if not request.auction.bids:
-        return Participants(request, stored, eligible)
+        return stored
     joined = join_bids(request.bids, stored)
     joined.terms[TERM_PACE, [index for index, _ in request.campaign_bids]] = 0
     for index, pace, cap in eligible.resolution.bids:
         joined.terms[TERM_PACE, index], joined.terms[TERM_BUDGET_CAP, index] = pace, cap
-    return Participants(request, joined, eligible)
+    return joined
 
 
 def stored_participants(record: Record) -> Participants:
@@ -145,7 +156,16 @@ def stored_participants(record: Record) -> Participants:
         raise damaged(record.id, "its request and its resolution do not go together")
     if not record.resolution:
         return participants_of(request)
-    resolution, ids = record.read_resolution(), request.candidates
+    resolution, terms = record.read_resolution(), request.candidate_terms
+    ids = request.candidates + resolution.found
+    if request.placement:
+        terms = request.terms_with(len(resolution.found))
+        is_learned = terms[TERM_RATE] == MISSING
+        if is_learned.sum() != len(resolution.rates) or any(map(is_tiny, resolution.rates)):
+            raise damaged(record.id, "its learned rates are not of these candidates")
+        terms[TERM_RATE, is_learned] = resolution.rates
+    elif resolution.placement or resolution.found or resolution.rates:
+        raise damaged(record.id, "its resolution is of a placement, and its request is not")
     sizes = len(resolution.versions), len(resolution.paces or ids), len(resolution.caps or ids)
     drawing = {index for index, _ in request.campaign_bids}
     if set(sizes) != {len(ids)} or not drawing >= {index for index, _, _ in resolution.bids}:
@@ -164,9 +184,11 @@ def stored_participants(record: Record) -> Participants:
         named[place], versions[place] = "", 0
     columns = columns_of(ads)
     if [ad.ad for ad in columns.details] == named and columns.rows["version"].tolist() == versions:
-        eligible = eligible_as_recorded(request, columns, replace(resolution), left_out)
-        if eligible.resolution.contents_hash == resolution.contents_hash:
-            return participants_of(request, eligible)
+        eligible = eligible_as_recorded(columns, terms, resolution, left_out)
+        if (gathered := gather(eligible)).contents_hash == resolution.contents_hash:
+            return Participants(
+                request, all_bids(request, eligible, gathered), eligible, resolution
+            )
     raise damaged(record.id, "its ads' stored versions are not those that it ran with")
 
 
@@ -177,20 +199,29 @@ def intact_participants(record: Record) -> Participants:
     return stored_participants(record)
 
 
-def _candidate_bids(request: AuctionRequest, eligible: EligibleAds) -> PackedBids:
-    ads, rows = eligible.ads, eligible.rows
+def _candidate_bids(
+    request: AuctionRequest, eligible: EligibleAds, gathered: GatheredAds
+) -> PackedBids:
+    ads, rows = eligible.ads.details, eligible.rows
 
     def names(places: Sequence[int]) -> list[tuple[str, str]]:
-        return [((ad := ads[rows[place]]).buyer, ad.ad) for place in places]
+        return [((ad := ads[row]).buyer, ad.ad) for row in rows.take(places).tolist()]
 
-    bids = PackedBids(eligible.terms, eligible.offers, request.candidate_rate_lists, names)
-    if not eligible.by_slot or request.auction.candidates is None:
+    bids = PackedBids(gathered.terms, gathered.offers, request.candidate_rate_lists, names)
+    if not gathered.by_slot:
         return bids
-    slots, rates = request.slots, request.auction.candidates.ctr
+    slots, offers = request.slots, {}
     ids = tuple([slot.name for slot in slots])
-    return with_offers(
-        bids, {n: ads[rows[n]].offer_on(slots, ids, rates[n]) for n in eligible.by_slot}
-    )
+    for place in gathered.by_slot:
+        rate = _rate_of(request.auction, place, gathered.terms.item(TERM_RATE, place))
+        offers[place] = ads[rows[place]].offer_on(slots, ids, rate)
+    return with_offers(bids, offers)
+
+
+def _rate_of(auction: Auction, place: int, packed: float) -> BySlot | None:
+    """A candidate's click rate: the one in its terms, unless it was sent as a list or as null."""
+    sent = auction.candidates and auction.candidates.ctr
+    return packed if packed >= 0 else sent[place] if sent else None
 
 
 def _write_pace_in(bid: Bid, pace: float) -> None:

@@ -16,15 +16,16 @@ import msgspec
 from msgspec import Meta, Struct
 
 from app.core.errors import DamagedRecordError
-from clearslot.wire.auctions import Answer, SlotResult, Winner
-from clearslot.wire.fields import Pricing
+from clearslot.wire.auctions import Answer, Slot, SlotResult, Winner
+from clearslot.wire.fields import Pricing, Rate
 from engine.ads import FULL_PACE, MICROS
 
 T = TypeVar("T")
 
-FORMAT = "clearslot-2"
-# The first has no resolution, no score and no campaign, and is otherwise the same.
-KNOWN_FORMATS = ("clearslot-1", FORMAT)
+FORMAT = "clearslot-3"
+# The second has no placement, found ads or product. The first also has no resolution, no score and
+# no campaign. They are otherwise the same.
+KNOWN_FORMATS = ("clearslot-1", "clearslot-2", FORMAT)
 NO_CAP = -1
 
 Pace = Annotated[int, Meta(ge=1, le=FULL_PACE)]  # in millionths
@@ -43,6 +44,8 @@ class StoredWinner(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=Fa
     ad: str | None = None
     campaign: str | None = None
     campaign_version: int | None = None  # whose budgets the auction ran under
+    product: str | None = None
+    placement: str | None = None  # here too, since billing reads only the outcome
 
 
 class StoredSlot(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
@@ -53,10 +56,19 @@ class StoredSlot(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=Fals
     score: Annotated[float, Meta(ge=-1e30, le=1e30)] | None = None
 
 
+class PlacementUsed(Struct, forbid_unknown_fields=True, gc=False):
+    """The version of a placement that an auction ran on, and those of its slots that it offered."""
+
+    id: str
+    version: int
+    slots: list[Slot]
+
+
 class Resolution(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
     """How stored ads and campaigns stood when an auction ran.
 
-    `versions`, `paces` and `caps` are by candidate, as sent. An unknown ad has version 0.
+    `versions`, `paces` and `caps` are by candidate: the named ones as sent, and then the `found`.
+    An unknown ad has version 0.
     """
 
     excluded: dict[str, list[str]]
@@ -65,6 +77,9 @@ class Resolution(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=Fals
     paces: list[Pace] = []  # empty if all are full
     caps: list[BudgetCap] = []  # empty if there is none
     bids: list[tuple[int, Pace, BudgetCap]] = []  # the inline bids that drew on a campaign
+    placement: PlacementUsed | None = None
+    found: list[str] = []  # the ids of the ads that its search found, or of the best of them
+    rates: list[Rate] = []  # the learned rate of each candidate that was sent with none
 
     def left_out(self) -> set[str]:
         """The ids of the excluded candidates, and the pointers to the excluded inline bids."""
@@ -113,25 +128,31 @@ class Record(Struct, gc=False):
         return Answer(*head, revenue(results), results, excluded)
 
     def candidate_ids(self) -> list[str]:
-        """The stored ads that the request names, read without its bids. Empty if it is damaged."""
+        """The stored ads that were named or found. Empty if the record is damaged."""
         try:
-            candidates = _read_ids(self.request).candidates
+            return self._named_ids() + _read_found(self.resolution or b"{}").found
         except _UNREADABLE:
             return []
-        return list(map(str, candidates.ads)) if candidates else []
 
     def ads_taking_part(self) -> tuple[list[str], list[int]]:
         """The ids and the versions of the ads in `contents`. A damaged record has none."""
         try:
             stood = _read_versions(self.resolution or b"{}")
+            ids, versions = (
+                self._named_ids() + stood.found if stood.versions else [],
+                stood.versions,
+            )
         except _UNREADABLE:
             return [], []
-        ids, versions = self.candidate_ids() if stood.versions else [], stood.versions
         if stood.excluded:
             left_out = {name for names in stood.excluded.values() for name in names}
             taking_part = [name not in left_out for name in ids]
             return [*compress(ids, taking_part)], [*compress(versions, taking_part)]
         return ids, versions
+
+    def _named_ids(self) -> list[str]:
+        candidates = _read_ids(self.request).candidates  # which skips over the bids
+        return list(map(str, candidates.ads)) if candidates else []
 
 
 class AdLoader:
@@ -170,7 +191,11 @@ class _Exclusions(Struct, gc=False):
     excluded: dict[str, list[str]]
 
 
-class _AdVersions(Struct, gc=False):
+class _Found(Struct, gc=False):
+    found: list[str] = []
+
+
+class _AdVersions(_Found):
     excluded: dict[str, list[str]] = {}
     versions: list[int] = []
 
@@ -185,6 +210,7 @@ class _OnlyIds(Struct, gc=False):
 
 _UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
 _read_exclusions = msgspec.json.Decoder(_Exclusions).decode
+_read_found = msgspec.json.Decoder(_Found).decode
 _read_ids = msgspec.json.Decoder(_OnlyIds).decode
 _read_resolution = msgspec.json.Decoder(Resolution).decode
 _read_versions = msgspec.json.Decoder(_AdVersions).decode
@@ -231,6 +257,7 @@ def slot_results(slots: Iterable[StoredSlot]) -> list[SlotResult]:
                 won.price_micros,
                 won.ad,
                 won.campaign,
+                won.product,
             ),
         )
         for slot in slots

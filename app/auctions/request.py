@@ -1,19 +1,28 @@
 """Reads an auction from its bytes, once, and tells whether it is a retry of a stored one."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import Any, NamedTuple, cast
 
 import msgspec
+import numpy as np
 from msgspec import Raw, Struct
 from msgspec.structs import astuple, replace
 
 from app.auctions.record import Record, damaged
-from app.auctions.validation import enforce_counts, enforce_points, enforce_rules
+from app.auctions.validation import enforce_counts, enforce_points, enforce_rules, enforce_search
+from app.campaigns.models import PlacementContent
 from app.core.decoding import parse_loosely, read, refuse_repeated_keys
-from app.core.errors import ClearslotError, ConflictError, InvalidError, MalformedError
+from app.core.errors import (
+    ClearslotError,
+    ConflictError,
+    InvalidError,
+    MalformedError,
+    UnknownPlacementError,
+)
 from app.core.settings import Settings
+from app.core.text import quote
 from clearslot.wire.auctions import Auction, Batch, Bid, Candidates, Slot
 from clearslot.wire.problems import Fault
 from engine.ads import Array, BidCheck, PackedBids, buyer_name, check_bids, pack_bids, pack_terms
@@ -23,18 +32,19 @@ class AuctionRequest(NamedTuple):
     """A valid auction, with its numbers packed for the engine."""
 
     auction: Auction
-    body: bytes  # as UTF-8 JSON, and untouched if it came so
+    body: bytes  # as UTF-8 JSON, and untouched if it came so, but for the hash in place of `user`
     bids: PackedBids  # the inline ones
     bid_check: BidCheck
     campaign_bids: list[tuple[int, Bid]]  # the inline bids that name a campaign, with their places
     candidates: list[str]  # their ids
     candidate_terms: Array  # their click rates and qualities, as the `terms` of packed bids
     candidate_rate_lists: Array
+    placement: PlacementContent | None  # whose slots and currency `auction` has been given
 
     @property
     def names_stored(self) -> bool:
         """Whether it draws on stored ads or campaigns."""
-        return self.auction.candidates is not None or bool(self.campaign_bids)
+        return bool(self.auction.candidates or self.campaign_bids or self.placement)
 
     @property
     def bid_campaigns(self) -> list[str]:
@@ -56,6 +66,17 @@ class AuctionRequest(NamedTuple):
     def currency(self, default: str) -> str:
         return (self.auction.currency or default).strip().upper()
 
+    def terms_with(self, found: int) -> Array:
+        """The candidates' terms, followed by those of so many found ads, without rates."""
+        return np.concatenate((self.candidate_terms, _UNRATED.repeat(found, axis=1)), axis=1)
+
+
+class Lookups(NamedTuple):
+    """What reading a request needs of the database, from a worker's memory or from a record."""
+
+    placement: Callable[[str], PlacementContent | None]
+    hash_user: Callable[[str | int], str] | None = None  # None leaves `user` as it is
+
 
 class _InlineBids(NamedTuple):
     packed: PackedBids
@@ -65,38 +86,50 @@ class _InlineBids(NamedTuple):
 
 
 _NO_TERMS = pack_terms([], None)
+_UNRATED = pack_terms([None], None)[0]
+_read_fields = msgspec.json.Decoder(dict[str, Raw]).decode
+_encode = msgspec.json.Encoder().encode
 _NO_BIDS = _InlineBids(
     pack_bids([], [], None, [], lambda rows: []), BidCheck(_NO_TERMS[0], 0, 0, 0, 0), [], []
 )
 
 
-def read_request(body: bytes, limits: Settings | None) -> AuctionRequest:
+def read_request(
+    body: bytes, limits: Settings | None, lookups: Lookups | None = None
+) -> AuctionRequest:
     """Decodes and validates an auction. Pass no `limits` for a request that is already stored."""
-    auction, clean = read(body, Auction, check_keys=False)
+    as_sent, clean = read(body, Auction, check_keys=False)
+    enforce_search(as_sent)
     if limits is not None:
-        enforce_counts(auction, limits)
+        enforce_counts(as_sent, limits)
+    placement = None if as_sent.placement is None else _placement_of(as_sent, lookups)
+    auction = as_sent
+    if placement:
+        auction = replace(
+            as_sent, slots=placement.slots[: as_sent.count], currency=placement.currency
+        )
     sent, slots = auction.bids or [], len(auction.slots)
     inline = _pack_inline(sent, slots) if sent else _NO_BIDS
     if inline.check.invalid:  # perhaps only because a curve's points are out of order
-        for bid in sent:
-            for curve in filter(None, (bid.utility, *(bid.slot_utilities or ()))):
-                curve.sort()
+        _sort_curves(sent)
         inline = _pack_inline(sent, slots)
     if limits is not None:
         enforce_points(auction, inline.check, limits)
         if clean is body:
-            refuse_repeated_keys(body, _count_keys(auction, inline))
+            refuse_repeated_keys(body, _count_keys(as_sent, inline))
+    if auction.user not in (None, "") and lookups and lookups.hash_user:
+        auction.user = lookups.hash_user(auction.user)
+        clean = _encode(_read_fields(clean) | {"user": auction.user})
 
     ids, (terms, rate_lists), rate_check = [], _NO_TERMS, _NO_BIDS.check
     if candidates := auction.candidates:
         ids, qualities = _as_texts(candidates.ads), candidates.quality
+        rates = [None] * len(ids) if candidates.ctr is None else candidates.ctr
         if qualities:  # a list of the wrong length is refused below
             qualities = (
-                [quality or 1.0 for quality in qualities]
-                if len(qualities) == len(candidates.ctr)
-                else None
+                [each or 1.0 for each in qualities] if len(qualities) == len(rates) else None
             )
-        terms, rate_lists = pack_terms(candidates.ctr, cast(list[float] | None, qualities))
+        terms, rate_lists = pack_terms(rates, cast(list[float] | None, qualities))
         rate_check = check_bids(terms, rate_lists, slots)
     enforce_rules(auction, inline.advertisers, inline.check, ids, rate_check)
     drawing = [
@@ -105,13 +138,34 @@ def read_request(body: bytes, limits: Settings | None) -> AuctionRequest:
         if bid.campaign is not None
     ]
     return AuctionRequest(
-        auction, clean, inline.packed, inline.check, drawing, ids, terms, rate_lists
+        auction, clean, inline.packed, inline.check, drawing, ids, terms, rate_lists, placement
     )
 
 
+def _placement_of(auction: Auction, lookups: Lookups | None) -> PlacementContent:
+    if lookups is None:
+        detail = "Placements need the service. Send this to POST /v1/simulations."
+        raise InvalidError.at("/placement", detail)
+    if (placement := lookups.placement(name := str(auction.placement))) is None:
+        detail = f"No placement has the id {quote(name)}. Make it with PUT /v1/placements/ID."
+        raise UnknownPlacementError.at("/placement", detail)
+    if auction.currency and auction.currency.strip().upper() != placement.currency:
+        detail = f"This placement sells in {placement.currency}. Leave this out."
+        raise InvalidError.at("/currency", detail)
+    return placement
+
+
 def stored_request(record: Record) -> AuctionRequest:
+    """A record's request, on the slots that its placement had at the time."""
+
+    def placement(name: str) -> PlacementContent | None:
+        used = record.read_resolution().placement if record.resolution else None
+        if used is None or used.id != name:
+            return None
+        return PlacementContent(name, used.version, used.slots, record.currency, [], 0)
+
     try:
-        return read_request(record.request, None)
+        return read_request(record.request, None, Lookups(placement))
     except ClearslotError as error:
         raise damaged(record.id, f"its request cannot be read ({error})") from None
 
@@ -151,6 +205,12 @@ def _pack_inline(bids: Sequence[Bid], slots: int) -> _InlineBids:
     return _InlineBids(packed, check, advertisers, with_terms)
 
 
+def _sort_curves(bids: Sequence[Bid]) -> None:
+    for bid in bids:
+        for curve in filter(None, (bid.utility, *(bid.slot_utilities or ()))):
+            curve.sort()
+
+
 def _as_texts(names: list[str | int]) -> list[str]:
     """Turns integers into their digits. Joining is the quickest way to find that there are none."""
     texts = cast(list[str], names)
@@ -169,6 +229,7 @@ def _count_keys(auction: Auction, inline: _InlineBids) -> int:
     for bid in inline.with_terms:
         fields += (bid.ad, bid.group, bid.campaign, bid.quality, bid.min_price)
     given = len([field for field in fields if field is not None]) + len(auction.labels or ())
+    given -= not auction.slots  # which is a list even if it was left out
     if inline.check.invalid:
         return given
     # A valid bid has an advertiser, a pricing and one form of offer.
@@ -199,11 +260,14 @@ def split_batch(body: bytes, limits: Settings) -> list[bytes]:
 
 
 def require_same(body: bytes, earlier: Record, default_currency: str) -> None:
-    """Raises ConflictError unless a request means the same as the stored one that has its id."""
+    """Raises ConflictError unless a valid request means the same as the stored one with its id."""
     if body == earlier.request:
         return
-    now = _meaning(read_request(body, None), default_currency)
-    then = _meaning(stored_request(earlier), default_currency)
+    now = _meaning(read(body, Auction, check_keys=False)[0], default_currency)
+    try:
+        then = _meaning(read(earlier.request, Auction, check_keys=False)[0], default_currency)
+    except (ClearslotError, ValueError) as error:
+        raise damaged(earlier.id, f"its request cannot be read ({error})") from None
     if changed := [field for field in now if now[field] != then[field]]:
         fields = " and ".join(filter(None, (", ".join(changed[:-1]), changed[-1])))
         detail = (
@@ -213,19 +277,26 @@ def require_same(body: bytes, earlier: Record, default_currency: str) -> None:
         raise ConflictError(detail, [Fault("/id", detail)])
 
 
-def _meaning(request: AuctionRequest, default_currency: str) -> dict[str, Any]:
+def _meaning(auction: Auction, default_currency: str) -> dict[str, Any]:
     """All that a retry must repeat, by field, in a form where order and defaults do not show."""
-    auction = request.auction
-    candidates = auction.candidates or Candidates([], [])
-    qualities = [quality or 1 for quality in candidates.quality or [1] * len(candidates.ads)]
-    terms = zip(candidates.ctr, qualities, strict=True)
+    _sort_curves(auction.bids or ())
+    candidates = auction.candidates or Candidates([])
+    ids = _as_texts(candidates.ads)
+    qualities = [quality or 1 for quality in candidates.quality or [1] * len(ids)]
+    terms = zip(candidates.ctr or [None] * len(ids), qualities, strict=True)
+    currency = (auction.currency or default_currency).strip().upper()
     return {
         "slots": [(s.name, s.floor, s.floor_cpc or 0, s.factor) for s in auction.slots],
         "bids": {(bid.name, bid.ad): _with_defaults(bid) for bid in auction.bids or ()},
-        "candidates": dict(zip(request.candidates, terms, strict=True)),
-        "currency": request.currency(default_currency),
+        "candidates": dict(zip(ids, terms, strict=True)),
+        "currency": currency if auction.placement is None else None,
         "seed": auction.seed,
-        "labels": request.labels,
+        "labels": {key: str(text) for key, text in (auction.labels or {}).items()},
+        **{n: str(getattr(auction, n) or "") for n in ("placement", "query", "count", "user")},
+        **{
+            name: set(map(str, getattr(auction, name) or ()))
+            for name in ("products", "categories", "without_products")
+        },
     }
 
 

@@ -40,7 +40,7 @@ router = APIRouter(prefix="/v1/auctions", tags=["Auctions"])
 )
 async def clear_auction(request: Request) -> Response:
     """Find the lowest competitive equilibrium, store it durably, and answer with winners and
-    charges. Choose an example and press **Execute**. Needs the `serve` role.
+    charges. Send `slots` and `bids`, or a `placement` and a `query`. Needs the `serve` role.
     """
     status, answer = (
         await worker_of(request).component(AuctionService).serve_one(await read_body(request))

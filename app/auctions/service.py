@@ -21,7 +21,15 @@ from app.auctions.eligibility import EligibleAds
 from app.auctions.record import Record
 from app.auctions.request import AuctionRequest, read_request, require_same, split_batch
 from app.budgets.cache import CampaignTrackers
-from app.core.errors import ClearslotError, NotFoundError, UnexpectedError, WorkLimitError
+from app.core.errors import (
+    ClearslotError,
+    InvalidError,
+    NotFoundError,
+    UnexpectedError,
+    UnknownPlacementError,
+    WorkLimitError,
+)
+from app.listings.click_rates import ClickRates
 from app.web.worker import SMALL_BYTES, Worker
 from clearslot.wire.auctions import Answer, BatchResult
 from engine.ads import WorkLimit
@@ -65,6 +73,7 @@ class AuctionService:
         self._loop = asyncio.get_running_loop()
         self._ads = worker.component(AdCache)
         self._trackers = worker.component(CampaignTrackers)
+        self._click_rates = worker.component(ClickRates)
         self._metrics = _AuctionMetrics(worker)
         self._this_turn: _Waiting = []
 
@@ -76,7 +85,7 @@ class AuctionService:
             if job.is_open and job.lacks_ads:
                 await self._load_ads(job)
                 await self._join_turn(job)
-        if job.is_open:
+        if job.is_open or isinstance(job.error, UnknownPlacementError):
             await self._serve_on_thread([job], job.size, self._clear_alone)
         if job.earlier is None:
             return self._result(job)
@@ -117,6 +126,13 @@ class AuctionService:
     ) -> None:
         if any(job.request is None for job in jobs):
             await self._worker.executor_for(size).run(partial(_each, self._read, jobs))
+        for job in jobs:
+            if isinstance(job.error, UnknownPlacementError):
+                try:
+                    job.request, job.error = await self._ads.read(job.body), None
+                    job.body = job.request.body
+                except InvalidError as error:
+                    job.error = error
         await asyncio.gather(*(self._load_ads(job) for job in jobs if job.is_open))
         size = max([size, *(job.size for job in jobs)])
         await self._worker.executor_for(size).run(partial(clear, jobs))
@@ -132,7 +148,8 @@ class AuctionService:
     def _read(self, job: _AuctionJob) -> None:
         if job.request is None:
             started = perf_counter()
-            job.request = read_request(job.body, self._settings)
+            job.request = read_request(job.body, self._settings, self._ads.lookups)
+            job.body = job.request.body  # in which the user is hashed
             self._metrics.parse.observe(perf_counter() - started)
 
     def _find_ads(self, job: _AuctionJob) -> None:
@@ -186,6 +203,9 @@ class AuctionService:
             for cleared in stored:
                 if cleared.record.resolution:
                     self._trackers.count_wins(cleared.campaign_wins(), cleared.created_at)
+                if cleared.placement:
+                    wins = cleared.click_wins()
+                    self._click_rates.count_wins(cleared.placement.id, wins, cleared.created_at)
 
         commit = self._worker.writer.write(store.insert, new)
         commit.add_done_callback(note_results)

@@ -3,16 +3,32 @@
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
-from app.campaigns.bid_rules import TINY_RATE, describe_curve_rule, points_fault
+from app.campaigns.bid_rules import (
+    TINY_RATE,
+    describe_curve_rule,
+    name_faults,
+    points_fault,
+    repeats,
+    slot_faults,
+)
 from app.core.errors import InvalidError
 from app.core.settings import Settings
-from app.core.text import CURRENCY_RULE, ID_RULE, has_control, is_currency, is_id, quote
+from app.core.text import CURRENCY_RULE, ID_RULE, is_currency, is_id, quote
 from clearslot.wire.auctions import Auction, Bid, Candidates
-from clearslot.wire.fields import LONGEST_NAME
 from clearslot.wire.problems import MOST_FAULTS, Fault
-from engine.ads import SMALLEST_RATE, BidCheck, BrokenRule, Rule
+from engine.ads import BidCheck, BrokenRule, Rule
 
 _MOST_LABELS = 32
+_SEARCH_FIELDS = "query", "products", "categories", "without_products", "count"
+
+
+def enforce_search(auction: Auction) -> None:
+    """Refuses a search without a placement, and a placement beside slots."""
+    if auction.placement is not None and auction.slots:
+        raise InvalidError.at("/slots", "A placement has its own slots. Leave these out.")
+    for field in _SEARCH_FIELDS if auction.placement is None else ():
+        if getattr(auction, field) is not None:
+            raise InvalidError.at(f"/{field}", "This needs a placement, in place of slots.")
 
 
 def enforce_counts(auction: Auction, limits: Settings) -> None:
@@ -63,53 +79,31 @@ def _faults(
         yield Fault("/currency", CURRENCY_RULE)
     if auction.labels and len(auction.labels) > _MOST_LABELS:
         yield Fault("/labels", f"There are {len(auction.labels):,}. The limit is {_MOST_LABELS}.")
+    yield from slot_faults(auction.slots, "An auction needs at least one slot, or a placement.")
     if not auction.slots:
-        yield Fault("/slots", "An auction needs at least one slot.")
         return
-    names = [str(slot.id) for slot in auction.slots]
-    yield from _name_faults(names, "/slots/{}/id")
-    yield from _repeats(names, "/slots/{}", "/id")
-    for index, slot in enumerate(auction.slots):
-        if slot.position_factor and slot.position_factor < SMALLEST_RATE:
-            yield Fault(f"/slots/{index}/position_factor", TINY_RATE)
     if auction.bids:
-        yield from _bid_faults(auction.bids, advertisers, check, len(names))
+        yield from _bid_faults(auction.bids, advertisers, check, len(auction.slots))
     if auction.candidates:
-        yield from _repeats(ids, "/candidates/ads/{}")
-        yield from _candidate_faults(auction.candidates, rates, len(names))
+        if auction.candidates.ctr is None and auction.placement is None:
+            yield Fault(
+                "/candidates/ctr", 'The field "ctr" is required, unless you name a placement.'
+            )
+        yield from repeats(ids, "/candidates/ads/{}")
+        yield from _candidate_faults(auction.candidates, rates, len(auction.slots))
 
 
 def _bid_faults(
     bids: Sequence[Bid], advertisers: list[str], check: BidCheck, slots: int
 ) -> Iterator[Fault]:
-    yield from _name_faults(advertisers, "/bids/{}/advertiser")
+    yield from name_faults(advertisers, "/bids/{}/advertiser")
     if len(set(advertisers)) < len(advertisers):
         yield from _repeated_advertisers(bids)
     if {bid.group for bid in bids} != {None}:
         groups = ["" if bid.group is None else str(bid.group) for bid in bids]
-        yield from _name_faults(groups, "/bids/{}/group")
+        yield from name_faults(groups, "/bids/{}/group")
     for broken in check.broken_rules() if check.invalid else ():
         yield _bid_fault(f"/bids/{broken.row}", bids[broken.row], broken, slots)
-
-
-def _name_faults(names: list[str], pointer: str) -> Iterator[Fault]:
-    if "".join(names).isprintable() and max(map(len, names), default=0) <= LONGEST_NAME:
-        return
-    for index, name in enumerate(names):
-        if has_control(name):
-            detail = "This has a control character, such as a tab. Remove it."
-            yield Fault(pointer.format(index), detail)
-        elif len(name) > LONGEST_NAME:
-            detail = f"This has {len(name):,} digits. The limit is {LONGEST_NAME}."
-            yield Fault(pointer.format(index), detail)
-
-
-def _repeats(names: list[str], item: str, field: str = "") -> Iterator[Fault]:
-    first_seen: dict[str, int] = {}
-    for index, name in enumerate(names if len(set(names)) < len(names) else ()):
-        if (first := first_seen.setdefault(name, index)) != index:
-            detail = f"{quote(name)} is repeated from {item.format(first)}. Each may appear once."
-            yield Fault(item.format(index) + field, detail)
 
 
 def _repeated_advertisers(bids: Sequence[Bid]) -> Iterator[Fault]:
@@ -136,7 +130,7 @@ def _candidate_faults(candidates: Candidates, rates: BidCheck, slots: int) -> It
             )
     for broken in rates.broken_rules() if rates.invalid else ():
         pointer = f"/candidates/ctr/{broken.row}"
-        yield _list_fault(pointer, candidates.ctr[broken.row], broken, slots)
+        yield _list_fault(pointer, (candidates.ctr or [])[broken.row], broken, slots)
 
 
 def _bid_fault(pointer: str, bid: Bid, broken: BrokenRule, slots: int) -> Fault:

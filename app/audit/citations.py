@@ -77,16 +77,19 @@ class Citations:
         taking_part = ads_in(records).values()
         ads, campaigns = {ad.id for ad in taking_part}, {ad.campaign for ad in taking_part}
         left_out: set[str] = set()
+        placements: set[str] = set()
         for record in records:
             with suppress(DamagedRecordError):
                 resolution = record.read_resolution()
                 left_out.update(out_of_budget(resolution))
                 campaigns.update(inline_campaigns(record, resolution).values())
+                placements.update([resolution.placement.id] if resolution.placement else ())
         known = self._history.campaign_of_ad
         self._add_earlier_versions(part, "ad", ads, edits_only=True)
         self._add_earlier_versions(part, "ad", {ad for ad in left_out if ad not in known})
         campaigns.update(filter(None, map(known.get, left_out)))
         self._add_earlier_versions(part, "campaign", campaigns)
+        self._add_earlier_versions(part, "placement", placements)
         part.history = self._history.about(ads, campaigns, left_out)
 
     def _add_earlier_versions(

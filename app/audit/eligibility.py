@@ -1,16 +1,18 @@
-"""Checks that each auction ran on the ads and campaigns as they stood at its time.
+"""Checks that each auction ran on the ads, campaigns and placement as they stood at its time.
 
 A replay takes an auction's versions, paces and exclusions as recorded. This holds them against the
 sealed versions. A worker learns of an edit a moment after it is made, so an edit binds an auction
 only if it comes earlier in the log, and is older by more than `CLOCK_SKEW`.
 """
 
+import re
 from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from app.auctions.record import NO_CAP, Record, bid_pointer
+from app.auctions.record import NO_CAP, PlacementUsed, Record, bid_pointer
+from app.auctions.request import stored_request
 from app.audit.history import (
     AdSummary,
     SealedVersion,
@@ -26,6 +28,8 @@ from app.core import clock
 from app.core.errors import DamagedRecordError
 from app.sealed_log.leaves import AuctionKey, Leaf, VersionKey
 from engine.ads import FULL_PACE
+
+_has_more_to_check = re.compile(rb'"bids"|"placement"|\\').search  # an escape may hide a key
 
 
 class _SealedAuction(NamedTuple):
@@ -89,8 +93,8 @@ class _EligibilityCheck:
         for content in record.contents if self._doubtful_ads else ():
             if ad := self._doubtful_ads.get(content):
                 self._check_ad(auction, ad)
-        # Without an inline bid or a campaign that lacks a budget, there is no more to check.
-        if self._unbudgeted or b'"bids"' in record.resolution or b"\\" in record.resolution:
+        # Without an inline bid, a placement or a campaign that lacks a budget, that is all.
+        if self._unbudgeted or _has_more_to_check(record.resolution):
             with suppress(DamagedRecordError):  # which its replay reports
                 self._check_resolution(auction, dict(wins))
 
@@ -142,9 +146,26 @@ class _EligibilityCheck:
                     self._require_sealed_by(auction, other.created_at, "version", f"{what} was old")
                 return
 
+    def _check_placement(self, auction: _SealedAuction, used: PlacementUsed) -> None:
+        """A record has its own copy of the slots and floors, which must be the placement's."""
+        known = self._history.placements.get(used.id, [])
+        self._check_version(auction, VersionKey("placement", used.id, used.version), known)
+        own = next((each.placement for each in known if each.version == used.version), None)
+        if own is None and known and known[0].version > used.version:
+            return  # it was replaced long ago, which has just been reported
+        count = stored_request(auction.record).auction.count
+        if own is None or (own.slots[:count], own.currency) != (
+            used.slots,
+            auction.record.currency,
+        ):
+            detail = f"Its slots are not those of version {used.version} of placement {used.id}."
+            self._report(auction, "version", detail)
+
     def _check_resolution(self, auction: _SealedAuction, ran_under: dict[str, int | None]) -> None:
         """Checks the inline bids' campaigns, and that only a budget has held any bid back."""
         record, resolution = auction.record, auction.record.read_resolution()
+        if resolution.placement:
+            self._check_placement(auction, resolution.placement)
         inline = inline_campaigns(record, resolution)
         held_back = dict.fromkeys(out_of_budget(resolution), "was out of budget")
         terms = [(bid_pointer(index), pace, cap) for index, pace, cap in resolution.bids]

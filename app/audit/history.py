@@ -1,4 +1,4 @@
-"""The versions of campaigns and ads over time, and which of them an auction drew on."""
+"""The versions of campaigns, ads and placements over time, and which of them an auction drew on."""
 
 from bisect import insort
 from collections.abc import Iterable
@@ -11,7 +11,13 @@ from msgspec import Struct
 
 from app.auctions.record import Record, Resolution, bid_pointer
 from app.auctions.request import stored_request
-from app.campaigns.models import CampaignContent, Version, read_campaign
+from app.campaigns.models import (
+    CampaignContent,
+    PlacementContent,
+    Version,
+    read_campaign,
+    read_placement,
+)
 
 BEFORE_THE_RANGE = -1  # stands for the part of a version that was sealed before the first part
 
@@ -31,7 +37,8 @@ class SealedVersion(Struct, frozen=True, gc=False):
     version: int
     created_at: int
     part: int  # the number of the part that has its leaf
-    campaign: CampaignContent | None = None  # None for a version of an ad
+    campaign: CampaignContent | None = None
+    placement: PlacementContent | None = None
 
 
 class VersionHistory(Struct):
@@ -40,6 +47,7 @@ class VersionHistory(Struct):
     campaigns: dict[str, list[SealedVersion]] = {}
     ad_edits: dict[str, list[SealedVersion]] = {}  # without first versions, which replace nothing
     campaign_of_ad: dict[str, str] = {}  # which no edit can change
+    placements: dict[str, list[SealedVersion]] = {}
 
     def add(self, versions: Iterable[Version], part: int) -> None:
         for kind, name, number, created_at, _, content in versions:
@@ -49,6 +57,9 @@ class VersionHistory(Struct):
                 if kind == "campaign":
                     sealed = SealedVersion(number, created_at, part, read_campaign(content))
                     insort(self.campaigns.setdefault(name, []), sealed, key=_number)
+                elif kind == "placement":
+                    sealed = SealedVersion(number, created_at, part, None, read_placement(content))
+                    insort(self.placements.setdefault(name, []), sealed, key=_number)
                 elif kind == "ad":
                     self.campaign_of_ad[name] = _read_ad(content).campaign
                     if number > 1:
@@ -61,6 +72,7 @@ class VersionHistory(Struct):
             {name: self.campaigns[name].copy() for name in self.campaigns.keys() & campaigns},
             {name: self.ad_edits[name].copy() for name in self.ad_edits.keys() & ads},
             {name: self.campaign_of_ad[name] for name in self.campaign_of_ad.keys() & left_out},
+            {name: versions.copy() for name, versions in self.placements.items()},
         )
 
 

@@ -6,12 +6,15 @@ by `app.budgets.charging.cut_to_budget`.
 """
 
 from collections.abc import Collection, Sequence
+from itertools import chain
+from typing import NamedTuple
 
 import msgspec
 from msgspec import Struct
 from msgspec.structs import astuple
 from sqlalchemy import Connection
 
+from app.auctions.clearing import subject_of
 from app.auctions.record import StoredWinner
 from app.billing.events import AuctionWinners, ReceivedEvent, find_winners
 from app.billing.tables import Entry, EntryKey, ledger
@@ -20,10 +23,20 @@ from app.budgets.charging import CampaignWin, LockedBalances
 from app.budgets.store import current_campaigns
 from app.core import clock
 from app.core.money import NANOS, NANOS_PER_MICRO, from_nanos
+from app.listings.rate_model import Subject
 from app.sealed_log.leaves import entry_leaf
 from app.sealed_log.sealing import enqueue
 from app.storage import bulk
 from clearslot.wire.billing import EventResult
+
+
+class PaidClick(NamedTuple):
+    """A charge for a click on a placement, or its void, from which click rates are learned."""
+
+    placement: str
+    subject: Subject
+    amount: float
+    won_at: int
 
 
 class Billed(Struct, gc=False):
@@ -31,6 +44,7 @@ class Billed(Struct, gc=False):
 
     result: EventResult
     balances: Sequence[Balance] = ()
+    paid_click: PaidClick | None = None
 
 
 _PAID_EVENT = {"cpc": "click", "cpm": "impression"}
@@ -70,6 +84,12 @@ def bill_events(connection: Connection, events: Sequence[ReceivedEvent]) -> list
     written = _bill_without_budgets(connection, unbudgeted, events, results) if unbudgeted else []
     written += _bill_within_budgets(connection, budgeted, events, results) if budgeted else []
     enqueue(connection, list(map(entry_leaf, written)))
+    for place, entry in chain(unbudgeted.items(), budgeted.items()):
+        if results[place].result.amount is not None and entry.pricing == "cpc":
+            winner = auctions[entry.auction_id].by_slot[entry.slot]
+            if winner and winner.placement:
+                paid = subject_of(winner), entry.amount_nanos / NANOS, entry.auction_created_at
+                results[place].paid_click = PaidClick(winner.placement, *paid)
     return results
 
 

@@ -17,6 +17,7 @@ from app.billing.reports import LedgerFilterQuery
 from app.billing.window import WindowRecorder
 from app.budgets.cache import CampaignTrackers
 from app.budgets.store import BudgetUpdates
+from app.listings.click_rates import ClickRates
 from app.web.bodies import json_response, read_body
 from app.web.openapi import documented
 from app.web.parameters import KNOWN_QUERY
@@ -77,9 +78,11 @@ async def report_events(request: Request) -> Response:
     events = await worker.by_size(len(body), partial(read_events, body, worker.settings))
     billed = await worker.writer.write(bill_events, events)
     if balances := [balance for event in billed for balance in event.balances]:
-        worker.component(CampaignTrackers).update(
-            BudgetUpdates(balances, {})
-        )  # other workers hear within a second
+        # Other workers hear within a second.
+        worker.component(CampaignTrackers).update(BudgetUpdates(balances, {}))
+    for event in billed:
+        if event.paid_click:
+            worker.component(ClickRates).count_charge(*event.paid_click)
     results = [event.result for event in billed]
     worker.component(BillingMetrics).count(results)
     return json_response(EventResults(results))

@@ -33,9 +33,7 @@ class CampaignTrackers:
         self._versions = VersionCache(
             worker,
             "campaign",
-            lambda version: CampaignTracker(
-                read_campaign(version.content), worker.settings.pending_time
-            ),
+            lambda content: CampaignTracker(read_campaign(content), worker.settings.pending_time),
             worker.settings.cached_campaigns,
             self._trackers,
         )

@@ -1,14 +1,48 @@
-"""Says in words what is wrong with a curve or a click rate, for a bid and a stored ad alike.
+"""Says in words what is wrong with a slot, a curve or a click rate, whether it is sent or stored.
 
-The rules themselves are in engine/ads/kernel/packed.py, so that they can run compiled.
+The rules for bids are in engine/ads/kernel/packed.py, so that they can run compiled.
 """
 
-from app.core.text import quote
-from clearslot.wire.fields import Curve
+from collections.abc import Iterator
+
+from app.core.text import has_control, quote
+from clearslot.wire.auctions import Slot
+from clearslot.wire.fields import LONGEST_NAME, Curve
 from clearslot.wire.problems import Fault
 from engine.ads import SMALLEST_RATE, Rule, check_curve, is_tiny
 
 TINY_RATE = f"A rate other than 0 must be at least {SMALLEST_RATE:g}. Use 0 for none."
+
+
+def slot_faults(slots: list[Slot], if_none: str) -> Iterator[Fault]:
+    if not slots:
+        yield Fault("/slots", if_none)
+    names = [str(slot.id) for slot in slots]
+    yield from name_faults(names, "/slots/{}/id")
+    yield from repeats(names, "/slots/{}", "/id")
+    for index, slot in enumerate(slots):
+        if slot.position_factor and slot.position_factor < SMALLEST_RATE:
+            yield Fault(f"/slots/{index}/position_factor", TINY_RATE)
+
+
+def name_faults(names: list[str], pointer: str) -> Iterator[Fault]:
+    if "".join(names).isprintable() and max(map(len, names), default=0) <= LONGEST_NAME:
+        return
+    for index, name in enumerate(names):
+        if has_control(name):
+            detail = "This has a control character, such as a tab. Remove it."
+            yield Fault(pointer.format(index), detail)
+        elif len(name) > LONGEST_NAME:
+            detail = f"This has {len(name):,} digits. The limit is {LONGEST_NAME}."
+            yield Fault(pointer.format(index), detail)
+
+
+def repeats(names: list[str], item: str, field: str = "") -> Iterator[Fault]:
+    first_seen: dict[str, int] = {}
+    for index, name in enumerate(names if len(set(names)) < len(names) else ()):
+        if (first := first_seen.setdefault(name, index)) != index:
+            detail = f"{quote(name)} is repeated from {item.format(first)}. Each may appear once."
+            yield Fault(item.format(index) + field, detail)
 
 
 def rate_fault(pointer: str, rate: float) -> Fault | None:

@@ -1,4 +1,4 @@
-"""Caches the current versions of ads or campaigns in a worker, and follows their changes."""
+"""Caches the current versions of ads, campaigns or placements, and follows their changes."""
 
 import asyncio
 import logging
@@ -7,6 +7,9 @@ from collections.abc import Callable, Collection, Iterable, MutableMapping, Sequ
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import msgspec
+from more_itertools import chunked
+from msgspec import Struct
 from sqlalchemy import Connection
 
 from app.campaigns import store
@@ -23,7 +26,8 @@ _BYTES_PER_PLACE = 512  # a larger content takes several places of the capacity
 _MOST_UNKNOWN = 50_000
 _LONGEST_UNKNOWN = 200
 _LOADED_AT_ONCE = 2000
-_REVISIONS_AT_ONCE = 20_000
+_REVISIONS_AT_ONCE = 2000
+_PINNED_AT_ONCE = 200  # on the event loop, while auctions wait
 _MOST_RENEWED = 500  # places; past this, changed items are dropped, and loaded when next asked for
 
 
@@ -36,8 +40,16 @@ class _Position(NamedTuple):
 
 class _Changes(NamedTuple):
     ids: set[str]
+    pinned: list[bytes]  # the current contents of those that are pinned
     through: _Position
     has_more: bool
+
+
+class _Id(Struct):
+    id: str
+
+
+_read_id = msgspec.json.Decoder(_Id).decode
 
 
 class _Capacity:
@@ -61,21 +73,25 @@ class _Capacity:
 
 
 class VersionCache(Generic[T]):
-    """A bounded cache of what `prepare` makes of each current version.
+    """A bounded cache of what `prepare` makes of each current version's content.
 
     It keeps those in `items`, with None for an id that is known not to exist. Only the event loop
-    changes it, and `prepare` runs in a thread.
+    changes it, and `prepare` runs in a thread. A content for which `is_pinned` is true is loaded
+    without being asked for, and takes none of the capacity.
     """
 
     def __init__(
         self,
         worker: Worker,
         kind: Kind,
-        prepare: Callable[[Version], T],
+        prepare: Callable[[bytes], T],
         capacity: int,
         items: MutableMapping[str, T | None] | None = None,
+        is_pinned: Callable[[bytes], bool] | None = None,
     ) -> None:
         self._worker, self._kind, self._prepare = worker, kind, prepare
+        self._is_pinned = is_pinned
+        self.has_all_pinned = is_pinned is None
         self._items: MutableMapping[str, T | None] = {} if items is None else items
         self._known, self._unknown = _Capacity(capacity), _Capacity(_MOST_UNKNOWN)
         self._position: _Position | None = None  # no item is older than this
@@ -87,7 +103,7 @@ class VersionCache(Generic[T]):
         )
         worker.component(VersionCaches).add(self)
         worker.on_reset(self._forget)
-        worker.repeat(self.catch_up, pause=_PAUSE_SECONDS)
+        worker.repeat(self.catch_up, pause=_PAUSE_SECONDS, ready=lambda: self.has_all_pinned)
 
     def find(self, ids: Iterable[str]) -> list[T | None] | None:
         """An item for each id, with None for an unknown one. Or None, if `load` is needed."""
@@ -128,10 +144,12 @@ class VersionCache(Generic[T]):
                     self._worker.reset()
                     continue
                 self._being_read -= changes.ids
-                await self._renew({name for name in changes.ids if name in self._items})
+                stale = changes.ids - await self._pin(changes.pinned, resets)
+                await self._renew({name for name in stale if name in self._items})
                 if self._worker.resets == resets:
                     self._position = changes.through
                     if not changes.has_more:
+                        self.has_all_pinned = True
                         return
 
     def _changes(self, connection: Connection, after: _Position | None) -> _Changes | None:
@@ -140,14 +158,36 @@ class VersionCache(Generic[T]):
             return None
         last = store.last_revision(connection)
         if after and after.revision == last:
-            return _Changes(set(), after, has_more=False)
-        start = after.revision if after else last
+            return _Changes(set(), [], after, has_more=False)
+        start = after.revision if after else 0 if self._is_pinned else last
         end = min(last, start + _REVISIONS_AT_ONCE)
         through = _Position(end, store.revision_time(connection, end))
-        return _Changes(store.changed(connection, self._kind, start, end), through, end < last)
+        ids, pinned = store.changed(connection, self._kind, start, end), []
+        if ids and self._is_pinned:
+            contents = store.current_contents(connection, self._kind, start, end)
+            pinned = list(filter(self._is_pinned, contents))
+        return _Changes(ids, pinned, through, end < last)
+
+    async def _pin(self, contents: list[bytes], resets: int) -> set[str]:
+        """Takes in pinned contents, and returns their ids."""
+        if not contents:
+            return set()
+        items = await self._executor.run(lambda: dict(filter(None, map(self._named, contents))))
+        for names in chunked(items, _PINNED_AT_ONCE):
+            for name in names if self._worker.resets == resets else ():
+                self._put(name, items[name], None)
+            await asyncio.sleep(0)
+        return set(items)
+
+    def _named(self, content: bytes) -> tuple[str, T] | None:
+        try:
+            return _read_id(content).id, self._prepare(content)
+        except Exception:  # it is left to `_prepared` to say which, when it is asked for
+            log.exception("damaged version")
+            return None
 
     def _forget(self) -> None:
-        self._position = None
+        self._position, self.has_all_pinned = None, self._is_pinned is None
         self._being_read.clear()
         for name in list(self._items):
             self._remove(name)
@@ -178,9 +218,9 @@ class VersionCache(Generic[T]):
                         self._put(name, item, size)
             return loaded
 
-    async def _read(self, ids: Collection[str]) -> dict[str, tuple[T | None, int]]:
-        """Each id's item, and how many places it takes: none, if it is unknown."""
-        unknown: dict[str, tuple[T | None, int]] = dict.fromkeys(ids, (None, 0))
+    async def _read(self, ids: Collection[str]) -> dict[str, tuple[T | None, int | None]]:
+        """Each id's item, and how many places it takes: 0 if it is unknown, and None if pinned."""
+        unknown: dict[str, tuple[T | None, int | None]] = dict.fromkeys(ids, (None, 0))
         if not any(map(is_id, ids)):
             return unknown
         query = partial(store.current, kind=self._kind, ids=ids)
@@ -191,17 +231,23 @@ class VersionCache(Generic[T]):
             lambda: {n: self._prepared(found[n]) for n in found}
         )
 
-    def _prepared(self, version: Version) -> tuple[T | None, int]:
+    def _prepared(self, version: Version) -> tuple[T | None, int | None]:
+        content = version.content
         try:
-            return self._prepare(version), 1 + len(version.content) // _BYTES_PER_PLACE
+            is_pinned = self._is_pinned and self._is_pinned(content)
+            return self._prepare(content), None if is_pinned else 1 + len(
+                content
+            ) // _BYTES_PER_PLACE
         except Exception:  # one damaged row must not stop every auction that names it
             log.exception("damaged version", extra={"fields": {self._kind: version.id}})
             return None, 0
 
-    def _put(self, name: str, item: T | None, size: int) -> None:
+    def _put(self, name: str, item: T | None, size: int | None) -> None:
         self._known.remove(name)
         self._unknown.remove(name)
         self._items[name] = item
+        if size is None:
+            return
         for oldest in self._known.add(name, size) if size else self._unknown.add(name, 1):
             del self._items[oldest]
 

@@ -1,9 +1,10 @@
-"""Writes one campaign or ad, for a route or a form."""
+"""Writes one campaign, ad or placement, for a route or a form."""
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 from functools import partial
 from typing import NamedTuple
 
+import msgspec
 from sqlalchemy import Connection
 
 from app.budgets.progress import lock_and_find_billed
@@ -12,20 +13,25 @@ from app.campaigns.cache import VersionCaches
 from app.campaigns.models import (
     AdContent,
     CampaignContent,
+    Content,
     Fields,
     Kind,
+    PlacementContent,
     Version,
     ad_fields,
     campaign_fields,
     merge_patch,
+    placement_fields,
     read_ad,
     read_campaign,
+    read_placement,
 )
 from app.campaigns.validation import (
     Validator,
     id_fault,
     revise_ad,
     revise_campaign,
+    revise_placement,
     to_struct,
     zone_fault,
 )
@@ -43,7 +49,7 @@ _READ_ONLY_FIELDS |= {"spent_today", "spent_total", "pace", "state", "held_back"
 
 
 class Edit(NamedTuple):
-    """A request to create or change one campaign or ad."""
+    """A request to create or change one campaign, ad or placement."""
 
     kind: Kind
     id: str
@@ -88,8 +94,7 @@ def apply(connection: Connection, edit: Edit, settings: Settings) -> EditResult:
     if str(edit.fields.get("id", edit.id)) != edit.id:
         raise InvalidError.at("/id", f"This is not the path's id, {quote(edit.id)}. Leave it out.")
     fields = {name: value for name, value in edit.fields.items() if name not in _READ_ONLY_FIELDS}
-    revise = _next_ad if edit.kind == "ad" else _next_campaign
-    content = revise(connection, edit._replace(fields=fields), stored, settings)
+    content = _NEXT_VERSION[edit.kind](connection, edit._replace(fields=fields), stored, settings)
     if stored and content.version == stored.version:
         return EditResult(stored, created=False)
     pending = store.PendingVersion.of(content, clock.now(), edit.key_id)
@@ -126,8 +131,23 @@ def _next_ad(
     return revise_ad(edit.id, before, sent, advertiser, settings)
 
 
+def _next_placement(
+    connection: Connection, edit: Edit, stored: Version | None, settings: Settings
+) -> PlacementContent:
+    before = read_placement(stored.content) if stored else None
+    base = msgspec.to_builtins(placement_fields(before)) if before and edit.merge else {}
+    return revise_placement(edit.id, before, merge_patch(base, edit.fields), settings)
+
+
 def _advertiser_of(connection: Connection, campaign: str) -> str:
     if found := store.current(connection, "campaign", [campaign]):
         return read_campaign(found[campaign].content).advertiser
     detail = f"No campaign has the id {quote(campaign)}. Make the campaign before its ads."
     raise InvalidError.at("/campaign", detail)
+
+
+_NEXT_VERSION: dict[Kind, Callable[[Connection, Edit, Version | None, Settings], Content]] = {
+    "campaign": _next_campaign,
+    "ad": _next_ad,
+    "placement": _next_placement,
+}

@@ -1,4 +1,4 @@
-"""Versions of campaigns and ads: as they are stored and hashed, and in their API form."""
+"""Versions of campaigns, ads and placements: as they are stored, and in their API form."""
 
 import sys
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
@@ -8,15 +8,18 @@ from msgspec import Struct
 
 from app.core import clock
 from app.core.money import from_nanos
+from clearslot.wire.auctions import Slot
 from clearslot.wire.campaigns import AdPatch, StoredAd, StoredCampaign
+from clearslot.wire.fields import Pricing
+from clearslot.wire.placements import PlacementPatch, StoredPlacement
 
-Kind: TypeAlias = Literal["campaign", "ad"]
+Kind: TypeAlias = Literal["campaign", "ad", "placement"]
 Points: TypeAlias = list[tuple[float, float]]  # sorted by price
-Fields: TypeAlias = dict[str, Any]  # a campaign or an ad as the API spells it
+Fields: TypeAlias = dict[str, Any]  # a campaign, an ad or a placement as the API spells it
 
 
 class Version(NamedTuple):
-    """One stored version of a campaign or an ad. `content` is the JSON that gets sealed."""
+    """One version of a campaign, an ad or a placement. `content` is the JSON that gets sealed."""
 
     kind: Kind
     id: str
@@ -65,18 +68,38 @@ class AdContent(Struct, frozen=True, omit_defaults=True, gc=False):
     believed_ctr: float | dict[str, float] | None = None
     min_price: float | None = None
     group: str | None = None
+    product: str | None = None
+    keywords: list[str] | None = None  # as they were written; no list is ever empty
+    categories: list[str] | None = None
+    placements: list[str] | None = None
 
 
-Content: TypeAlias = CampaignContent | AdContent
+class PlacementContent(Struct, frozen=True, gc=False):
+    """What one version of a placement says."""
+
+    kind: ClassVar[Kind] = "placement"
+
+    id: str
+    version: int
+    slots: list[Slot]
+    currency: str
+    pricing: list[Pricing]
+    default_ctr: float
+
+
+Content: TypeAlias = CampaignContent | AdContent | PlacementContent
+
+TARGETING_FIELDS = "product", "keywords", "categories", "placements"
 
 read_campaign = msgspec.json.Decoder(CampaignContent).decode
 read_ad = msgspec.json.Decoder(AdContent).decode
+read_placement = msgspec.json.Decoder(PlacementContent).decode
 # An ad's defaults are left out of what is stored, so they can never change.
 _encode = msgspec.json.Encoder(order="deterministic").encode
 
 
 def version_of(content: Content, created_at: int, key_id: str | None = None) -> Version:
-    """Encode a campaign or an ad as the version to store."""
+    """Encode a campaign, an ad or a placement as the version to store."""
     if isinstance(content, AdContent):  # msgspec knows a default by identity, not by equality
         content = msgspec.structs.replace(content, status=sys.intern(content.status))
     return Version(content.kind, content.id, content.version, created_at, key_id, _encode(content))
@@ -104,6 +127,11 @@ def ad_fields(ad: AdContent) -> Fields:
     return {name: getattr(ad, name) for name in AdPatch.__struct_fields__}
 
 
+def placement_fields(placement: PlacementContent) -> Fields:
+    """Convert a stored placement to the fields that a request would send for it."""
+    return {name: getattr(placement, name) for name in PlacementPatch.__struct_fields__}
+
+
 def stored_campaign(version: Version) -> StoredCampaign:
     """Convert a version to the campaign that the API returns."""
     return StoredCampaign(
@@ -115,6 +143,12 @@ def stored_ad(version: Version) -> StoredAd:
     """Convert a version to the ad that the API returns."""
     ad = read_ad(version.content)
     return StoredAd(**_version_fields(version), **ad_fields(ad), advertiser=ad.advertiser)
+
+
+def stored_placement(version: Version) -> StoredPlacement:
+    """Convert a version to the placement that the API returns."""
+    fields = placement_fields(read_placement(version.content))
+    return StoredPlacement(**_version_fields(version), **fields)
 
 
 def merge_patch(fields: Fields, patch: Fields) -> Fields:

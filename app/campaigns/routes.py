@@ -1,4 +1,4 @@
-"""The routes of campaigns and ads, including the import and export of CSV."""
+"""The routes of campaigns, ads and placements, including the import and export of CSV."""
 
 import re
 from collections.abc import Container, Mapping
@@ -14,7 +14,7 @@ from app.budgets.progress import with_progress
 from app.campaigns import store
 from app.campaigns.cache import VersionCaches
 from app.campaigns.editing import Edit, Editor
-from app.campaigns.models import Kind, stored_ad, stored_campaign
+from app.campaigns.models import Kind, stored_ad, stored_campaign, stored_placement
 from app.campaigns.spreadsheets.export import export
 from app.campaigns.spreadsheets.importing import ImportOptions
 from app.campaigns.spreadsheets.service import Importer
@@ -39,6 +39,7 @@ from clearslot.wire.campaigns import (
     StoredAd,
     StoredCampaign,
 )
+from clearslot.wire.placements import Placement, PlacementPage, PlacementPatch, StoredPlacement
 
 # A proxy that compresses an answer marks its tag as weak, and a shell may strip the quotes.
 _match_etag = re.compile(r'(?:W/)?("?)([0-9]{1,18})\1').fullmatch
@@ -55,7 +56,10 @@ _NOT_FOUND = {404: "None has this id."}
 router = APIRouter(prefix="/v1", tags=["Campaigns"])
 
 _CAMPAIGN_EXAMPLE = {"advertiser": "acme", "daily_budget": 50, "time_zone": "Europe/Paris"}
-_AD_EXAMPLE = {"campaign": "acme-winter", "pricing": "cpc", "value": 1.5, "max_price": 1.2}
+_AD_EXAMPLE = {"campaign": "acme-winter", "pricing": "cpc", "value": 1.5, "keywords": ["boots"]}
+_PLACEMENT_EXAMPLE = {
+    "slots": [{"id": "1", "floor_cpc": 0.1}, {"id": "2", "floor_cpc": 0.1, "position_factor": 0.7}]
+}
 _CSV_EXAMPLE = (
     "ad,campaign,advertiser,pricing,value,daily_budget\nsku-17,acme-winter,acme,cpc,1.5,50\n"
 )
@@ -119,15 +123,15 @@ def _reading(answer: Content, description: str, *, by_id: bool = False) -> dict[
 async def _write(
     request: Request, kind: Kind, name: str, expected_versions: Container[int] | None
 ) -> Response:
-    """Handle a PUT or PATCH of a campaign or an ad."""
+    """Handle a PUT or PATCH of a campaign, an ad or a placement."""
     worker = worker_of(request)
     body = await read_body(request, min(LARGEST_BODY, worker.settings.max_body_bytes))
     fields = await worker.by_size(len(body), partial(read_fields, body))
     merge, key_id = request.method == "PATCH", request.scope.get("key_id")
     edit = Edit(kind, name, fields, merge, expected_versions, key_id)
     version, created = await worker.component(Editor).apply(edit)
-    answer = stored_ad(version) if kind == "ad" else stored_campaign(version)
-    return _response_with_etag(answer, version.version, 201 if created else 200)
+    answer = {"campaign": stored_campaign, "ad": stored_ad, "placement": stored_placement}[kind]
+    return _response_with_etag(answer(version), version.version, 201 if created else 200)
 
 
 def _response_with_etag(answer: object, version: int, status: int = 200) -> Response:
@@ -307,6 +311,63 @@ async def list_ad_versions(
     query = partial(store.history, kind="ad", name=name, limit=limit, cursor=cursor)
     versions, next_cursor = await worker_of(request).read(query)
     return json_response(AdPage(list(map(stored_ad, versions)), next_cursor))
+
+
+@router.put(
+    "/placements/{id}",
+    summary="Make or replace a placement",
+    **_writing(StoredPlacement, Placement, _PLACEMENT_EXAMPLE, creates=True),
+)
+async def put_placement(
+    request: Request, name: Id, expected_versions: ExpectedVersions
+) -> Response:
+    """An auction that names it needs no slots, and finds its own ads. Needs the `manage` role."""
+    return await _write(request, "placement", name, expected_versions)
+
+
+@router.patch(
+    "/placements/{id}",
+    summary="Change a placement",
+    **_writing(StoredPlacement, PlacementPatch, {"default_ctr": 0.03}),
+)
+async def patch_placement(
+    request: Request, name: Id, expected_versions: ExpectedVersions
+) -> Response:
+    """Send only what changes, as a JSON Merge Patch (RFC 7396). Needs the `manage` role."""
+    return await _write(request, "placement", name, expected_versions)
+
+
+@router.get("/placements", summary="List placements", **_reading(PlacementPage, "One page."))
+async def list_placements(request: Request, limit: Limit = 50, cursor: Cursor = None) -> Response:
+    """In order of id. Needs the `manage` or `audit` role."""
+    query = partial(store.page, kind="placement", filters=Filter(), limit=limit, cursor=cursor)
+    versions, next_cursor = await worker_of(request).read(query)
+    return json_response(PlacementPage(list(map(stored_placement, versions)), next_cursor))
+
+
+@router.get(
+    "/placements/{id}",
+    summary="Fetch a placement",
+    **_reading(StoredPlacement, "The current version.", by_id=True),
+)
+async def fetch_placement(request: Request, name: Id) -> Response:
+    """Needs the `manage` or `audit` role."""
+    version = await worker_of(request).read(partial(store.fetch, kind="placement", name=name))
+    return _response_with_etag(stored_placement(version), version.version)
+
+
+@router.get(
+    "/placements/{id}/versions",
+    summary="List a placement's versions",
+    **_reading(PlacementPage, "One page.", by_id=True),
+)
+async def list_placement_versions(
+    request: Request, name: Id, limit: Limit = 50, cursor: Cursor = None
+) -> Response:
+    """Newest first, each with its time and key. Needs the `manage` or `audit` role."""
+    query = partial(store.history, kind="placement", name=name, limit=limit, cursor=cursor)
+    versions, next_cursor = await worker_of(request).read(query)
+    return json_response(PlacementPage(list(map(stored_placement, versions)), next_cursor))
 
 
 feature = Feature(router, [VersionCaches, Editor, Importer])

@@ -1,4 +1,4 @@
-"""Reads and appends the versions of campaigns and ads."""
+"""Reads and appends the versions of campaigns, ads and placements."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 from more_itertools import chunked
 from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
-from app.campaigns.models import AdContent, Content, Kind, Version, version_of
+from app.campaigns.models import AdContent, Content, Kind, PlacementContent, Version, version_of
 from app.campaigns.tables import latest, versions
 from app.core.errors import InvalidError, NotFoundError
 from app.core.text import is_id, quote
@@ -96,6 +96,16 @@ def changed(connection: Connection, kind: Kind, after: int, through: int) -> set
     return set((connection.scalar(query) or "").split())
 
 
+def current_contents(connection: Connection, kind: Kind, after: int, through: int) -> list[bytes]:
+    """Fetch the contents of those revisions from `after` + 1 to `through` that are current."""
+    source = (
+        f"(SELECT content FROM {versions} v WHERE revision > {after:d} AND revision <= {through:d}"
+        f" AND kind = '{kind}' AND revision ="
+        f" (SELECT revision FROM {latest} l WHERE l.kind = v.kind AND l.id = v.id)) found"
+    )
+    return bulk.select_lines(connection, versions.c.content, source, {})
+
+
 def _chunks(ids: Iterable[str]) -> Iterator[list[str]]:
     valid = filter(is_id, set(ids))  # PostgreSQL would refuse some other texts
     return chunked(sorted(valid), _BATCH_SIZE)
@@ -112,8 +122,10 @@ class PendingVersion(NamedTuple):
 
     @classmethod
     def of(cls, content: Content, created_at: int, key_id: str | None = None) -> Self:
-        campaign = content.campaign if isinstance(content, AdContent) else None
         version = version_of(content, created_at, key_id)
+        if isinstance(content, PlacementContent):
+            return cls(version, "", None, "active", version_leaf(*version))
+        campaign = content.campaign if isinstance(content, AdContent) else None
         return cls(version, content.advertiser, campaign, content.status, version_leaf(*version))
 
 

@@ -1,4 +1,4 @@
-"""Validates the fields of a campaign or an ad, and makes its next version from them."""
+"""Validates the fields of a campaign, an ad or a placement, and makes its next version."""
 
 import json
 import re
@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
-from app.campaigns.bid_rules import curve_fault, points_fault, rate_fault
-from app.campaigns.models import AdContent, CampaignContent, Fields
+from app.campaigns.bid_rules import curve_fault, points_fault, rate_fault, slot_faults
+from app.campaigns.keywords import keyword_fault
+from app.campaigns.models import AdContent, CampaignContent, Fields, PlacementContent
 from app.core import clock
 from app.core.decoding import parse_loosely, read
 from app.core.errors import InvalidError, MalformedError
@@ -18,6 +19,7 @@ from app.core.settings import Settings
 from app.core.text import CURRENCY_RULE, ID_RULE, child, has_control, is_currency, is_id, quote
 from clearslot.wire.campaigns import Ad, Campaign
 from clearslot.wire.fields import LONGEST_NAME
+from clearslot.wire.placements import Placement
 from clearslot.wire.problems import Fault
 
 Body = TypeVar("Body")
@@ -26,10 +28,12 @@ Value = TypeVar("Value")
 BUDGETS = ("daily_budget", "total_budget")
 LARGEST_BUDGET = 9_000_000_000  # its billionths fit in 64 bits
 
+DEFAULT_CTR, LEAST_CTR = 0.02, 1e-9
+
 _NANO = Decimal("1e-9")
 _is_decimal = re.compile(r"[+-]?(\d{1,99}(\.\d{0,99})?|\.\d{1,99})([eE][+-]?\d{1,4})?", re.ASCII)
 
-Revised = TypeVar("Revised", CampaignContent, AdContent)
+Revised = TypeVar("Revised", CampaignContent, AdContent, PlacementContent)
 
 OFFERS = ("value", "utility", "slot_utilities")
 
@@ -70,6 +74,15 @@ class Validator:
             self.faults.append(Fault(f"/{field}", error.faults[0].detail))
             return None
 
+    def read_each(
+        self, field: str, reader: Callable[[Any], str], values: list[Any] | None
+    ) -> list[str] | None:
+        """Parse a list's items, and drop those that repeat. Return None for an empty list."""
+        if not values:
+            return None
+        items = (self.read(f"{field}/{n}", reader, value) for n, value in enumerate(values))
+        return list(dict.fromkeys(filter(None, items)))
+
     def require_unchanged(self, field: str, stored: str, sent: str | None, advice: str) -> None:
         """Record a fault if a request changes a field that is fixed once it is stored."""
         if sent is not None and sent != stored:
@@ -82,7 +95,7 @@ class Validator:
 
 
 def read_name(value: str | int) -> str:
-    """Validate the name of an advertiser or a group, which may be sent as a number."""
+    """Validate the name of an advertiser, a group or a product, which may be sent as a number."""
     name = str(value)
     if has_control(name):
         raise InvalidError.at(
@@ -91,6 +104,19 @@ def read_name(value: str | int) -> str:
     if len(name) > LONGEST_NAME:
         raise InvalidError.at("", f"This has {len(name):,} digits. The limit is {LONGEST_NAME}.")
     return name
+
+
+def read_keyword(value: str | int) -> str:
+    keyword = " ".join(str(value).split())
+    if fault := "has a control character" if has_control(keyword) else keyword_fault(keyword):
+        raise InvalidError.at("", f"The keyword {quote(keyword)} {fault}.")
+    return keyword
+
+
+def read_id(value: str | int) -> str:
+    if fault := id_fault("", str(value)):
+        raise InvalidError.of([fault])
+    return str(value)
 
 
 def read_currency(text: str) -> str:
@@ -195,6 +221,10 @@ def revise_ad(
         believed_ctr=None if (rates := _without_nulls(sent.believed_ctr)) == {} else rates,
         min_price=sent.min_price,
         group=validator.read("group", read_name, sent.group),
+        product=validator.read("product", read_name, sent.product),
+        keywords=validator.read_each("keywords", read_keyword, sent.keywords),
+        categories=validator.read_each("categories", read_name, sent.categories),
+        placements=validator.read_each("placements", read_id, sent.placements),
     )
     if before:
         validator.require_unchanged(
@@ -205,6 +235,40 @@ def revise_ad(
     validator.faults += filter(None, _limit_faults(ad, before, settings))
     validator.raise_if_any()
     return _with_version_number(ad, before)
+
+
+def revise_placement(
+    name: str, before: PlacementContent | None, fields: Fields, settings: Settings
+) -> PlacementContent:
+    """Validate a placement's full fields and build its next version, or return `before`."""
+    sent, validator = to_struct(fields, Placement), Validator()
+    currency = validator.read("currency", read_currency, sent.currency)
+    placement = PlacementContent(
+        id=name,
+        version=before.version if before else 1,
+        slots=[replace(slot, id=slot.name) for slot in sent.slots],
+        currency=before.currency if before else currency or settings.currency,
+        pricing=sorted(set(sent.pricing or ["cpc"])),
+        default_ctr=DEFAULT_CTR if sent.default_ctr is None else sent.default_ctr,
+    )
+    if before:
+        validator.require_unchanged("currency", before.currency, currency, "Make a new placement.")
+    validator.faults += _placement_faults(placement, settings)
+    validator.raise_if_any()
+    return _with_version_number(placement, before)
+
+
+def _placement_faults(placement: PlacementContent, limits: Settings) -> Iterator[Fault]:
+    if (count := len(placement.slots)) > limits.max_slots:
+        yield Fault("/slots", f"There are {count:,} slots. The limit is {limits.max_slots:,}.")
+        return
+    yield from slot_faults(placement.slots, "A placement needs at least one slot.")
+    for index, slot in enumerate(placement.slots if "cpm" in placement.pricing else ()):
+        if slot.floor_cpc and not slot.floor_cpm:
+            detail = "A floor per click does not hold a cpm ad. Give this slot a floor_cpm too."
+            yield Fault(f"/slots/{index}/floor_cpm", detail)
+    if placement.default_ctr < LEAST_CTR:
+        yield Fault("/default_ctr", f"This must be at least {LEAST_CTR:g}, or no ad could win.")
 
 
 def id_fault(pointer: str, name: str) -> Fault | None:

@@ -127,6 +127,10 @@ def parse_loosely(body: bytes) -> Any:
         raise MalformedError("The body is nested too deeply, or has too long a number.") from None
 
 
+# "too_large" is a hint for a number past its limit. "any_text" lets half a character through.
+_Extras = dict[str, Any]
+
+
 class _CoercionError(Exception):
     """A value cannot be coerced to its field's type. The message is for the user."""
 
@@ -142,7 +146,7 @@ def _coerce(value: Any, shape: inspect.Type, pointer: str, faults: list[Fault]) 
         return None
 
 
-def _best_member(value: Any, shape: inspect.Type) -> tuple[inspect.Type, str]:
+def _best_member(value: Any, shape: inspect.Type) -> tuple[inspect.Type, _Extras]:
     """Choose the member of a union that is closest to the value, so that "1.50" stays text."""
     options = _union_members(shape)
     fitting = [option for option in options if type(value) in _accepted_types(option[0])]
@@ -152,13 +156,15 @@ def _best_member(value: Any, shape: inspect.Type) -> tuple[inspect.Type, str]:
     return min(fitting, key=lambda option: _accepted_types(option[0]).index(type(value)))
 
 
-def _union_members(shape: inspect.Type, hint: str = "") -> list[tuple[inspect.Type, str]]:
-    """List the types that a field accepts, each with its hint for a number that is too large."""
+def _union_members(
+    shape: inspect.Type, extras: _Extras | None = None
+) -> list[tuple[inspect.Type, _Extras]]:
+    """List the types that a field accepts, each with the `extra` of its `Meta`."""
     if isinstance(shape, inspect.Metadata):
-        return _union_members(shape.type, (shape.extra or {}).get("too_large", hint))
+        return _union_members(shape.type, shape.extra or extras)
     if isinstance(shape, inspect.UnionType):
-        return [option for member in shape.types for option in _union_members(member, hint)]
-    return [(shape, hint)]
+        return [option for member in shape.types for option in _union_members(member, extras)]
+    return [(shape, extras or {})]
 
 
 def _accepted_types(shape: inspect.Type) -> tuple[type, ...]:
@@ -172,13 +178,17 @@ def _describe(shape: inspect.Type) -> str:
 
 
 def _coerce_to(
-    value: Any, shape: inspect.Type, hint: str, pointer: str, faults: list[Fault]
+    value: Any, shape: inspect.Type, extras: _Extras, pointer: str, faults: list[Fault]
 ) -> Any:
     match shape:
         case inspect.FloatType() | inspect.IntType():
-            return _coerce_number(value, shape, hint)
+            return _coerce_number(value, shape, extras.get("too_large", ""))
         case inspect.StrType():
-            return _check_text(value, shape)
+            return (
+                SURROGATE.sub("\ufffd", value)
+                if "any_text" in extras
+                else _check_text(value, shape)
+            )
         case inspect.LiteralType():
             return _coerce_choice(value, shape.values)
         case inspect.BoolType():

@@ -94,6 +94,10 @@ class InvalidError(ClearslotError):
         return cls.of([Fault(pointer, detail)])
 
 
+class UnknownPlacementError(InvalidError):
+    """The worker has no such placement, though another may just have made it."""
+
+
 class WorkLimitError(InvalidError):
     reason = "over_budget"
 

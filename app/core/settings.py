@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import Stemmer
 from pydantic import (
     BeforeValidator,
     Field,
@@ -17,6 +18,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from app.core.clock import DAY, MINUTE
 from app.core.errors import ClearslotError
+from app.core.text import suggest
 
 PREFIX = "CLEARSLOT_"
 DEFAULT_PENDING_TIME = 15 * MINUTE  # most clicks come within minutes of their page
@@ -37,6 +39,7 @@ class Settings(BaseSettings):
     log_level: Annotated[Literal["info", "warning", "error"], BeforeValidator(str.lower)] = "info"
 
     currency: Annotated[str, StringConstraints(pattern="^[A-Za-z]{3}$", to_upper=True)] = "USD"
+    language: str = "english"
     event_window_days: Annotated[float, Field(gt=0, le=36500)] = 7
     pending_minutes: Annotated[float, Field(gt=0, le=1440)] = DEFAULT_PENDING_TIME / MINUTE
 
@@ -60,6 +63,14 @@ class Settings(BaseSettings):
     def _ignore_service_link(cls, value: object) -> object:
         """Kubernetes and Docker's links put the address of a service named clearslot here."""
         return cls.model_fields["port"].default if _is_service_link(str(value)) else value
+
+    @field_validator("language")
+    @classmethod
+    def _known_language(cls, name: str) -> str:
+        known = [*Stemmer.algorithms(), "none"]
+        if name.strip().lower() not in known:
+            raise ValueError(f"Snowball has no stemmer of this name. {suggest(name, known)[:-1]}")
+        return name.strip().lower()
 
     @property
     def event_window(self) -> int:

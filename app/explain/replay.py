@@ -121,7 +121,8 @@ class _OutcomeChecks:
     def __init__(
         self, record: Record, participants: Participants, stored: list[StoredSlot]
     ) -> None:
-        self.stored = stored
+        placement = participants.request.placement
+        self.stored, self.placement = stored, placement.id if placement else None
         self.limit = WorkLimit(REPLAY_STEPS)
         self.clearing = solve(participants, self.limit, record.seed, record.engine, screened=False)
         self.bids = list(map(participants.source, self.clearing.rows))
@@ -158,6 +159,8 @@ class _OutcomeChecks:
                 (stored.id, "ctr", won.ctr, expected.ctr),
                 (stored.id, "ad", won.ad, bid.ad),
                 (stored.id, "campaign", won.campaign, campaign),
+                (stored.id, "product", won.product, getattr(bid, "product", None)),
+                (stored.id, "placement", won.placement, self.placement),
             ]
         for place, field, recorded, sent in pairs:
             if recorded != sent:

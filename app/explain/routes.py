@@ -9,9 +9,8 @@ from fastapi import APIRouter, Query, Request, Response
 from app.access.authorization import AUDIT, SERVE_OR_AUDIT
 from app.auctions import examples, store
 from app.auctions.ad_cache import AdCache
-from app.auctions.participants import participants_of
+from app.auctions.clearing import new_participants
 from app.auctions.record import Record
-from app.auctions.request import read_request
 from app.explain.explanation import Analysis
 from app.explain.replay import replay
 from app.web.bodies import json_response, read_body
@@ -20,6 +19,7 @@ from app.web.parameters import KNOWN_QUERY, AuctionId
 from app.web.worker import BoundedExecutor, Feature, Worker, worker_of
 from clearslot.wire.auctions import Auction
 from clearslot.wire.audits import Comparison, Explanation, Replay, Simulation
+from engine.ads import WorkLimit
 
 
 def replay_executor(worker: Worker) -> BoundedExecutor:
@@ -83,12 +83,13 @@ async def compare_auction(request: Request, auction_id: AuctionId) -> Response:
 async def simulate(request: Request) -> Response:
     """Nothing is stored and nothing can be billed. Needs either role."""
     worker, body = worker_of(request), await read_body(request)
-    settings = worker.settings
-    auction = await worker.by_size(len(body), partial(read_request, body, settings))
-    eligible = await worker.component(AdCache).load(auction) if auction.names_stored else None
+    settings, ads = worker.settings, worker.component(AdCache)
+    auction = await ads.read(body)
+    eligible = await ads.load(auction) if auction.names_stored else None
 
     def answer() -> Response:
-        analysis = Analysis(participants_of(auction, eligible), settings.solver_budget)
+        participants, seed = new_participants(auction, eligible, WorkLimit(settings.solver_budget))
+        analysis = Analysis(participants, settings.solver_budget, seed)
         return json_response(analysis.simulation(settings.currency))
 
     return await worker.component(replay_executor).run(answer)

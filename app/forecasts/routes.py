@@ -1,19 +1,20 @@
-"""The route that forecasts what other values would win for an ad."""
+"""The routes that say what other values would win for an ad, and why it does not show."""
 
 from functools import partial
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Request, Response
+from fastapi import APIRouter, Path, Query, Request, Response
 
 from app.access.authorization import MANAGE_OR_AUDIT, Authorizer
 from app.access.roles import Role
 from app.core.errors import ForbiddenError
+from app.forecasts.diagnosis import TrialSearch, diagnose
 from app.forecasts.landscape import landscape_of
 from app.web.bodies import json_response
 from app.web.openapi import documented
 from app.web.parameters import KNOWN_QUERY, InPeriod
 from app.web.worker import BoundedExecutor, Feature, Worker, worker_of
-from clearslot.wire.forecasts import Landscape
+from clearslot.wire.forecasts import Diagnosis, Landscape
 
 
 def forecast_executor(worker: Worker) -> BoundedExecutor:
@@ -42,6 +43,27 @@ async def get_landscape(
     worker, hide_prices = worker_of(request), not await _may_see_bids(request)
     work = partial(landscape_of, worker.database, name, period, hide_prices=hide_prices)
     return json_response(await worker.component(forecast_executor).run(work))
+
+
+@router.get(
+    "/ads/{id}/diagnosis",
+    summary="See why an ad is not showing",
+    dependencies=[MANAGE_OR_AUDIT, KNOWN_QUERY],
+    **documented({200: (Diagnosis, "The reason, and the value that would win.")}, errors=[404]),
+)
+async def get_diagnosis(
+    request: Request,
+    name: Annotated[str, Path(alias="id", description="The ad's id.")],
+    placement: Annotated[str, Query(description="The placement's id.")],
+    query: Annotated[str | None, Query(description="What a shopper might type.")] = None,
+    category: Annotated[str | None, Query(description="What the page is about.")] = None,
+) -> Response:
+    """Tries the search now, with the ad's own product among its `products`, and stores nothing.
+    Needs the `manage` or `audit` role. Without `audit`, the value is rounded up to two digits.
+    """
+    worker, hide_prices = worker_of(request), not await _may_see_bids(request)
+    search, executor = TrialSearch(placement, query, category), worker.component(forecast_executor)
+    return json_response(await diagnose(worker, executor, name, search, hide_prices=hide_prices))
 
 
 async def _may_see_bids(request: Request) -> bool:

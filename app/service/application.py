@@ -44,6 +44,7 @@ def create_app() -> RequestMiddleware:
             for feature in FEATURES:
                 for component in feature.components:
                     worker.component(component)
+            await worker.load()
             yield {"worker": worker}
 
     app: FastAPI = FastAPIOffline(

@@ -208,7 +208,7 @@ class _SimulatedWorker:
         store.append(connection, [pending])
         if isinstance(content, AdContent):
             self._ads[content.id] = pack_ad(pending.version.content)
-        else:
+        elif isinstance(content, CampaignContent):
             new = CampaignTracker(content, self._settings.pending_time)
             self._trackers.setdefault(content.id, new).update_campaign(content)
 

@@ -37,7 +37,8 @@ async def alive() -> Response:
     **documented({200: (Health, "Ready.")}, errors=[503], guarded=False),
 )
 async def ready(request: Request) -> Response:
-    """The worker can write to the database. It answers nothing until its kernel is warm."""
+    """The worker can write to the database. It answers nothing until it has loaded its ads."""
+    await worker_of(request).require_ready()
     # The probe goes through the auctions' writer, so it fails exactly when they would.
     await worker_of(request).writer.write(_probe, [None])
     return json_response(Health())

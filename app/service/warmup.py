@@ -3,15 +3,22 @@
 import gc
 
 import msgspec
+import numpy as np
 
 from app.auctions.ad_cache import eligible_among
+from app.auctions.ad_table import AdTable, pack_ad
 from app.auctions.clearing import clear_new
 from app.auctions.examples import AUCTIONS, MIXED
 from app.auctions.participants import participants_of
 from app.auctions.request import read_request
+from app.auctions.search import search_of
+from app.campaigns.models import AdContent, version_of
 from app.explain.explanation import Analysis
 from app.explain.replay import replay
-from engine.ads import WorkLimit
+from app.listings.rate_model import WHOLE_PLACEMENT, RateModel
+from app.listings.tokens import Tokenizer
+from clearslot.wire.auctions import Auction
+from engine.ads import WorkLimit, best_rows
 
 
 def warm_up() -> None:
@@ -23,6 +30,21 @@ def warm_up() -> None:
     replay(clear_new(request, "USD", WorkLimit()).record, exact=True)
     among_stored = read_request(msgspec.json.encode(AUCTIONS["stored_ads"]["value"]), None)
     eligible_among(among_stored, [None, None], [None, None], "USD", 0)
+    _search()
+
+
+def _search() -> None:
+    table = AdTable(Tokenizer("none"))
+    ad = AdContent("ad", 1, "campaign", "acme", "cpc", value=1.0, keywords=["boots"])
+    table["ad"] = pack_ad(version_of(ad, 0).content, table.tokenizer)
+    rows = table.columns.rows
+    found, _ = table.index.find(search_of(Auction(query="boots"), table.tokenizer), np.arange(0))
+    table.index.later_twins(rows["listing"][found], np.zeros((1, 1), np.int64))
+    (model := RateModel()).add({WHOLE_PLACEMENT: [1.0, 1.0, 1.0]})
+    model.rates(rows, found, 0.02, 1.0)
+    del table["ad"]
+    mixed = read_request(msgspec.json.encode(MIXED), None)
+    best_rows(mixed.slots, mixed.bids, 0, WorkLimit(), 0, 1)
 
 
 def quiet_collector() -> None:

@@ -176,7 +176,7 @@ def _where(columns: tuple[Column[Any], ...], on_sqlite: bool) -> str:
 def _json_of(columns: tuple[Column[Any], ...], on_sqlite: bool) -> str:
     if on_sqlite:
         rows, other = "json_group_array(json_array({}))", "CAST({0} AS TEXT)"
-        cells = {bytes: "hex({0})", int: "iif(typeof({0}) = 'integer', {0}, NULL)"}
+        cells = {bytes: "hex({0})", float: "{0}", int: "iif(typeof({0}) = 'integer', {0}, NULL)"}
     else:
         rows, other = "json_agg(json_build_array({}))::text", "{0}"
         cells = {bytes: "encode({0}, 'hex')"}

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -24,6 +25,7 @@ Handler = Callable[[Request], Awaitable[Response]]
 log = logging.getLogger("clearslot")
 
 SMALL_BYTES = 64 * 1024  # work on a body up to this size is quicker than a hand-over to a thread
+_READY_POLL_SECONDS = 0.2
 
 
 class BoundedExecutor:
@@ -66,6 +68,7 @@ class Worker:
         self._tasks: list[asyncio.Task[None]] = []
         self._executors: list[BoundedExecutor] = []
         self._on_reset: list[Callable[[], None]] = []
+        self._loaders: list[tuple[asyncio.Event, Callable[[], bool]]] = []
         self.resets = 0
         self._medium = self.new_executor("medium", threads=2, capacity=64)
         self._large = self.new_executor("large", threads=1, capacity=32)
@@ -83,8 +86,18 @@ class Worker:
         self._executors.append(BoundedExecutor(name, threads, capacity))
         return self._executors[-1]
 
-    def repeat(self, task: Callable[[], Awaitable[object]], *, pause: float) -> None:
-        """Runs a task in the background, again and again, until the worker stops."""
+    def repeat(
+        self,
+        task: Callable[[], Awaitable[object]],
+        *,
+        pause: float,
+        ready: Callable[[], bool] | None = None,
+    ) -> None:
+        """Runs a task in the background, again and again, until the worker stops.
+
+        If it loads what auctions need, `ready` says whether it has. Until then it pauses little.
+        """
+        first_turn = asyncio.Event()
 
         async def run_forever() -> None:
             while True:
@@ -94,9 +107,33 @@ class Worker:
                     pass  # the database has logged the cause, and the next turn tries again
                 except Exception:
                     log.exception("unexpected error in a background task")
-                await asyncio.sleep(pause)
+                first_turn.set()
+                steps = math.ceil(pause / _READY_POLL_SECONDS) if ready else 1
+                for _ in range(steps):
+                    await asyncio.sleep(pause / steps)
+                    if ready and not ready():
+                        break
 
         self._tasks.append(asyncio.create_task(run_forever()))
+        if ready:
+            self._loaders.append((first_turn, ready))
+
+    @property
+    def is_ready(self) -> bool:
+        return all(ready() for _, ready in self._loaders)
+
+    async def load(self) -> None:
+        """Returns once each task that loads something has had a turn, which may have failed."""
+        for first_turn, _ in self._loaders:
+            await first_turn.wait()
+
+    async def require_ready(self) -> None:
+        """Waits a little for a worker that is loading again, and else raises UnavailableError."""
+        for _ in range(math.ceil(self.database.timeout / _READY_POLL_SECONDS)):
+            if self.is_ready:
+                return
+            await asyncio.sleep(_READY_POLL_SECONDS)
+        raise UnavailableError("The worker is still loading its ads. Retry shortly.")
 
     def on_reset(self, forget: Callable[[], None]) -> None:
         """Has `forget` called, on the event loop, when the database may have gone back in time.

@@ -6,6 +6,7 @@ from clearslot.wire.auctions import Answer, Auction, Bid, Candidates, Slot
 from clearslot.wire.audits import Replay
 from clearslot.wire.billing import Event, EventResult
 from clearslot.wire.campaigns import Ad, Campaign
+from clearslot.wire.placements import Placement
 
 __all__ = [
     "Ad",
@@ -19,6 +20,7 @@ __all__ = [
     "ClientError",
     "Event",
     "EventResult",
+    "Placement",
     "Replay",
     "Slot",
 ]

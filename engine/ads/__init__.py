@@ -39,6 +39,7 @@ from engine.ads.kernel.packed import (
 from engine.ads.kernel.table import MICROS
 from engine.ads.market import ENGINE_VERSION, FIRST_VERSION
 from engine.ads.mechanisms import MECHANISMS, Mechanism, outcome_under
+from engine.ads.shortlist import best_rows
 from engine.ads.verification import ClaimedSale, Verdict, Verifier, Violation
 from engine.errors import TooLargeError
 from engine.kernel.edges import Array
@@ -77,6 +78,7 @@ __all__ = [
     "Verifier",
     "Violation",
     "WorkLimit",
+    "best_rows",
     "bids_by_nearness",
     "buyer_name",
     "check_bids",

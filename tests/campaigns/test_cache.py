@@ -36,8 +36,8 @@ def write(worker, ids, version=1, value=1.0):
     )
 
 
-def number(version):
-    return read_ad(version.content).version
+def number(content):
+    return read_ad(content).version
 
 
 def test_it_follows_changes_without_being_asked_to_load(in_worker):

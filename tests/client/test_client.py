@@ -35,7 +35,9 @@ def test_every_route_has_a_method_that_takes_its_every_filter(api):
         names = sent.setdefault(method.route, set())
         if method.route[0] == "GET":
             parameters = inspect.signature(method).parameters.values()
-            required = {p.name: "x" for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD}
+            required = {
+                p.name: "x" for p in parameters if p.default is p.empty and p.kind != p.VAR_KEYWORD
+            }
             names.update(method.__wrapped__(**required).query)
     taken = {
         (verb.upper(), re.sub("{.*?}", "{id}", path)): {

@@ -16,7 +16,8 @@ from app.core.text import is_formula, quote
 DecimalMark: TypeAlias = Literal["point", "comma"]
 DateOrder: TypeAlias = Literal["dmy", "mdy"]
 
-NAME_COLUMNS = ("advertiser", "group")
+NAME_COLUMNS = ("advertiser", "group", "product")
+LIST_COLUMNS = ("keywords", "categories", "placements")
 
 _NUMBER_COLUMNS = ("value", "max_price", "min_price", "believed_ctr", *BUDGETS)
 _TIME_COLUMNS = ("starts_at", "ends_at")
@@ -86,6 +87,17 @@ def unescape_cell(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _needs_escape(cell) else _normalize(cell)
 
 
+def join_items(items: Iterable[str]) -> str:
+    """Write a list as one cell. A bar or a backslash inside an item gets a backslash before it."""
+    return escape_cell("|".join(re.sub(r"[|\\]", r"\\\g<0>", item) for item in items))
+
+
+def split_items(cell: str) -> list[str]:
+    """Read a list from one cell, with bars or line breaks between its items."""
+    items = re.findall(r"(?:\\[|\\]|[^|\r\n])+", unescape_cell(cell))
+    return [re.sub(r"\\([|\\])", r"\1", item.strip()) for item in items if not item.isspace()]
+
+
 def _needs_escape(text: str) -> bool:
     bare = text.lstrip("'")
     return is_formula(bare) or _normalize(bare) != bare
@@ -108,6 +120,8 @@ class CellParser:
         """Parse a cell. An empty one is None, and bad text is left for validation to refuse."""
         if column in NAME_COLUMNS:
             return unescape_cell(cell) or None
+        if column in LIST_COLUMNS:
+            return split_items(cell)
         if not (text := clean_cell(cell)):
             return None
         is_json = text.startswith(("{", "[")) or column not in _NUMBER_COLUMNS

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, select
 
 from app.campaigns import store
 from app.campaigns.models import AdContent, ad_fields, campaign_fields, read_ad, read_campaign
-from app.campaigns.spreadsheets.cells import NAME_COLUMNS, escape_cell
+from app.campaigns.spreadsheets.cells import LIST_COLUMNS, NAME_COLUMNS, escape_cell, join_items
 from app.campaigns.spreadsheets.reading import CAMPAIGN_COLUMNS, COLUMNS
 from app.campaigns.store import Filter
 from app.campaigns.tables import latest, versions
@@ -74,6 +74,8 @@ def _row(ad: AdContent, campaign: dict[str, str]) -> list[str]:
 def _cell(column: str, value: Any) -> str:
     if value is None:
         return ""
+    if column in LIST_COLUMNS:
+        return join_items(value)
     if isinstance(value, str):
         return escape_cell(value) if column in NAME_COLUMNS else value
     return msgspec.json.encode(value).decode()

@@ -11,6 +11,7 @@ from difflib import get_close_matches
 from itertools import chain, islice
 from typing import NamedTuple
 
+from app.campaigns.models import TARGETING_FIELDS
 from app.core.errors import InvalidError, MalformedError
 from app.core.text import quote
 from clearslot.wire.campaigns import AdPatch, CampaignPatch
@@ -30,10 +31,11 @@ CAMPAIGN_COLUMNS = {
     "campaign_status" if field == "status" else field: field
     for field in CampaignPatch.__struct_fields__
 }
-COLUMNS = tuple(
-    dict.fromkeys(
-        ("ad", "campaign", "advertiser", "pricing", "value", *AD_COLUMNS, *CAMPAIGN_COLUMNS)
-    )
+# An export's order. The fields for searches came later, and go last so that no column moves.
+_FIRST = "ad", "campaign", "advertiser", "pricing", "value", *AD_COLUMNS, *CAMPAIGN_COLUMNS
+COLUMNS = (
+    *(name for name in dict.fromkeys(_FIRST) if name not in TARGETING_FIELDS),
+    *TARGETING_FIELDS,
 )
 
 _BY_LETTERS = {column.replace("_", ""): column for column in COLUMNS}

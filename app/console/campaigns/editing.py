@@ -1,5 +1,6 @@
 """The forms that create and edit a campaign or an ad. None overwrites an unseen change."""
 
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import timedelta
@@ -49,9 +50,14 @@ LABELS: dict[Kind, dict[str, str]] = {
         "min_price": "Your floor for it",
         "believed_ctr": "Its own click rate",
         "group": "Group",
+        "product": "Product",
+        "keywords": "Keywords",
+        "categories": "Categories",
+        "placements": "Placements",
         "status": "Status",
     },
 }
+_LISTS = "keywords", "categories", "placements"  # an item on each line
 
 
 def blank_values(kind: Kind, **given: str) -> FormValues:
@@ -68,7 +74,11 @@ def form_values(version: Version) -> FormValues:
         }
     fields = ad_fields(read_ad(version.content))
     return {
-        **{name: fields[name] or "" for name in ("campaign", "pricing", "group", "status")},
+        **{
+            name: fields[name] or ""
+            for name in ("campaign", "pricing", "group", "product", "status")
+        },
+        **{name: "\n".join(fields[name] or ()) for name in _LISTS},
         "offer": forms.format_offer(fields),
         **{n: forms.format_value(fields[n]) for n in ("max_price", "min_price", "believed_ctr")},
     }
@@ -189,6 +199,8 @@ def _edit_fields(kind: Kind, values: Mapping[str, str]) -> Fields:
     if kind == "ad":
         readers |= dict.fromkeys(("max_price", "min_price"), forms.parse_number)
         readers |= {"offer": forms.parse_offer, "believed_ctr": forms.parse_value}
+        readers |= dict.fromkeys(_LISTS, lambda text: [*filter(str.strip, re.split("\r?\n", text))])
+        readers["product"] = lambda name: name or None
     readers["group" if kind == "ad" else "advertiser"] = lambda name: name or None
     fields = forms.parse_fields(values, readers)
     fields |= fields.pop("offer", {})

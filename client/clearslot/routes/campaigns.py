@@ -1,4 +1,4 @@
-"""Routes that keep campaigns and their ads."""
+"""Routes that keep campaigns, ads and placements."""
 
 from typing import Literal, TypedDict, Unpack
 
@@ -15,6 +15,7 @@ from clearslot.wire.campaigns import (
     StoredAd,
     StoredCampaign,
 )
+from clearslot.wire.placements import Placement, PlacementPage, StoredPlacement
 
 
 class Filters(TypedDict, total=False):
@@ -116,6 +117,39 @@ class CampaignRoutes:
             headers={"Content-Type": "text/csv"},
             body=csv.encode(encoding or "utf-8") if isinstance(csv, str) else csv,
         )
+
+    @route("PUT", "/v1/placements/{id}")
+    def put_placement(
+        self, placement_id: Id, placement: Placement | Fields, *, if_version: int | None = None
+    ) -> Call[StoredPlacement]:
+        """Make a placement, or replace it."""
+        return Call(json_of(StoredPlacement), placement_id, body=placement, headers=_at(if_version))
+
+    @route("PATCH", "/v1/placements/{id}")
+    def patch_placement(
+        self, placement_id: Id, changes: Fields, *, if_version: int | None = None
+    ) -> Call[StoredPlacement]:
+        """Change some of a placement's fields."""
+        return Call(json_of(StoredPlacement), placement_id, body=changes, headers=_at(if_version))
+
+    @route("GET", "/v1/placements/{id}")
+    def fetch_placement(self, placement_id: Id) -> Call[StoredPlacement]:
+        """A placement's current version."""
+        return Call(json_of(StoredPlacement), placement_id)
+
+    @route("GET", "/v1/placements")
+    def list_placements(
+        self, *, limit: int | None = None, cursor: str | None = None
+    ) -> Call[PlacementPage]:
+        """One page of placements, in order of id."""
+        return Call(json_of(PlacementPage), query={"limit": limit, "cursor": cursor})
+
+    @route("GET", "/v1/placements/{id}/versions")
+    def list_placement_versions(
+        self, placement_id: Id, *, limit: int | None = None, cursor: str | None = None
+    ) -> Call[PlacementPage]:
+        """One page of a placement's versions, newest first."""
+        return Call(json_of(PlacementPage), placement_id, {"limit": limit, "cursor": cursor})
 
 
 def _at(version: int | None) -> dict[str, str]:

@@ -7,7 +7,9 @@ from msgspec import Meta, Raw, Struct
 from clearslot.wire.fields import (
     CURRENCY_PATTERN,
     ID_PATTERN,
+    LONGEST_NAME,
     Amount,
+    Categories,
     Curve,
     Name,
     Pricing,
@@ -18,12 +20,14 @@ from clearslot.wire.fields import (
 from clearslot.wire.problems import Problem
 
 Quality: TypeAlias = Annotated[float, Meta(ge=0.001, le=1000)]
+Products: TypeAlias = Annotated[list[Name], Meta(max_length=10_000)]
 Excluded: TypeAlias = Annotated[
     dict[str, list[str]] | None,
     about(
         "If it drew on stored ads or campaigns: those left out, by reason. The reasons are "
         "`unknown`, `paused`, `not_running`, `out_of_budget`, `other_currency`, `no_click_rate`, "
-        "`duplicate` and `too_large`. An inline bid is listed as `/bids/3`."
+        "`duplicate`, `too_large` and `not_targeted`. An inline bid is listed as `/bids/3`. "
+        "Ads that a placement found are not listed."
     ),
 ]
 
@@ -143,18 +147,21 @@ class Candidates(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=Fals
 
     ads: Annotated[list[Name], about("Their ids, each once. They count as bids against the limit.")]
     ctr: Annotated[
-        list[Rate | list[Rate | None] | None],
-        about("For each ad, one number or a list by slot. It may be `null` for a `cpm` ad."),
-    ]
+        list[Rate | list[Rate | None] | None] | None,
+        about(
+            "For each ad, one number or a list by slot. It may be `null` for a `cpm` ad. With a "
+            "`placement`, a rate that is left out is the learned one."
+        ),
+    ] = None
     quality: Annotated[
         list[Quality | None] | None, about("For each ad, your weight on its revenue. Default 1.")
     ] = None
 
 
 class Auction(Struct, forbid_unknown_fields=True, omit_defaults=True):
-    """Slots and the bids for them."""
+    """Slots and the bids for them, or a placement and what the shopper is looking for."""
 
-    slots: Annotated[list[Slot], about("1 to 100 slots, best first.")]
+    slots: Annotated[list[Slot], about("1 to 100 slots, best first. Not with `placement`.")] = []
     bids: Annotated[list[Bid] | None, about("Up to 10,000 bids, in any order.")] = None
     id: Annotated[
         Annotated[str, matching(ID_PATTERN)] | int | None,
@@ -176,6 +183,29 @@ class Auction(Struct, forbid_unknown_fields=True, omit_defaults=True):
     candidates: Annotated[
         Candidates | None, about("Stored ads that take part, beside or in place of `bids`.")
     ] = None
+    placement: Annotated[
+        Name | None, about("A stored placement, in place of `slots` and `currency`.")
+    ] = None
+    query: Annotated[
+        Annotated[str, Meta(extra={"any_text": True})] | int | None,
+        about("What the shopper typed. It finds ads by keyword. The first 500 characters count."),
+    ] = None
+    products: Annotated[
+        Products | None, about("Products that suit the page. They find ads that have no keywords.")
+    ] = None
+    categories: Annotated[
+        Categories | None, about("What the page is about. They find ads that have no keywords.")
+    ] = None
+    without_products: Annotated[
+        Products | None, about("Show no ad for these: out of stock, or on the page already.")
+    ] = None
+    count: Annotated[
+        Annotated[int, Meta(ge=1)] | None, about("Sell only the placement's first so many slots.")
+    ] = None
+    user: Annotated[
+        Annotated[str, Meta(max_length=LONGEST_NAME)] | int | None,
+        about("Your opaque id for the shopper. Only a keyed hash of it is stored."),
+    ] = None
 
 
 class Winner(Struct, omit_defaults=True, gc=False):
@@ -187,6 +217,7 @@ class Winner(Struct, omit_defaults=True, gc=False):
     price_micros: Annotated[int, about("`price` in millionths: the amount of record.")]
     ad: Annotated[str | None, about("The bid's `ad`, if it had one.")] = None
     campaign: Annotated[str | None, about("The stored campaign that pays, if there is one.")] = None
+    product: Annotated[str | None, about("The stored ad's `product`, if it has one.")] = None
 
 
 class SlotResult(Struct, gc=False):

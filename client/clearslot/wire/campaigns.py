@@ -8,6 +8,7 @@ from clearslot.wire.fields import (
     CURRENCY_PATTERN,
     LONGEST_NAME,
     Amount,
+    Categories,
     Curve,
     Name,
     Pricing,
@@ -29,10 +30,17 @@ _PACING = about("`even`, the default, spreads a budget over its period. `asap` d
 _ZONE = about("An IANA name, default `UTC`. It defines the day. Fixed once anything is billed.")
 _TIME = "ISO 8601, in the campaign's time zone unless it says otherwise."
 _BUDGET = "an exact decimal, as a number or text: 0 to 9,000,000,000, with up to 9 places."
-_VERSION = about("1 for the first, and one more for each change. The `ETag` has it too.")
-_CREATED = about("When this version was made. ISO 8601, in UTC.")
-_KEY = about("The API key that made this version. `null` if none was used.")
-_CURSOR = about("Pass as `cursor` for the next page, until `null`.")
+_PRODUCT = about("Your id of what is shown. Winners carry it, and it has the learned click rate.")
+_KEYWORDS = about(
+    'Up to 1,000, each of up to 10 words: `red boots` in any order, `"red boots"` as a phrase, '
+    "`[red boots]` exactly, and `-kids` for never. An ad with keywords is found only by the query."
+)
+_CATEGORIES = about("Up to 50 ids of the product's categories.")
+_PLACEMENTS = about("Up to 100 ids of the placements where it may show. Default: all.")
+VERSION = about("1 for the first, and one more for each change. The `ETag` has it too.")
+CREATED = about("When this version was made. ISO 8601, in UTC.")
+KEY = about("The API key that made this version. `null` if none was used.")
+CURSOR = about("Pass as `cursor` for the next page, until `null`.")
 
 
 class CampaignPatch(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -62,9 +70,9 @@ class StoredCampaign(Struct):
     """One version of a campaign."""
 
     id: Annotated[str, about("The campaign's id.")]
-    version: Annotated[int, _VERSION]
-    created_at: Annotated[str, _CREATED]
-    key_id: Annotated[str | None, _KEY]
+    version: Annotated[int, VERSION]
+    created_at: Annotated[str, CREATED]
+    key_id: Annotated[str | None, KEY]
     advertiser: Annotated[str, _ADVERTISER]
     currency: Annotated[str, about("ISO 4217 code of its budgets, and of its ads' amounts.")]
     status: Annotated[Status, _STATUS]
@@ -92,14 +100,14 @@ class CampaignPage(Struct):
     """A page of campaigns."""
 
     items: Annotated[list[CampaignProgress], about("In order of id.")]
-    next_cursor: Annotated[str | None, _CURSOR]
+    next_cursor: Annotated[str | None, CURSOR]
 
 
 class CampaignVersions(Struct):
     """A page of one campaign's versions."""
 
     items: Annotated[list[StoredCampaign], about("Newest first.")]
-    next_cursor: Annotated[str | None, _CURSOR]
+    next_cursor: Annotated[str | None, CURSOR]
 
 
 class AdPatch(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True, gc=False):
@@ -132,6 +140,10 @@ class AdPatch(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=Tr
     ] = None
     min_price: Annotated[Amount | None, about("Your floor for this ad alone, in its unit.")] = None
     group: Annotated[Name | None, _GROUP] = None
+    product: Annotated[Name | None, _PRODUCT] = None
+    keywords: Annotated[Annotated[list[str | int], Meta(max_length=1000)] | None, _KEYWORDS] = None
+    categories: Annotated[Categories | None, _CATEGORIES] = None
+    placements: Annotated[Annotated[list[Name], Meta(max_length=100)] | None, _PLACEMENTS] = None
 
 
 class Ad(AdPatch, kw_only=True):
@@ -145,9 +157,9 @@ class StoredAd(Struct):
     """One version of an ad. Its curves are `[price, utility]` points, in order of price."""
 
     id: Annotated[str, about("The ad's id.")]
-    version: Annotated[int, _VERSION]
-    created_at: Annotated[str, _CREATED]
-    key_id: Annotated[str | None, _KEY]
+    version: Annotated[int, VERSION]
+    created_at: Annotated[str, CREATED]
+    key_id: Annotated[str | None, KEY]
     campaign: Annotated[str, _CAMPAIGN]
     advertiser: Annotated[str, about("Its campaign's advertiser.")]
     status: Annotated[Status, _STATUS]
@@ -161,13 +173,17 @@ class StoredAd(Struct):
     ]
     min_price: Annotated[float | None, about("Your floor for this ad alone, in its unit.")]
     group: Annotated[str | None, _GROUP]
+    product: Annotated[str | None, _PRODUCT] = None
+    keywords: Annotated[list[str] | None, _KEYWORDS] = None
+    categories: Annotated[list[str] | None, _CATEGORIES] = None
+    placements: Annotated[list[str] | None, _PLACEMENTS] = None
 
 
 class AdPage(Struct):
     """A page of ads, or of one ad's versions."""
 
     items: Annotated[list[StoredAd], about("Ads in order of id, or versions newest first.")]
-    next_cursor: Annotated[str | None, _CURSOR]
+    next_cursor: Annotated[str | None, CURSOR]
 
 
 class ImportCounts(Struct):

@@ -26,4 +26,5 @@ Rate: TypeAlias = Annotated[
 ]
 Curve: TypeAlias = list[tuple[Amount, Utility]]
 Name: TypeAlias = Annotated[str, Meta(min_length=1, max_length=LONGEST_NAME)] | int
+Categories: TypeAlias = Annotated[list[Name], Meta(max_length=50)]
 Pricing: TypeAlias = Literal["cpc", "cpm"]

@@ -65,3 +65,20 @@ class Landscape(Struct):
         about("By rising value, `value` among them. Empty if there is too little to go on."),
     ]
     note: Annotated[str, about("What was found and what was held fixed, in plain words.")]
+
+
+class Diagnosis(Struct):
+    """Whether an ad would show for a search right now, and if not, why."""
+
+    ad: Annotated[str, about("The ad's id.")]
+    placement: Annotated[str, about("The placement's id.")]
+    reason: Annotated[
+        str,
+        about("`wins`, `not_targeted`, `under_floor`, `outbid`, `passed_over`, or an exclusion."),
+    ]
+    detail: Annotated[str, about("A sentence that names the keyword, floor or budget at fault.")]
+    ctr: Annotated[float, about("The learned click rate that was used, at a position factor of 1.")]
+    winning_value: Annotated[
+        float | None,
+        about("The least value with which it would win a slot. `null` if no value would."),
+    ]

@@ -35,7 +35,7 @@ from engine.ads.kernel.table import (
     rate_on,
     revenue_scale,
 )
-from engine.ads.kernel.unpack import unpack
+from engine.ads.kernel.unpack import floor_witnesses, unpack
 from engine.kernel.edges import NONE, Array
 from engine.kernel.jit import leaf, step
 from engine.kernel.start import kth_highest
@@ -56,6 +56,31 @@ def unpack_and_screen(
 
 
 @step
+def rank_bids(
+    slots: Array, terms: Array, offers: Array, rate_lists: Array
+) -> tuple[Array, Array, Array]:
+    """Screens bids one by one. Returns each one's highest score, and whether it reaches a bound.
+
+    Prices start elsewhere if the bids' floors differ, so it also returns two that show that.
+    """
+    table, _, _ = unpack(slots, terms, offers, rate_lists, True)
+    buyer_of, buyers = _number_buyers(terms)
+    low = np.full((max(buyers, table.slots + 1), table.slots), _NO_SCORE)
+    high = np.full((len(buyer_of), table.slots), _NO_SCORE)
+    for bid in range(len(buyer_of)):
+        if table.bids[bid, TAKES_PART]:
+            _bracket_scores(table, bid, low, buyer_of[bid], high, bid)
+    bounds, scores = _bounds(low), np.full(len(buyer_of), _NO_SCORE)
+    contends = np.zeros(len(buyer_of), np.bool_)
+    for bid in range(len(buyer_of)):
+        for slot in range(table.slots):
+            scores[bid] = max(scores[bid], high[bid, slot])
+            contends[bid] |= high[bid, slot] >= bounds[slot]
+    first, other = floor_witnesses(table)
+    return scores, contends, np.array([first, other])[: 0 if other == NONE else 2]
+
+
+@step
 def _screen(table: BidTable, terms: Array, screens: bool) -> tuple[Array, Array]:
     """The contenders, and by slot the most that any other bid would pay, as a score."""
     buyer_of, buyers = _number_buyers(terms)
@@ -66,7 +91,7 @@ def _screen(table: BidTable, terms: Array, screens: bool) -> tuple[Array, Array]
         high = low.copy()
         for bid in range(len(table.bids)):
             if table.bids[bid, TAKES_PART]:
-                _bracket_scores(table, bid, low, high, buyer_of[bid])
+                _bracket_scores(table, bid, low, buyer_of[bid], high, buyer_of[bid])
         _drop_hopeless(high, _bounds(low), keeps, ceilings)
     contenders = np.empty(len(table.bids), np.int64)
     count, first = 0, NONE
@@ -98,8 +123,10 @@ def _number_buyers(terms: Array) -> tuple[Array, int]:
 
 
 @leaf
-def _bracket_scores(table: BidTable, bid: int, low: Array, high: Array, buyer: int) -> None:
-    """Raises a buyer's brackets to those of one of its bids. Under its floor, a bid has none."""
+def _bracket_scores(
+    table: BidTable, bid: int, low: Array, buyer: int, high: Array, row: int
+) -> None:
+    """Raises `low[buyer]` and `high[row]` to a bid's brackets. Under its floor, a bid has none."""
     quality, by_slot = of_bid(table, bid, QUALITY), table.bids[bid, CURVES] == BY_SLOT
     beliefs = table.bids[bid, BELIEFS] if table.bids[bid, IS_CPC] else ABSENT
     least, most = _bracket_price(table, bid, 0)
@@ -111,7 +138,7 @@ def _bracket_scores(table: BidTable, bid: int, low: Array, high: Array, buyer: i
             continue
         floor = least_micros(table, bid, slot)
         if revenue > 0 and most * MICROS >= floor and most * revenue >= floor_cpm:
-            high[buyer, slot] = max(high[buyer, slot], most * revenue * quality)
+            high[row, slot] = max(high[row, slot], most * revenue * quality)
             if least * MICROS >= floor and least * revenue >= floor_cpm:
                 low[buyer, slot] = max(low[buyer, slot], least * revenue * quality)
 

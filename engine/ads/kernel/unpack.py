@@ -77,7 +77,7 @@ def unpack(
     )
     end, curves, unusual = _fill(table, slots, terms, offers, rate_lists, snaps)
     table = BidTable(table.numbers[:end], table.bids, table.curves[:curves], count)
-    return table, _same_floors(table), unusual
+    return table, floor_witnesses(table)[1] == NONE, unusual
 
 
 @leaf
@@ -181,15 +181,16 @@ def _write_curve(
 
 
 @leaf
-def _same_floors(table: BidTable) -> bool:
+def floor_witnesses(table: BidTable) -> tuple[int, int]:
+    """The first bid, and the first whose floors in score differ from its, or else NONE."""
     first = NONE
     for bid in range(len(table.bids)):
         if table.bids[bid, TAKES_PART]:
             first = bid if first == NONE else first
             for slot in range(table.slots):
                 if floor_score(table, bid, slot) != floor_score(table, first, slot):
-                    return False
-    return True
+                    return first, bid
+    return first, NONE
 
 
 @leaf

@@ -26,7 +26,8 @@ NOW = clock.now()
 @pytest.fixture(scope="module")
 def true_books(tmp_path_factory):
     """In auction `a`, `winter` wins under a cap, `spring` and `summer` lose, and `autumn` has no
-    money. In `b`, `spring` wins and `winter` loses under a cap, both inline. Edits follow.
+    money. In `b`, `spring` wins and `winter` loses under a cap, both inline. `c` is a search
+    that finds nothing. Edits follow.
     """
     made = {}
 
@@ -47,7 +48,10 @@ def true_books(tmp_path_factory):
             ]
             server.clear({"id": "b", "slots": [{"id": "top"}], "bids": bids})
             assert server.report("a", "top", "click") == ["charged"]
+            server.http.put("/v1/placements/search", json={"slots": [{"id": 1, "floor_cpc": 0.1}]})
+            server.clear({"id": "c", "placement": "search", "query": "boots"})
             for path, change in (
+                ("placements/search", {"default_ctr": 0.03}),
                 ("campaigns/winter", {"status": "paused", "total_budget": None}),
                 ("campaigns/summer", {"status": "paused"}),
                 ("ads/boot", {"value": 0.6}),
@@ -59,7 +63,7 @@ def true_books(tmp_path_factory):
         yield lambda kind: made.get(kind) or made.setdefault(kind, make(kind))
 
 
-def set_campaign(name, **fields):
+def set_first_version(name, **fields):
     def forge(url):
         ((content,),) = sql(
             url, f"SELECT content FROM versions WHERE id = '{name}' AND version = 1"
@@ -90,7 +94,7 @@ def rewrite(column, change):
 
 
 def pause_tent(url):
-    set_campaign("tent", status="paused")(url)
+    set_first_version("tent", status="paused")(url)
     ads = dict(sql(url, "SELECT id, content FROM versions WHERE kind = 'ad' AND version = 1"))
     hashes = b"".join(hashlib.sha256(ads[name]).digest() for name in ("shoe", "boot", "tent"))
     rewrite("resolution", lambda r: r.update(contents_hash=hashlib.sha256(hashes).hexdigest()))(url)
@@ -156,23 +160,29 @@ FORGERIES = {
         "",
     ),
     "replaced ad": (date_edit("boot", EARLIER), "a", "version"),
+    "replaced placement": (date_edit("search", EARLIER), "c", "version"),
+    "another floor": (
+        set_first_version("search", slots=[{"id": "1", "floor_cpc": 2}]),
+        "c",
+        "version",
+    ),
     "winner with no version": (
         rewrite("outcome", lambda slots: slots[0]["winner"].pop("campaign_version")),
         "a",
         "version",
     ),
-    "paused winner": (set_campaign("winter", status="paused"), "ab", "eligibility"),
-    "ended winner": (set_campaign("spring", ends_at=EARLIER), "ab", "eligibility"),
-    "winner yet to start": (set_campaign("winter", starts_at=NOW + DAY), "ab", "eligibility"),
+    "paused winner": (set_first_version("winter", status="paused"), "ab", "eligibility"),
+    "ended winner": (set_first_version("spring", ends_at=EARLIER), "ab", "eligibility"),
+    "winner yet to start": (set_first_version("winter", starts_at=NOW + DAY), "ab", "eligibility"),
     "loser paused by an edit": (date_edit("summer", EARLIER), "a", "eligibility"),
     "paused ad": (pause_tent, "a", "eligibility"),
-    "cap with no budget": (set_campaign("winter", total_nanos=None), "ab", "budget"),
+    "cap with no budget": (set_first_version("winter", total_nanos=None), "ab", "budget"),
     "pace with no budget": (
         rewrite("resolution", lambda r: r.update(paces=[10**6, 10**6, 500_000, 10**6])),
         "a",
         "budget",
     ),
-    "out of no budget": (set_campaign("autumn", daily_nanos=None), "a", "budget"),
+    "out of no budget": (set_first_version("autumn", daily_nanos=None), "a", "budget"),
 }
 
 

@@ -21,6 +21,16 @@ RELEASED = ROOT / "tests/released"
 WINDOW = {"event_window_days": 1e-7}
 
 
+def without_new_nulls(today, then):
+    """An answer may have gained fields, but only empty ones for what was stored before them."""
+    if isinstance(today, list) and len(today) == len(then):
+        return list(map(without_new_nulls, today, then))
+    if not isinstance(today, dict):
+        return today
+    kept = {name: value for name, value in today.items() if name in then or value is not None}
+    return {name: without_new_nulls(value, then.get(name, value)) for name, value in kept.items()}
+
+
 def as_stored(column, value):
     if isinstance(value, dict):
         return base64.b64decode(value["base64"])
@@ -50,7 +60,7 @@ def test_a_released_database_opens_whole(tmp_path, database, release):
         for path, answer in released["answers"].items():
             for row in answer.get("rows", ()):
                 row.setdefault("waived", "0.00")  # which 1.0 did not have
-            assert server.get(path).json() == answer
+            assert without_new_nulls(server.get(path).json(), answer) == answer
         kept = ["--checkpoint", RELEASED / "1.1.checkpoint"] if release == "1.1" else []
         done = server.command("audit", "--exact", *kept, **WINDOW)
         assert done.returncode == 0, done.stdout

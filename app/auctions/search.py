@@ -1,0 +1,92 @@
+"""Finds the stored ads for an auction on a placement, with their learned click rates.
+
+The found ads follow the named candidates, and go the same way from there. If they are many, the
+auction keeps only the best of them, which changes no winner and no price.
+"""
+
+import numpy as np
+from msgspec.structs import replace
+
+from app.auctions.ad_table import AdTable
+from app.auctions.eligibility import CandidateRows, EligibleAds, ExclusionReason, gather
+from app.auctions.participants import all_bids
+from app.auctions.record import PlacementUsed
+from app.auctions.request import AuctionRequest
+from app.campaigns.models import PlacementContent
+from app.listings.click_rates import ClickRates
+from app.listings.index import Search
+from app.listings.tokens import Tokenizer, id_token
+from clearslot.wire.auctions import Auction
+from engine.ads import MISSING, TERM_RATE, Array, WorkLimit, best_rows
+
+LONGEST_QUERY = 500  # characters; the rest does not count
+MOST_KEPT = 200  # found ads in a record, unless more could win or set a price
+
+
+def search_of(auction: Auction, tokenizer: Tokenizer) -> Search:
+    query = "" if auction.query is None else str(auction.query)[:LONGEST_QUERY]
+    ids = [id_token("product", name) for name in auction.products or ()]
+    ids += [id_token("category", name) for name in auction.categories or ()]
+    without = [id_token("product", name) for name in auction.without_products or ()]
+    placement = id_token("placement", str(auction.placement))
+    return Search(placement, tokenizer.tokens(query), b"".join(ids), b"".join(without))
+
+
+def find_candidates(
+    request: AuctionRequest,
+    placement: PlacementContent,
+    named: Array,
+    table: AdTable,
+    click_rates: ClickRates,
+    now: int,
+) -> CandidateRows:
+    """The `named` rows of the table, and after them those that the request's search finds."""
+    ads = table.columns.rows
+    search = search_of(request.auction, table.tokenizer)
+    found, ruled_out = table.index.find(search, ads["listing"][named])
+    rows = np.concatenate((named, found)) if len(named) else found
+    learned = click_rates.rates(placement, ads, rows, now)
+    terms = request.terms_with(len(found))
+    np.copyto(terms[TERM_RATE], learned, where=terms[TERM_RATE] == MISSING)
+
+    untargeted = np.zeros(len(rows), np.bool_)
+    if len(placement.pricing) == 1:
+        untargeted = ads["is_cpc"][rows] != ("cpc" in placement.pricing)
+    untargeted[: len(named)] |= ruled_out
+    return CandidateRows(
+        table.columns, rows, terms, untargeted * ExclusionReason.NOT_TARGETED.value
+    )
+
+
+def without_spares(eligible: EligibleAds, named: int, table: AdTable) -> EligibleAds:
+    """Drops the found ads that cannot take part, since no answer or record lists them.
+
+    Among many, it also drops all but the first of a buyer's ads that bid exactly alike, as a new
+    catalogue's do. Only that one could win.
+    """
+    places = eligible.taking_part(named)
+    if len(places) > MOST_KEPT:
+        ads, rows = eligible.ads.rows, eligible.rows[places]
+        keys = np.column_stack((ads["bid_hash"][rows], *eligible.terms_of_sale(places)))
+        places = places[~table.index.later_twins(ads["listing"][rows], keys)]
+    return eligible.only(named, places)
+
+
+def shortlisted(
+    request: AuctionRequest, eligible: EligibleAds, seed: int, limit: WorkLimit
+) -> EligibleAds:
+    """Keeps the best of the found ads, and writes them and the placement in the resolution."""
+    assert request.placement is not None
+    named, inline = len(request.candidates), len(request.auction.bids or ())
+    if len(eligible.rows) - named > MOST_KEPT:
+        bids = all_bids(request, eligible, gather(eligible))
+        rows = best_rows(request.slots, bids, seed, limit, inline + named, MOST_KEPT)
+        eligible = eligible.only(named, rows - inline)
+    details, rates = eligible.ads.details, eligible.terms[TERM_RATE]
+    is_learned = np.ones(len(rates), np.bool_)
+    is_learned[:named] = request.candidate_terms[TERM_RATE] == MISSING
+    found = [details[row].ad for row in eligible.rows[named:].tolist()]
+    used = PlacementUsed(request.placement.id, request.placement.version, request.slots)
+    learned = rates[is_learned].tolist()
+    resolution = replace(eligible.resolution, placement=used, found=found, rates=learned)
+    return replace(eligible, resolution=resolution)

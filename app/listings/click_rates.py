@@ -1,0 +1,154 @@
+"""A worker's learned click rates: it counts wins and charges, and shares them through the database.
+
+Its models hold the stored sums, and those of its own that it has not yet saved.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, cast
+
+import msgspec
+from more_itertools import chunked
+from msgspec.structs import astuple
+from sqlalchemy import Connection
+
+from app.campaigns.models import PlacementContent
+from app.core import clock
+from app.listings.rate_model import RateModel, Subject, Sums, fading, with_totals
+from app.listings.tables import StoredSums, rate_sums
+from app.storage import bulk, changes
+from app.storage.changes import Mark
+from app.storage.operations import lock_name
+from app.storage.side_writer import SideWriter
+from app.web.worker import Worker
+from engine.ads import Array
+
+_LEARN_SECONDS = 0.5
+_SHARE_SECONDS = 4  # another worker has it after two of these at most
+_SAVED_AT_ONCE = 1000  # rows; on SQLite, auctions wait while they are written
+_COLUMNS = list(rate_sums.columns)[:-1]
+
+_read_rows = msgspec.json.Decoder(list[StoredSums]).decode
+
+_ByPlacement = dict[str, dict[Subject, Sums]]
+
+
+class ClickRates:
+    """Only the event loop may call it. Amounts are in the placement's currency."""
+
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+        self._executor = worker.new_executor("rates", threads=1, capacity=4)
+        self._writer = SideWriter(worker.database, worker.writer, self._executor.run)
+        self._epoch = clock.now()  # every sum in memory is as it would have stood at this time
+        self._models: dict[str, RateModel] = defaultdict(RateModel)
+        self._counted: _ByPlacement = defaultdict(dict)  # and not yet in the models
+        self._unsaved: _ByPlacement = defaultdict(dict)
+        self._mark: Mark | None = None
+        worker.on_reset(self._forget)
+        worker.repeat(self._learn, pause=_LEARN_SECONDS)
+        worker.repeat(self._share, pause=_SHARE_SECONDS, ready=lambda: self._mark is not None)
+
+    def rates(self, placement: PlacementContent, ads: Array, rows: Array, now: int) -> Array:
+        """The rate of each of these rows of the ad table."""
+        scale = fading(self._epoch - now)
+        return self._models[placement.id].rates(ads, rows, placement.default_ctr, scale)
+
+    def count_wins(
+        self, placement: str, wins: Iterable[tuple[Subject, float, float]], won_at: int
+    ) -> None:
+        """Counts an auction's `cpc` wins: each a subject, a price and a position factor."""
+        counted, scale = self._counted[placement], fading(self._epoch - won_at)
+        for subject, price, factor in wins:
+            _add_to(counted, subject, price * factor * scale, 0, factor * scale)
+
+    def count_charge(self, placement: str, subject: Subject, amount: float, won_at: int) -> None:
+        """Counts what a click was charged, or with a negative amount what a void gave back."""
+        _add_to(self._counted[placement], subject, 0, amount * fading(self._epoch - won_at), 0)
+
+    async def _learn(self) -> None:
+        counted, self._counted = self._counted, defaultdict(dict)
+        for placement, sums in counted.items():
+            self._models[placement].add(totals := with_totals(sums))
+            for subject, total in totals.items():
+                _add_to(self._unsaved[placement], subject, *total)
+
+    async def _share(self) -> None:
+        await self._save()
+        resets = self._worker.resets
+        read = self._worker.report if self._mark is None else self._worker.read
+        mark, stored = await read(partial(_changed_sums, earlier=self._mark, epoch=self._epoch))
+        if self._worker.resets != resets:
+            return
+        if self._mark is None:
+            self._models.clear()
+        self._mark = mark
+        for placement, sums in stored.items():
+            unsaved = self._unsaved[placement]
+            for subject in sums.keys() & unsaved.keys():
+                _add_to(sums, subject, *unsaved[subject])
+            self._models[placement].add(sums, replace=True)
+
+    async def _save(self) -> None:
+        for placement, unsaved in list(self._unsaved.items()):
+            for subjects in chunked(list(unsaved), _SAVED_AT_ONCE):
+                # Should the write fail, these are lost. Trying again might count them twice.
+                sums = {subject: unsaved.pop(subject) for subject in subjects}
+                await self._writer.write(partial(_save, placement, sums, self._epoch))
+
+    def _forget(self) -> None:
+        self._mark = None
+
+
+def _add_to(
+    sums: dict[Subject, Sums], key: Subject, sold: float, paid: float, shown: float
+) -> None:
+    earlier = sums.get(key)
+    sums[key] = (
+        [earlier[0] + sold, earlier[1] + paid, earlier[2] + shown]
+        if earlier
+        else [sold, paid, shown]
+    )
+
+
+def _save(placement: str, new: Mapping[Subject, Sums], epoch: int, connection: Connection) -> None:
+    """Adds to the stored sums."""
+    lock_name(connection, b"rates")
+    among: bulk.Among = {rate_sums.c.id: {_id_of(subject) for subject in new}}
+    stored = _as_of(epoch, _read_rows(bulk.select_json(connection, _COLUMNS, among)))[placement]
+    now, rows = clock.now(), []
+    scale = fading(now - epoch)
+    for subject, sums in new.items():
+        _add_to(stored, subject, *sums)
+        sold, paid, shown = (scale * number for number in stored[subject])
+        key = _id_of(subject), subject.advertiser, subject.kind, placement
+        rows.append(astuple(StoredSums(*key, sold, paid, shown, now)))
+    changes.save(connection, rate_sums, rows)
+
+
+def _changed_sums(
+    connection: Connection, earlier: Mark | None, epoch: int
+) -> tuple[Mark, _ByPlacement]:
+    """The sums that have changed since a mark, or all of them, and the next mark."""
+    later = changes.mark(connection, rate_sums)
+    if earlier is None:
+        rows = bulk.select_json(connection, _COLUMNS, {})
+    else:
+        rows = changes.between(connection, rate_sums, earlier, later)
+    return later, _as_of(epoch, _read_rows(rows))
+
+
+def _as_of(epoch: int, rows: Sequence[StoredSums]) -> _ByPlacement:
+    found: _ByPlacement = defaultdict(dict)
+    for row in rows:
+        own_id = "" if row.kind == "advertiser" else row.id
+        subject = Subject(cast(Any, row.kind), row.advertiser, own_id)
+        scale = fading(epoch - row.updated_at)
+        found[row.placement][subject] = [row.sold * scale, row.paid * scale, row.shown * scale]
+    return found
+
+
+def _id_of(subject: Subject) -> str:
+    """The first column of the key, which is never the same for many rows."""
+    return subject.id or subject.advertiser

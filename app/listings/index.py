@@ -1,0 +1,313 @@
+"""The index that finds a search's ads, as rows of the ad table.
+
+It is one array of integers. That starts with hash buckets, each the head of a linked list of
+entries, and goes on with a listing for each ad:
+
+    listing:  ROW  MARK  SIZE  ID_SIZE  PLACEMENTS  the ad's id…  its placements…  its entries…
+    entry:    NEXT  PREVIOUS  LISTING  KIND  LENGTH  its tokens…
+
+An entry is a keyword, a product or a category. A keyword is filed under its rarest word alone, and
+a search checks the keywords under each of its words in full. An edit unlinks one listing and links
+another, so nothing is ever rebuilt. Only the event loop may use the index.
+"""
+
+import struct
+from collections import defaultdict
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from app.campaigns.keywords import MARKS, MatchType, parse_keyword
+from app.campaigns.models import AdContent
+from app.listings.tokens import JOINED, TOKEN_BYTES, Tokenizer, id_token
+from engine.ads import Array, compiled, leaf, step
+
+NO_LISTING = 0
+
+_BUCKETS = 2**20
+_ROW, _MARK, _SIZE, _ID_SIZE, _PLACEMENTS, _LISTING_HEAD = range(6)
+_NEXT, _PREVIOUS, _LISTING, _KIND, _LENGTH, _ENTRY_HEAD = range(6)
+# An entry's kind is a `MatchType`, that plus _NEGATIVE, or one of the two kinds of id.
+_BROAD, _EXACT, _NEGATIVE = MatchType.BROAD.value, MatchType.EXACT.value, len(MatchType)
+_FINDING_ID = 2 * _NEGATIVE
+_OWN_PRODUCT = _FINDING_ID + 1  # of an ad with keywords: it can rule the ad out, but not find it
+_pack_head = struct.Struct("5q").pack
+
+
+class Search(NamedTuple):
+    """What a page asks for, as packed tokens."""
+
+    placement: bytes
+    query: bytes
+    ids: bytes  # of products and categories
+    without: bytes  # of products
+
+
+def pack_listing(ad: AdContent, tokenizer: Tokenizer) -> bytes:
+    """An ad's listing, ready for `SearchIndex.add`."""
+    entries: list[bytes] = []
+    has_keywords = False
+    for text in ad.keywords or ():
+        kind = _BROAD
+        if text[0] in MARKS:
+            text, match_type, is_negative = parse_keyword(text)
+            kind = match_type + _NEGATIVE * is_negative
+        has_keywords |= kind < _NEGATIVE
+        if tokens := tokenizer.tokens(text):
+            entries += _entry_head(kind, len(tokens)), tokens
+    if ad.product:
+        kind = _OWN_PRODUCT if has_keywords else _FINDING_ID
+        entries += _entry_head(kind, TOKEN_BYTES), id_token("product", ad.product)
+    for category in () if has_keywords else ad.categories or ():
+        entries += _entry_head(_FINDING_ID, TOKEN_BYTES), id_token("category", category)
+    # An id is ASCII. Read as big-endian integers, ids keep their order.
+    id_size = -(-len(ad.id) // TOKEN_BYTES)
+    name = struct.unpack(f">{id_size}q", ad.id.encode().ljust(id_size * TOKEN_BYTES, b"\0"))
+    placements = [id_token("placement", name) for name in ad.placements or ()]
+    body = b"".join([struct.pack(f"{id_size}q", *name), *placements, *entries])
+    size = _LISTING_HEAD + len(body) // TOKEN_BYTES
+    return _pack_head(0, 0, size, id_size, len(placements)) + body
+
+
+@cache
+def _entry_head(kind: int, size: int) -> bytes:
+    return _pack_head(0, 0, 0, kind, size // TOKEN_BYTES)
+
+
+def keyword_matches(keyword: str, query: str, tokenizer: Tokenizer) -> bool:
+    """Whether a keyword matches a query, by the index's own rule. A negative's minus is ignored."""
+    text, match_type, _ = parse_keyword(keyword)
+    tokens, asked = (_array(tokenizer.tokens(each)).tolist() for each in (text, query))
+    return _matches(tokens, 0, len(tokens), match_type, asked)
+
+
+class SearchIndex:
+    """A listing is known by its place in the array, which never changes."""
+
+    def __init__(self) -> None:
+        self._cells = np.zeros(_BUCKETS, np.int64)
+        self._uses = np.zeros(_BUCKETS, np.int32)  # by bucket: how many entries have its token
+        self._end = _BUCKETS
+        self._free: dict[int, list[int]] = defaultdict(list)  # the places of old listings, by size
+        self._listings = self._searches = 0
+
+    def add(self, listing: bytes, row: int) -> int:
+        """Returns the listing's place."""
+        size = len(listing) // TOKEN_BYTES
+        if free := self._free.get(size):
+            place = free.pop()
+        else:
+            place, self._end = self._end, self._end + size
+            if self._end > len(self._cells):  # in place, since a copy would hold up auctions
+                self._cells.resize(self._end + self._end // 16, refcheck=False)
+        _link(self._cells, self._uses, _array(listing), place, row)
+        self._listings += 1
+        return place
+
+    def remove(self, place: int) -> None:
+        _unlink(self._cells, self._uses, place)
+        self._free[self._cells.item(place + _SIZE)].append(place)
+        self._listings -= 1
+
+    def move(self, places: Array, rows: Array) -> None:
+        """Points listings at new rows, after the ad table is compacted."""
+        self._cells[places + _ROW] = rows
+
+    def find(self, search: Search, named: Array) -> tuple[Array, Array]:
+        """Returns the rows of the ads that a search finds, and which named ads it rules out.
+
+        `named` has the named ads' listings, or NO_LISTING. They are not found again.
+        """
+        self._searches += 1
+        words, ids = (len(part) // TOKEN_BYTES for part in (search.query, search.ids))
+        tokens = _array(b"".join(search))
+        return _find(self._cells, tokens, words, ids, named, self._searches, self._listings)
+
+    def later_twins(self, places: Array, keys: Array) -> Array:
+        """By listing, whether another has the same row of `keys` and comes earlier by id."""
+        return _later_twins(self._cells, places, keys)
+
+
+def _array(packed: bytes) -> Array:
+    return np.frombuffer(bytearray(packed), np.int64)
+
+
+@leaf
+def _bucket(token: int) -> int:
+    return (token >> 1) & (_BUCKETS - 1)
+
+
+@leaf
+def _first_entry(cells: Array, listing: int) -> int:
+    first: int = listing + _LISTING_HEAD + cells[listing + _ID_SIZE] + cells[listing + _PLACEMENTS]
+    return first
+
+
+@step
+def _link_entries(cells: Array, uses: Array, new: Array, listing: int, row: int) -> None:
+    for offset in range(len(new)):
+        cells[listing + offset] = new[offset]
+    cells[listing + _ROW], entry = row, _first_entry(cells, listing)
+    while entry < listing + len(new):
+        end, rarest = entry + _ENTRY_HEAD + cells[entry + _LENGTH], -1
+        for at in range(entry + _ENTRY_HEAD, end):
+            bucket = _bucket(cells[at])
+            uses[bucket] += 1
+            if rarest < 0 or uses[bucket] < uses[rarest]:
+                rarest = bucket
+        # A bucket is to its first entry what NEXT is to any other, so both are a PREVIOUS.
+        following = cells[rarest]
+        cells[entry + _NEXT], cells[entry + _PREVIOUS] = following, rarest
+        cells[entry + _LISTING], cells[rarest] = listing, entry
+        if following:
+            cells[following + _PREVIOUS] = entry + _NEXT
+        entry = end
+
+
+@step
+def _unlink_entries(cells: Array, uses: Array, listing: int) -> None:
+    entry = _first_entry(cells, listing)
+    while entry < listing + cells[listing + _SIZE]:
+        following, previous = cells[entry + _NEXT], cells[entry + _PREVIOUS]
+        cells[previous] = following
+        if following:
+            cells[following + _PREVIOUS] = previous
+        end = entry + _ENTRY_HEAD + cells[entry + _LENGTH]
+        for at in range(entry + _ENTRY_HEAD, end):
+            uses[_bucket(cells[at])] -= 1
+        entry = end
+
+
+@step
+def _find_rows(
+    cells: Array, tokens: Array, words: int, ids: int, named: Array, number: int, listings: int
+) -> tuple[Array, Array]:
+    """`tokens` are a `Search`, joined. A listing's MARK says what search last met it, and how."""
+    placement, query = tokens[0], tokens[1 : 1 + words]
+    seen, ruled_out = 2 * number, 2 * number + 1
+    for listing in named:
+        if listing != NO_LISTING:
+            cells[listing + _MARK] = seen
+    found, count = np.empty(listings, np.int64), 0
+    for at in range(1, len(tokens)):
+        token, is_word, is_unwanted = tokens[at], at <= words, at > words + ids
+        entry = 0 if is_word and _came_before(query, at - 1) else cells[_bucket(token)]
+        while entry:
+            kind, start, listing = (
+                cells[entry + _KIND],
+                entry + _ENTRY_HEAD,
+                cells[entry + _LISTING],
+            )
+            if kind >= _FINDING_ID:
+                rules_out = is_unwanted
+                hits = cells[start] == token and (rules_out or kind == _FINDING_ID)
+            else:
+                rules_out, length = kind >= _NEGATIVE, cells[entry + _LENGTH]
+                hits = is_word and _matches(cells, start, length, kind % _NEGATIVE, query)
+            if hits and rules_out:
+                cells[listing + _MARK] = ruled_out
+            elif hits and cells[listing + _MARK] < seen:
+                cells[listing + _MARK], found[count], count = seen, listing, count + 1
+            entry = cells[entry + _NEXT]
+
+    kept, untargeted = 0, np.zeros(len(named), np.bool_)
+    for listing in found[:count]:
+        if cells[listing + _MARK] == seen and _may_show(cells, listing, placement):
+            found[kept], kept = cells[listing + _ROW], kept + 1
+    for place, listing in enumerate(named):
+        if listing != NO_LISTING:
+            allowed = cells[listing + _MARK] == seen and _may_show(cells, listing, placement)
+            untargeted[place] = not allowed
+    return found[:kept], untargeted
+
+
+@leaf
+def _came_before(query: Array, place: int) -> bool:
+    repeats = 0
+    for earlier in range(place):
+        repeats += int(_bucket(query[earlier]) == _bucket(query[place]))
+    return repeats > 0
+
+
+@leaf
+def _may_show(cells: Array, listing: int, placement: int) -> bool:
+    end, named = _first_entry(cells, listing), 0
+    for at in range(end - cells[listing + _PLACEMENTS], end):
+        named += int(cells[at] == placement)
+    return named > 0 or not cells[listing + _PLACEMENTS]
+
+
+@leaf
+def _matches(cells: Any, start: int, length: int, match_type: int, query: Any) -> bool:
+    """Whether the keyword with `length` tokens from `start` matches a query's tokens."""
+    if match_type != _BROAD:
+        fits = match_type != _EXACT or length == len(query)
+        return fits and _is_in(cells, start, length, query)
+    end = start + length
+    while start < end:
+        size = 1
+        while start + size < end and cells[start + size] & JOINED:
+            size += 1
+        if not _is_in(cells, start, size, query):
+            return False
+        start += size
+    return True
+
+
+@leaf
+def _is_in(cells: Any, start: int, length: int, query: Any) -> bool:
+    """Whether some tokens stand side by side in a query. Only a joined one must be joined there."""
+    for first in range(len(query) - length + 1):
+        size = 0
+        while size < length and (
+            cells[start + size] == query[first + size]
+            or cells[start + size] == query[first + size] & ~JOINED
+        ):
+            size += 1
+        if size == length:
+            return True
+    return False
+
+
+@step
+def _find_later_twins(cells: Array, listings: Array, keys: Array) -> Array:
+    size = 4
+    while size < 2 * len(listings):
+        size *= 2
+    first, is_later = np.full(size, -1), np.zeros(len(listings), np.bool_)
+    for new in range(len(listings)):
+        mixed = 0
+        for key in keys[new]:
+            mixed = (mixed ^ key ^ (key >> 32)) * 0x2545F4914F6CDD1D  # it wraps, as a hash may
+        place = (mixed >> 32) & (size - 1)
+        while first[place] >= 0 and not _same_keys(keys, first[place], new):
+            place = (place + 1) & (size - 1)
+        old = first[place]
+        if old < 0 or _is_earlier(cells, listings[new], listings[old]):
+            first[place] = new
+        if old >= 0:
+            is_later[old + new - first[place]] = True
+    return is_later
+
+
+@leaf
+def _same_keys(keys: Array, one: int, other: int) -> bool:
+    differences = 0
+    for column in range(keys.shape[1]):
+        differences += int(keys[one, column] != keys[other, column])
+    return not differences
+
+
+@leaf
+def _is_earlier(cells: Array, one: int, other: int) -> bool:
+    """Whether one listing's id sorts before another's."""
+    shorter = min(cells[one + _ID_SIZE], cells[other + _ID_SIZE])
+    for at in range(_LISTING_HEAD, _LISTING_HEAD + shorter):
+        if cells[one + at] != cells[other + at]:
+            return bool(cells[one + at] < cells[other + at])
+    return bool(cells[one + _ID_SIZE] < cells[other + _ID_SIZE])
+
+
+_link, _unlink = compiled(_link_entries), compiled(_unlink_entries)
+_find, _later_twins = compiled(_find_rows), compiled(_find_later_twins)
