@@ -1,11 +1,11 @@
 """A synthetic marketplace of stored ads with paced budgets, and pages among them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import islice
 from random import Random
 
+from more_itertools import chunked
 from sqlalchemy import Connection
 
 from app.campaigns import store
@@ -13,6 +13,7 @@ from app.campaigns.models import AdContent, CampaignContent, Content
 from app.core import clock
 from app.core.money import NANOS
 from app.core.settings import Settings
+from app.sealed_log.sealing import seal_all
 from app.storage.database import LONG_SECONDS, Database
 from app.storage.schema import migrate
 from benchmarks.measure import compact
@@ -28,18 +29,20 @@ def stock(url: str, ads: int = ADS, *, favourite: bool = False) -> None:
 
     With `favourite`, one campaign has a tenth of the ads, worth far more and in twenty groups.
     """
+    write(url, _contents(ads, favourite))
 
-    def write(connection: Connection, contents: list[Content]) -> None:
+
+def write(url: str, contents: Iterable[Content], *, sealed: bool = False) -> None:
+    def append(connection: Connection, chunk: list[Content]) -> None:
         store.lock_versions(connection)
-        store.append(
-            connection, [store.PendingVersion.of(content, clock.now()) for content in contents]
-        )
+        store.append(connection, [store.PendingVersion.of(each, clock.now()) for each in chunk])
 
-    contents = _contents(ads, favourite)
     with Database(Settings(database_url=url)) as database:
         migrate(database)
-        while chunk := list(islice(contents, 20_000)):
-            database.write(partial(write, contents=chunk), LONG_SECONDS)
+        for chunk in chunked(contents, 20_000):
+            database.write(partial(append, chunk=chunk), LONG_SECONDS)
+        if sealed:
+            seal_all(database)
 
 
 def pages(count: int, candidates: int, slots: int, ads: int = ADS) -> list[bytes]:

@@ -49,7 +49,7 @@ def main() -> None:
             requests = marketplace.pages(200, bids, slots) if ads else inline
             with ExitStack() as stack:
                 servers = [stack.enter_context(serving(folder, kind, 1, ads)) for kind in kinds]
-                empty = [_bytes_stored(server, requests) for server in servers]
+                empty = [bytes_stored(server, requests) for server in servers]
                 sides = [(peer, inline), *((server, requests) for server in servers)]
                 theirs, *ours = take_turns(sides, CONNECTIONS)
                 for kind, figures, server, before in zip(kinds, ours, servers, empty, strict=True):
@@ -57,9 +57,7 @@ def main() -> None:
                     ratios = rate / theirs.per_second, rate / ours[0].per_second
                     rates = (f"{n:,.0f}" for n in (rate, theirs.per_second))
                     throughput.append((name, kind, *rates, *(f"{n:.2f}" for n in ratios)))
-                    size, count = (
-                        a - b for a, b in zip(_bytes_stored(server), before, strict=True)
-                    )
+                    size, count = (a - b for a, b in zip(bytes_stored(server), before, strict=True))
                     sent = sum(map(len, requests)) // len(requests)
                     stored.append((name, kind, f"{sent:,}", f"{size // count:,}"))
                     if bids == 100:
@@ -84,7 +82,7 @@ def _at_half(server: Server, requests: Sequence[bytes], capacity: float) -> list
     return [f"{capacity / 2:,.0f}", *(f"{n:.2f}" for n in figures)]
 
 
-def _bytes_stored(server: Server, warm_with: Sequence[bytes] = ()) -> tuple[int, int]:
+def bytes_stored(server: Server, warm_with: Sequence[bytes] = ()) -> tuple[int, int]:
     """The database's whole size once all is sealed, and its auctions."""
     for body in warm_with:
         server.post("/v1/auctions", content=body).raise_for_status()
