@@ -10,6 +10,7 @@ from itertools import cycle
 from pathlib import Path
 from random import Random
 from time import perf_counter, sleep
+from typing import Any
 
 import numpy as np
 
@@ -48,13 +49,14 @@ def _export(server: Server) -> None:
     server.get("/v1/ads?format=csv").raise_for_status()
 
 
-def _auctions_during(server: Server, job: Future[None]) -> list[str]:
+def auctions_during(server: Server, job: Future[Any], pause: float = 0) -> list[str]:
     """One auction at a time. On SQLite the slowest shows how long the write lock was held."""
     requests, times, failed, started = cycle(bodies(40, 20, 4)), [], 0, perf_counter()
     while not job.done():
         sent = perf_counter()
         failed += server.post("/v1/auctions", content=next(requests)).status_code != 201
         times.append(1000 * (perf_counter() - sent))
+        sleep(pause)
     job.result()
     figures = (perf_counter() - started, *np.percentile(times, (50, 99, 100)))
     return [*(f"{figure:,.1f}" for figure in figures), f"{failed} of {len(times):,}"]
@@ -75,7 +77,7 @@ def _measure(folder: Path, kind: str, rows: int) -> Iterator[list[str]]:
             "export": lambda: _export(server),
         }
         for name, job in jobs.items():
-            yield [kind, name, *_auctions_during(server, pool.submit(job))]
+            yield [kind, name, *auctions_during(server, pool.submit(job))]
         assert server.sql("SELECT count(*) FROM versions WHERE kind = 'ad'") == [(2 * rows,)]
 
 

@@ -6,4 +6,5 @@ from enum import StrEnum
 class Role(StrEnum):
     SERVE = "serve"  # clear auctions and bill events, but read nothing that is stored
     MANAGE = "manage"  # read and write campaigns and ads
+    FINANCE = "finance"  # close periods, give credits, and read them and their statements
     AUDIT = "audit"  # read everything, but store nothing

@@ -19,6 +19,7 @@ from app.core.errors import ClearslotError
 from app.core.parallel import on_cluster, on_cores
 from app.sealed_log import merkle, origins
 from app.sealed_log.leaves import Leaf
+from app.statements.tables import PeriodRow
 from clearslot.proofs import Checkpoint, ProofError, read_checkpoint
 
 T = TypeVar("T")
@@ -48,6 +49,11 @@ class Archive:
         """What the first part cites, among which are all the leaves that set the billing window."""
         name = f"cited_leaves/{layout.file_name(0)}"
         return layout.to_leaves(read_table(self.folder, name, layout.LEAVES, []))
+
+    def closed_periods(self) -> list[PeriodRow]:
+        """All that were closed when the archive was made. The first part cites them."""
+        table = read_table(self.folder, f"cited_periods/{layout.file_name(0)}", layout.PERIODS, [])
+        return [PeriodRow(*row) for row in to_rows(table)]
 
     def overlap(self, asked: Period) -> Period:
         """The part of a period that the archive covers."""

@@ -20,6 +20,7 @@ from app.campaigns.models import Version
 from app.core import clock
 from app.core.errors import ClearslotError
 from app.sealed_log.leaves import Leaf
+from app.statements.tables import CreditRow, FinanceRow, PeriodRow, StatementRow
 
 try:
     import pyarrow as pa
@@ -32,7 +33,7 @@ except ImportError:
 __all__ = ["pa", "pafs", "pc", "pq"]
 
 FORMAT = "clearslot-archive-2"
-# This one has no `earlier_versions`, and its log does not record the billing window.
+# This one has no `earlier_versions` or statements, and its log does not record the billing window.
 FIRST_FORMAT = "clearslot-archive-1"
 MANIFEST = "manifest.json"
 CITED_ADS = "cited_ads.parquet"
@@ -112,6 +113,45 @@ LEDGER = _columns(
 VERSIONS = _columns(
     kind=_TEXT, id=_TEXT, version=_INTEGER, created_at=_TIME, key_id=_TEXT, content=_JSON
 )
+PERIODS = _columns(
+    id=_TEXT,
+    number=_INTEGER,
+    until=_TIME,
+    time_zone=_TEXT,
+    closed_at=_TIME,
+    key_id=_TEXT,
+    checkpoint=_TEXT,
+    log_size=_INTEGER,
+    first_leaf=_INTEGER,
+    first_statement=_INTEGER,
+    statement_count=_INTEGER,
+    totals=_JSON,
+)
+STATEMENTS = _columns(
+    number=_INTEGER,
+    period=_TEXT,
+    until=_TEXT,
+    advertiser=_TEXT,
+    currency=_TEXT,
+    lines=_JSON,
+    total=_TEXT,
+    brought_forward=_TEXT,
+    due=_TEXT,
+    carried=_TEXT,
+    decimals=_INTEGER,
+    checkpoint=_TEXT,
+)
+CREDITS = _columns(
+    id=_TEXT,
+    occurred_at=_TIME,
+    advertiser=_TEXT,
+    currency=_TEXT,
+    campaign=_TEXT,
+    amount_nanos=_INTEGER,
+    reason=_TEXT,
+    reverses=_TEXT,
+    key_id=_TEXT,
+)
 BALANCES = _columns(campaign=_TEXT, period=_TEXT, sequence=_INTEGER, spent_nanos=pa.decimal128(38))
 HASHES = _columns(hash=pa.binary())
 ADS = VERSIONS.append(pa.field("part", _INTEGER))  # the part that ties each to the log
@@ -119,7 +159,15 @@ ADS = VERSIONS.append(pa.field("part", _INTEGER))  # the part that ties each to 
 LEAF_HASHES = _columns(leaf=_INTEGER, hash=pa.binary())
 
 # The tables of a `SealedRows`. A part has each twice: for its own rows, and for cited ones.
-ROW_TABLES = {"leaves": LEAVES, "auctions": AUCTIONS, "ledger": LEDGER, "versions": VERSIONS}
+ROW_TABLES = {
+    "leaves": LEAVES,
+    "auctions": AUCTIONS,
+    "ledger": LEDGER,
+    "versions": VERSIONS,
+    "periods": PERIODS,
+    "statements": STATEMENTS,
+    "credits": CREDITS,
+}
 # Each table is a folder, with a file for each part that has such rows.
 TABLES = {
     **ROW_TABLES,
@@ -141,6 +189,11 @@ def part_of(name: str) -> int:
     return int(number) if number.isdecimal() and file_name(int(number)) == name else -1
 
 
+_FINANCE_RECORDS: dict[str, type[FinanceRow]] = {
+    "periods": PeriodRow,
+    "statements": StatementRow,
+    "credits": CreditRow,
+}
 _RECORD_COLUMNS = [name for name in Record.__struct_fields__ if name != "contents"]
 _WINNER_COLUMNS = "advertiser", "ad", "campaign", "pricing", "price_micros", "ctr"
 _DOES_NOT_FIT = (pa.ArrowException, TypeError, ValueError, OverflowError)
@@ -169,17 +222,26 @@ def to_tables(rows: SealedRows) -> dict[str, pa.Table]:
         "wins": wins,
         "ledger": to_table(map(structs.astuple, rows.entries), LEDGER),
         "versions": to_table(rows.versions, VERSIONS),
+        **{
+            name: to_table(
+                (structs.astuple(row) for row in rows.finance if type(row) is record), TABLES[name]
+            )
+            for name, record in _FINANCE_RECORDS.items()
+        },
     }
 
 
 def to_sealed_rows(
-    leaves: pa.Table, auctions: pa.Table, ledger: pa.Table, versions: pa.Table
+    leaves: pa.Table, auctions: pa.Table, ledger: pa.Table, versions: pa.Table, *finance: pa.Table
 ) -> SealedRows:
+    """The rows of the `ROW_TABLES`, given in their order."""
+    records = zip(_FINANCE_RECORDS.values(), finance, strict=True)
     return SealedRows(
         to_leaves(leaves),
         to_records(auctions),
         [*map(Entry, *to_columns(ledger))],
         [*map(Version, *to_columns(versions))],
+        [record(*row) for record, table in records for row in to_rows(table)],
     )
 
 

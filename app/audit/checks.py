@@ -20,6 +20,7 @@ from app.audit.models import (
 )
 from app.audit.replays import ReplayCounts, is_selected, replay_or_give_up
 from app.audit.sealed_log import Deletion, LogCheck, SealingDeadline, check_deletion
+from app.audit.statements import PartPeriodCheck, PeriodSums, StatementCheck
 from app.core.money import from_nanos
 
 
@@ -41,6 +42,7 @@ class PartResult(Struct, kw_only=True):
     newest: int  # when the last of its intact rows was written
     first_deletion: Deletion | None
     first_deadline: SealingDeadline | None
+    period_sums: PeriodSums
 
 
 def check_part(part: AuditPart, scope: AuditScope) -> PartResult:
@@ -77,6 +79,7 @@ def check_part(part: AuditPart, scope: AuditScope) -> PartResult:
         newest=log.newest,
         first_deletion=log.first_deletion(),
         first_deadline=log.first_deadline,
+        period_sums=PartPeriodCheck(part, log, scope).run(ledger.entries),
     )
 
 
@@ -97,6 +100,7 @@ class AuditSummary:
         self.prunes: Counter[int] = Counter()
         self.early_prunes: set[int] = set()
         self.trusted_root: bytes | None = None
+        self.statements = StatementCheck(scope)
         self._next_leaf = 0 if scope.leaf_range is None else scope.leaf_range.start
         self._balances: RunningTotals = {}
         self._newest = self._inherited = 0
@@ -106,6 +110,7 @@ class AuditSummary:
         findings = [*result.findings, *self._check_balances(result), *self._check_times(result)]
         if self.scope.leaf_range is not None:
             findings += self._check_leaf_ranges(result.leaf_ranges)
+        findings += self.statements.add(result.period_sums)
         for key, total in result.totals.items():
             self.totals[key].add(total)
         self.entries_of_pruned += result.entries_of_pruned
@@ -119,6 +124,7 @@ class AuditSummary:
         """The findings that need every part to have been added."""
         if (leaves := self.scope.leaf_range) is not None:
             yield from self._check_leaf_ranges([range(leaves.stop, leaves.stop)])
+        yield from self.statements.finish()
         # No hash covers a leaf's `inherited`, but the log's name says how many there are.
         stated = re.search(r"/after-(\d{1,18})$", self.scope.checkpoint.origin)
         if self._inherited > (most := int(stated[1]) if stated else 0):

@@ -1,7 +1,7 @@
 """Finds the rows and leaves elsewhere in a database that a part's own rows refer to."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 
 from sqlalchemy import Connection
@@ -26,6 +26,7 @@ from app.core.errors import DamagedRecordError
 from app.sealed_log import tree
 from app.sealed_log.leaves import (
     AuctionKey,
+    FinanceKey,
     Leaf,
     LedgerKey,
     VersionKey,
@@ -35,6 +36,7 @@ from app.sealed_log.leaves import (
     prunes_among,
 )
 from app.sealed_log.tree import StoredTree
+from app.statements.tables import CreditRow, FinanceRow
 
 
 class Citations:
@@ -60,6 +62,7 @@ class Citations:
         cited.leaves += self._pruned_before_the_range(own)
         self._cite_auctions(own, cited)
         self._cite_charges(own, cited)
+        self._cite_reversed_credits(own, cited)
         keys = {*_campaign_versions(own, cited), *self._next_campaign_versions(own)}
         keys -= {VersionKey(each.kind, each.id, each.version) for each in own.versions}
         keys.update(self._newly_used_ads(own.auctions))
@@ -69,6 +72,16 @@ class Citations:
         cited.versions = [*queries.read_versions(self._connection, keys).values()]
         cited.leaves += tree.about(self._connection, map(str, keys)) + self._waiting.of(keys)
         cited.leaves = [*dict.fromkeys(cited.leaves)]
+
+    def cite_finance(self, cited: SealedRows, rows: Collection[FinanceRow]) -> None:
+        keys = [row.key for row in rows]
+        cited.finance += rows
+        cited.leaves += tree.about(self._connection, map(str, keys)) + self._waiting.of(keys)
+
+    def _cite_reversed_credits(self, own: SealedRows, cited: SealedRows) -> None:
+        ids = {row.reverses for row in own.finance if isinstance(row, CreditRow) and row.reverses}
+        keys = (FinanceKey("credit", str(name)) for name in ids)
+        self.cite_finance(cited, queries.read_finance(self._connection, keys).values())
 
     def _add_history(self, part: AuditPart) -> None:
         """Gives a part the versions, up to its own, of the ads and campaigns in its auctions."""

@@ -55,6 +55,16 @@ class SpendTotal(Struct, gc=False):
     spend: int = 0
     waived: int = 0
 
+    def count(self, entry: Entry) -> None:
+        if entry.type == "impression":
+            self.impressions += 1
+        elif entry.type == "click":
+            self.clicks += 1
+        else:
+            self.voids += 1
+        self.spend += entry.amount_nanos
+        self.waived += entry.waived_nanos or 0
+
     def add(self, other: "SpendTotal") -> None:
         for field in self.__struct_fields__:
             setattr(self, field, getattr(self, field) + getattr(other, field))
@@ -70,6 +80,7 @@ class LedgerCheck:
 
     def __init__(self, part: AuditPart, log: LogCheck, scope: AuditScope) -> None:
         self.findings: list[Finding] = []
+        self.entries = self._well_typed(part.own.entries, self.findings)
         self.totals: dict[tuple[str, str], SpendTotal] = defaultdict(SpendTotal)
         self.entries_of_pruned = 0  # those in the period whose auctions are rightly gone
         self.opening_balances: RunningTotals = {}  # those that it relied on, to be confirmed
@@ -84,8 +95,7 @@ class LedgerCheck:
         self._last_version: dict[str, int] = {}  # of each campaign, in the entries so far
 
     def run(self) -> None:
-        own = self._well_typed(self._part.own.entries, self.findings)
-        charges = {}
+        own, charges = self.entries, {}
         if any(entry.type == "void" for entry in own):
             entries = self._well_typed(self._part.cited.entries, []) + own
             charges = {_win_of(e): e for e in entries if e.type == PAID_EVENT[e.pricing]}
@@ -110,7 +120,7 @@ class LedgerCheck:
             if entry.type == "void":
                 self._check_against_charge(entry, charges.get(_win_of(entry)))
             if start <= entry.occurred_at < end:
-                self._add_to_totals(entry)
+                self.totals[entry.advertiser, entry.currency].count(entry)
 
     def _billed_auctions(self) -> dict[tuple[int | None, str], _BilledAuction]:
         """The sealed auctions that the part's entries name, by time and id."""
@@ -296,17 +306,6 @@ class LedgerCheck:
         self._compare(void, "void", _FROM_CHARGE, stored, expected, "its charge gives")
         if (void.sequence or 0) < (charge.sequence or 0):
             self._report(void, "void", "It comes before its charge in the campaign's sequence.")
-
-    def _add_to_totals(self, entry: Entry) -> None:
-        total = self.totals[entry.advertiser, entry.currency]
-        if entry.type == "impression":
-            total.impressions += 1
-        elif entry.type == "click":
-            total.clicks += 1
-        else:
-            total.voids += 1
-        total.spend += entry.amount_nanos
-        total.waived += entry.waived_nanos or 0
 
     def _leaf_of(self, entry: Entry) -> Leaf | None:
         return self._log.leaf_of.get(LedgerKey(*entry.key))

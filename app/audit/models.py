@@ -26,6 +26,7 @@ from app.sealed_log.leaves import (
     entry_leaf,
     version_leaf,
 )
+from app.statements.tables import FinanceRow, PeriodRow, leaf_of
 from clearslot.proofs import Checkpoint
 
 CLOCK_SKEW = 5 * clock.MINUTE  # how far apart two replicas' clocks may be
@@ -45,6 +46,9 @@ CheckName: TypeAlias = Literal[
     "eligibility",
     "balance",
     "current",
+    "period",
+    "statement",
+    "credit",
     "log",
     "checkpoint",
     "archive",
@@ -80,13 +84,15 @@ class SealedRows(Struct):
     auctions: list[Record] = []
     entries: list[Entry] = []
     versions: list[Version] = []
+    finance: list[FinanceRow] = []
 
     def keys(self) -> list[RowKey]:
-        """The key of each row: auctions, then entries, then versions."""
+        """The key of each row: auctions, then entries, then versions, then the rest."""
         return [
             *[AuctionKey(record.id) for record in self.auctions],
             *[LedgerKey(e.auction_created_at, e.auction_id, e.slot, e.type) for e in self.entries],
             *[VersionKey(each.kind, each.id, each.version) for each in self.versions],
+            *[row.key for row in self.finance],
         ]
 
     def expected_leaves(self) -> list[str]:
@@ -95,6 +101,7 @@ class SealedRows(Struct):
             *[auction_leaf(record.id, record.digest) for record in self.auctions],
             *map(entry_leaf, self.entries),
             *[version_leaf(*version) for version in self.versions],
+            *map(leaf_of, self.finance),
         ]
 
     def times(self) -> list[int | None]:
@@ -103,6 +110,7 @@ class SealedRows(Struct):
             *[clock.from_stored_text(record.created_at) for record in self.auctions],
             *[entry.recorded_at for entry in self.entries],
             *[version.created_at for version in self.versions],
+            *[row.written_at for row in self.finance],
         ]
 
 
@@ -139,4 +147,5 @@ class AuditScope(NamedTuple):
     exact: bool
     prune_window: int  # how long an auction must have been sealed before a prune may delete it
     windows: list[BillingWindow]  # in order of time, from the beginning
+    periods: list[PeriodRow]  # the closed ones, in order
     trusted: Checkpoint | None  # one that the auditor saved earlier

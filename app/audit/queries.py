@@ -1,10 +1,12 @@
 """The queries by which an audit reads a database: rows by their keys, and a period's leaves."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, get_args
 
 from more_itertools import chunked
 from sqlalchemy import (
+    Column,
     ColumnElement,
     Connection,
     Row,
@@ -29,6 +31,8 @@ from app.core.clock import Period
 from app.sealed_log import sealing
 from app.sealed_log.leaves import (
     AuctionKey,
+    FinanceKey,
+    FinanceKind,
     Leaf,
     LedgerKey,
     RowKey,
@@ -37,11 +41,27 @@ from app.sealed_log.leaves import (
     parse_leaf,
 )
 from app.sealed_log.tables import blocks, mentions, queue
+from app.statements.tables import (
+    CreditRow,
+    FinanceRow,
+    PeriodRow,
+    StatementRow,
+    credits,
+    periods,
+    statements,
+)
 from app.storage.tables import within
 
 KEYS_AT_ONCE = 1000
 
 _VERSION_SUBJECT = versions.c.kind + " " + versions.c.id + " " + cast(versions.c.version, Text)
+_CLOSED_AT = select(periods.c.closed_at).where(periods.c.id == statements.c.period)
+# For each kind of `FinanceKey`: the column of its id, its record, and its own time.
+_FINANCE: dict[FinanceKind, tuple[Column[Any], type[FinanceRow], ColumnElement[int]]] = {
+    "period": (periods.c.id, PeriodRow, periods.c.closed_at),
+    "statement": (statements.c.number, StatementRow, _CLOSED_AT.scalar_subquery()),
+    "credit": (credits.c.id, CreditRow, credits.c.occurred_at),
+}
 _BY_ID = auctions.c.id.in_(bindparam("ids", expanding=True))
 _AUCTIONS = select(auctions).where(_BY_ID)
 _SIZES = select(
@@ -92,6 +112,20 @@ def read_versions(connection: Connection, keys: Iterable[VersionKey]) -> dict[Ve
     }
 
 
+def read_finance(
+    connection: Connection, keys: Iterable[FinanceKey]
+) -> dict[FinanceKey, FinanceRow]:
+    """The periods, statements and credits with these keys."""
+    wanted, rows = set(keys), list[FinanceRow]()
+    for kind, (column, record, _) in _FINANCE.items():
+        ids: list[Any] = [key.id for key in wanted if key.kind == kind]
+        if kind == "statement":  # a damaged key may hold what no query can take
+            ids = [int(number) for number in ids if number.isdecimal() and len(number) < 19]
+        query = select(column.table).where(column.in_(bindparam("ids", expanding=True)))
+        rows += [record(*row) for row in _by_id(connection, query, ids)]
+    return {row.key: row for row in rows}
+
+
 def versions_sealed_before(
     connection: Connection, kind: Kind, ids: Iterable[str], leaf: int, since: int
 ) -> Iterator[VersionKey]:
@@ -113,11 +147,14 @@ def versions_sealed_before(
 
 def keys_within(connection: Connection, period: Period) -> Iterator[RowKey]:
     """The key of every row whose own time is in the period, whether or not it has a leaf."""
-    for key, columns, time in (
+    kinds: list[tuple[Callable[..., RowKey], list[ColumnElement[Any]], ColumnElement[int]]] = [
         (AuctionKey, [auctions.c.id], auctions.c.created_at),
         (LedgerKey, [*ledger.primary_key], ledger.c.occurred_at),
         (VersionKey, [versions.c.kind, versions.c.id, versions.c.version], versions.c.created_at),
-    ):
+    ]
+    for kind, (column, _, time) in _FINANCE.items():
+        kinds.append((partial(FinanceKey, kind), [cast(column, Text)], time))
+    for key, columns, time in kinds:
         query = select(*columns).where(*within(time, period))
         with connection.execute(query, execution_options={"yield_per": 5000}) as rows:
             yield from (key(*row) for row in rows)
@@ -152,18 +189,22 @@ def leaf_range(connection: Connection, period: Period, log_size: int) -> range:
 
 
 def _outermost_blocks(connection: Connection, period: Period) -> Iterator[int | None]:
-    """The first and the last block of the period's sealings, auctions, versions and entries."""
+    """The first and the last block of the period's sealings, and of its rows of each kind."""
 
     def newest_block_about(subject: ColumnElement[str]) -> ColumnElement[int]:
         block = select(func.max(mentions.c.block)).where(mentions.c.subject == subject)
         return block.scalar_subquery().label("block")  # older ones are of pruned auctions
 
-    for found, time in (
-        (blocks.c.start.label("block"), blocks.c.sealed_at),
-        (newest_block_about(auctions.c.id), auctions.c.created_at),
-        (newest_block_about(_VERSION_SUBJECT), versions.c.created_at),
+    for found, table, time in (
+        (blocks.c.start.label("block"), blocks, blocks.c.sealed_at),
+        (newest_block_about(auctions.c.id), auctions, auctions.c.created_at),
+        (newest_block_about(_VERSION_SUBJECT), versions, versions.c.created_at),
+        *(
+            (newest_block_about(f"{kind} " + cast(column, Text)), column.table, time)
+            for kind, (column, _, time) in _FINANCE.items()
+        ),
     ):
-        block = select(found).select_from(time.table).where(*within(time, period)).subquery()
+        block = select(found).select_from(table).where(*within(time, period)).subquery()
         yield from connection.execute(select(func.min(*block.c), func.max(*block.c))).one()
     overlapping = select(blocks.c.start, blocks.c.leaves).where(
         blocks.c.latest >= period.start, blocks.c.earliest < period.end

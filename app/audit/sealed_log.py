@@ -30,7 +30,7 @@ from clearslot.wire.log import ConsistencyProof
 UNSEALED = "It is neither in the log nor waiting for it: the service did not write it."
 
 # How far behind the rows ahead of it a true row can be. No setting lets a commit take over an hour.
-_LONGEST_DELAY = clock.HOUR + CLOCK_SKEW
+LONGEST_DELAY = clock.HOUR + CLOCK_SKEW
 
 
 class Deletion(NamedTuple):
@@ -115,17 +115,23 @@ class LogCheck:
             f"It is backdated: it was sealed behind rows from well after "
             f"{clock.to_stored_text(deadline)}, when {when}."
         )
-        late = SealingDeadline(deadline + _LONGEST_DELAY, Finding(str(key), check, detail))
+        late = SealingDeadline(deadline + LONGEST_DELAY, Finding(str(key), check, detail))
         if self._newest_ahead_of(leaf) > late.moment:
             self.findings.append(late.finding)
         elif self.first_deadline is None or late.moment < self.first_deadline.moment:
             self.first_deadline = late
-            self.horizon = max(deadline, self.newest - _LONGEST_DELAY)
+            self.horizon = max(deadline, self.newest - LONGEST_DELAY)
 
     def leaf_ranges(self) -> list[range]:
         """The runs of the part's own sealed leaves. An intact part has one."""
         indexes, cuts = self._indexes, merkle.run_boundaries(self._indexes)
         return [range(indexes[first], indexes[end - 1] + 1) for first, end in pairwise(cuts)]
+
+    def root_at(self, size: int) -> bytes | None:
+        """The log's root at a size that ends in this part. None if its leaves are not intact."""
+        leaves = self._part.own.leaves + self._part.cited.leaves
+        root, earlier = self._roots({e.index: e.text for e in leaves if e.index is not None}, size)
+        return earlier if root == self._scope.checkpoint.root else None
 
     def own_prunes(self) -> list[Prune]:
         sealed = (leaf for leaf in self._part.own.leaves if leaf.index is not None)
@@ -173,20 +179,22 @@ class LogCheck:
         if not sealed:
             return None
         texts = {leaf.index or 0: leaf.text for leaf in sealed}
-        indexes = sorted(texts)
-        hashes = [merkle.hash_leaf(texts[index]) for index in indexes]
         checkpoint, trusted = self._scope.checkpoint, self._scope.trusted
-        root, trusted_root = merkle.root_from(
-            indexes, hashes, self._part.hashes, checkpoint.size, trusted.size if trusted else 0
-        )
+        root, trusted_root = self._roots(texts, trusted.size if trusted else 0)
         # A leaf may be both the part's own and cited, but then it must have one text.
         agree = len(texts) == len(sealed) or all(texts[e.index or 0] == e.text for e in sealed)
         if root == checkpoint.root and agree:
             return trusted_root
-        indexes = self._indexes or indexes
+        indexes = self._indexes or sorted(texts)
         detail = "These leaves, or ones that they refer to, do not hash to the log's root."
         self.findings.append(Finding(f"leaves {indexes[0]} to {indexes[-1]}", "log", detail))
         return None
+
+    def _roots(self, texts: dict[int, str], earlier: int) -> tuple[bytes | None, bytes | None]:
+        """The roots that leaves give with the part's hashes: today's, and an earlier size's."""
+        indexes, size = sorted(texts), self._scope.checkpoint.size
+        hashes = [merkle.hash_leaf(texts[index]) for index in indexes]
+        return merkle.root_from(indexes, hashes, self._part.hashes, size, earlier)
 
     def _match(self, rows: SealedRows) -> list[Leaf | None]:
         """Returns the leaf of each row, or None for a row that is not exactly as it was sealed."""

@@ -23,6 +23,7 @@ from app.core.parallel import on_cores
 from app.sealed_log import merkle, tree
 from app.sealed_log.leaves import (
     AuctionKey,
+    FinanceKey,
     Leaf,
     LedgerKey,
     RowKey,
@@ -34,6 +35,7 @@ from app.sealed_log.leaves import (
     prunes_among,
 )
 from app.sealed_log.tree import StoredTree
+from app.statements.store import all_periods
 from app.storage.database import Database
 
 _PART_BYTES = 2**22
@@ -81,6 +83,7 @@ class Snapshot:
         self.left_out = 0  # the period's rows that wait, if only sealed ones were asked for
         self._part_bytes, self._seen = part_bytes, seen
         self.window_leaves = window_leaves(connection)
+        self.periods = all_periods(connection)
         self._citations = Citations(connection, self.tree, waiting, seen, self.leaf_range.start)
         self._numbers = count()
         self._balances = OpeningBalances(connection, from_start=self.leaf_range.start == 0)
@@ -127,6 +130,7 @@ class Snapshot:
             part.number = next(self._numbers)
             if part.number == 0:  # every part is judged by these, and one ties them to the log
                 part.cited.leaves += self.window_leaves
+                self._citations.cite_finance(part.cited, self.periods)
             self._citations.add_to(part, with_history=in_sequence)
             leaves = part.own.leaves + part.cited.leaves
             if indexes := sorted({leaf.index for leaf in leaves if leaf.index is not None}):
@@ -160,6 +164,7 @@ class Snapshot:
         auctions = queries.read_auctions(connection, {k.id for k in keys if type(k) is AuctionKey})
         entries = queries.read_entries(connection, [k for k in keys if type(k) is LedgerKey])
         versions = queries.read_versions(connection, [k for k in keys if type(k) is VersionKey])
+        finance = queries.read_finance(connection, [k for k in keys if type(k) is FinanceKey])
 
         intact = {auction_leaf(record.id, record.digest) for record in auctions.values()}
         gone = (
@@ -178,6 +183,8 @@ class Snapshot:
                 own.entries.append(entries[key])
             elif isinstance(key, VersionKey) and key in versions:
                 own.versions.append(versions[key])
+            elif isinstance(key, FinanceKey) and key in finance:
+                own.finance.append(finance[key])
             elif leaf is None:  # its key is so damaged that the row cannot be read by it
                 part.findings.append(Finding(str(key), "unsealed", UNSEALED))
         return part

@@ -17,7 +17,7 @@ from sqlalchemy import Connection
 from app.auctions.clearing import subject_of
 from app.auctions.record import StoredWinner
 from app.billing.events import AuctionWinners, ReceivedEvent, find_winners
-from app.billing.tables import Entry, EntryKey, ledger
+from app.billing.tables import PAID_EVENT, Entry, EntryKey, ledger
 from app.budgets.balances import Balance, day_of
 from app.budgets.charging import CampaignWin, LockedBalances
 from app.budgets.store import current_campaigns
@@ -47,7 +47,6 @@ class Billed(Struct, gc=False):
     paid_click: PaidClick | None = None
 
 
-_PAID_EVENT = {"cpc": "click", "cpm": "impression"}
 _CLOCK_SKEW = 5 * clock.MINUTE  # how far the ad server's clock may run behind ours
 _KEY_AND_AMOUNTS = *ledger.primary_key, ledger.c.amount_nanos, ledger.c.waived_nanos
 
@@ -76,7 +75,7 @@ def bill_events(connection: Connection, events: Sequence[ReceivedEvent]) -> list
             results[place] = _NO_AUCTION
         elif (winner := auction.by_slot.get(event.slot)) is None:
             results[place] = _UNSOLD if event.slot in auction.by_slot else _NO_SLOT
-        elif winner.campaign and event.type in ("void", _PAID_EVENT[winner.pricing]):
+        elif winner.campaign and event.type in ("void", PAID_EVENT[winner.pricing]):
             budgeted[place] = _draft_entry(event, auction, winner)
         else:
             unbudgeted[place] = _draft_entry(event, auction, winner)
@@ -100,7 +99,7 @@ def record_events(connection: Connection, events: Sequence[ReceivedEvent]) -> li
 
 def _draft_entry(event: ReceivedEvent, auction: AuctionWinners, winner: StoredWinner) -> Entry:
     """An event's entry at full price, with the campaign version that its auction ran under."""
-    is_paid = event.type == _PAID_EVENT[winner.pricing]
+    is_paid = event.type == PAID_EVENT[winner.pricing]
     return Entry(
         auction.created_at,
         event.auction,
@@ -142,7 +141,7 @@ def _bill_without_budgets(
                 continue
             entry.campaign_version = campaign.version
             entry.budget_day = day_of(entry.auction_created_at, campaign.time_zone)
-        elif entry.type in ("void", _PAID_EVENT[entry.pricing]):
+        elif entry.type in ("void", PAID_EVENT[entry.pricing]):
             if entry.type == "void":
                 entry.amount_nanos = -amounts[_charge_key(entry)][0]
             results[place] = Billed(_money_result(entry))
@@ -195,7 +194,7 @@ def _earlier_amounts(connection: Connection, drafts: Collection[Entry]) -> _Amou
     """Reads the entries that these drafts might repeat, and the charges that they might void."""
     types: set[str] = {entry.type for entry in drafts}
     if "void" in types:
-        types.update(_PAID_EVENT.values())
+        types.update(PAID_EVENT.values())
     times = {entry.auction_created_at for entry in drafts}
     among: bulk.Among = {ledger.c.auction_created_at: times, ledger.c.type: types}
     rows = msgspec.json.decode(bulk.select_json(connection, _KEY_AND_AMOUNTS, among))
@@ -218,7 +217,7 @@ def _refusal(entry: Entry, key: EntryKey, window: int, earlier: _Amounts) -> Bil
 
 
 def _charge_key(void: Entry) -> EntryKey:
-    return void.auction_created_at, void.auction_id, void.slot, _PAID_EVENT[void.pricing]
+    return void.auction_created_at, void.auction_id, void.slot, PAID_EVENT[void.pricing]
 
 
 def _money_result(entry: Entry) -> EventResult:

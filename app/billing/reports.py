@@ -1,13 +1,12 @@
 """Reads the ledger: the spend report, and the entries a page at a time."""
 
 import base64
-import csv
-import io
 import re
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import date, datetime, timedelta
+from itertools import islice
 from typing import Annotated, Any, NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -17,7 +16,6 @@ from sqlalchemy import (
     BigInteger,
     ColumnElement,
     Connection,
-    Row,
     case,
     func,
     literal,
@@ -31,9 +29,10 @@ from app.billing.tables import Entry, ledger
 from app.campaigns.validation import read_zone
 from app.core import clock
 from app.core.clock import DAY, SECOND, Period
+from app.core.csv_files import CsvFile, text_cell
 from app.core.errors import InvalidError
 from app.core.money import NANOS, from_nanos
-from app.core.text import ID_RULE, has_control, is_formula, is_id, quote, suggest
+from app.core.text import ID_RULE, has_control, is_id, quote, suggest
 from app.web.parameters import advertiser_filter
 from clearslot.wire.billing import LedgerEntry, LedgerPage, SpendRow
 
@@ -47,6 +46,8 @@ MOST_ROWS = 100_000  # of a grouped report
 _LIMB = 10**6  # sums are taken in digits of this base
 _TOTALS = ("impressions", "clicks", "spend", "predicted_clicks", "voids")
 _ORDER = (ledger.c.occurred_at, *ledger.primary_key)
+_LARGEST_BATCH = 2000
+_AMOUNTS = "amount", "waived"  # which are text, and may start with a minus sign
 _Position = tuple[int, int, str, str, str]
 
 
@@ -57,6 +58,8 @@ class LedgerFilter(NamedTuple):
     zone: ZoneInfo
     advertiser: str | None
     campaign: str | None
+    # Picks among the entries that meet the conditions, by what SQL cannot tell. Only for listings.
+    keep: Callable[[Connection, list[Entry]], list[Entry]] | None = None
 
     def conditions(self) -> list[ColumnElement[bool]]:
         start, end = self.period
@@ -152,14 +155,12 @@ def to_csv(rows: Sequence[SpendRow], groups: Sequence[str]) -> bytes:
     Without groups it has the first release's columns, which programs read by position.
     """
     names, totals = ("advertiser", "currency", *groups), (*_TOTALS, "waived") if groups else _TOTALS
-    out = io.StringIO()
-    out.write(",".join((*names, *totals)) + "\r\n")
-    writer = csv.writer(out, quoting=csv.QUOTE_ALL)  # or a ; in a name could start a new cell
-    for row in rows:
-        texts = [_as_text_cell(getattr(row, name) or "") for name in names]
-        writer.writerow(texts + [getattr(row, name) for name in totals])
-    text = out.getvalue()
-    return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark
+    file = CsvFile((*names, *totals))
+    file.add(
+        [text_cell(getattr(row, name)) for name in names] + [getattr(row, name) for name in totals]
+        for row in rows
+    )
+    return b"".join(file.chunks())
 
 
 def _spend_row(row: Sequence[Any], groups: Sequence[str]) -> SpendRow:
@@ -172,11 +173,6 @@ def _spend_row(row: Sequence[Any], groups: Sequence[str]) -> SpendRow:
     return SpendRow(
         advertiser, currency, shown, clicks, spent, int(predicted) / NANOS, voids, waived, **values
     )
-
-
-def _as_text_cell(name: str) -> str:
-    """Puts an apostrophe before a name that a spreadsheet would run as a formula."""
-    return "'" + name if is_formula(name) else name
 
 
 def day_number(connection: Connection, zone: ZoneInfo) -> ColumnElement[Any]:
@@ -240,15 +236,37 @@ def ledger_page(
     connection: Connection, selection: LedgerFilter, limit: int, cursor: str | None
 ) -> LedgerPage:
     """A page of the selected entries, oldest first."""
-    query = select(ledger).order_by(*_ORDER).limit(limit + 1)
-    if cursor:
-        after = _read_cursor(cursor)
-        query = query.where(tuple_(*_ORDER) > after)
-        start, end = selection.period  # one bound, so that the index starts at the cursor
-        selection = selection._replace(period=Period(max(start, after[0]), end))
-    rows = connection.execute(query.where(*selection.conditions())).all()
-    following = _write_cursor(rows[limit - 1]) if len(rows) > limit else None
-    return LedgerPage([_as_listed(Entry(*row)) for row in rows[:limit]], following)
+    after = _read_cursor(cursor) if cursor else None
+    entries = [*islice(_entries_after(connection, selection, after, limit + 1), limit + 1)]
+    following = _write_cursor(entries[limit - 1]) if len(entries) > limit else None
+    return LedgerPage([*map(_as_listed, entries[:limit])], following)
+
+
+def _entries_after(
+    connection: Connection, selection: LedgerFilter, after: _Position | None, batch: int
+) -> Iterator[Entry]:
+    """The selected entries in order. It reads more at a time if the first batch was not enough."""
+    while True:
+        query = select(ledger).order_by(*_ORDER).limit(batch)
+        if after:
+            query = query.where(tuple_(*_ORDER) > after)
+            start, end = selection.period  # one bound, so that the index starts at the cursor
+            selection = selection._replace(period=Period(max(start, after[0]), end))
+        rows = connection.execute(query.where(*selection.conditions())).all()
+        entries = [Entry(*row) for row in rows]
+        yield from selection.keep(connection, entries) if selection.keep else entries
+        if len(entries) < batch:
+            return
+        after, batch = _position(entries[-1]), min(2 * batch, _LARGEST_BATCH)
+
+
+def ledger_rows(entries: Iterable[LedgerEntry]) -> Iterator[tuple[object, ...]]:
+    """Entries as rows of CSV, with a column for each of their fields."""
+    for entry in entries:
+        yield tuple(
+            text_cell(value) if type(value) is str and name not in _AMOUNTS else value
+            for name, value in msgspec.structs.asdict(entry).items()
+        )
 
 
 def _as_listed(entry: Entry) -> LedgerEntry:
@@ -273,8 +291,12 @@ def _as_listed(entry: Entry) -> LedgerEntry:
     )
 
 
-def _write_cursor(row: Row[Any]) -> str:
-    position = msgspec.json.encode([getattr(row, column.name) for column in _ORDER])
+def _position(entry: Entry) -> _Position:
+    return entry.occurred_at, *entry.key
+
+
+def _write_cursor(entry: Entry) -> str:
+    position = msgspec.json.encode(_position(entry))
     return base64.urlsafe_b64encode(position).decode().rstrip("=")
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, get_args
 from fastapi import APIRouter, Query, Request, Response
 from sqlalchemy import Connection
 
-from app.access.authorization import AUDIT, SERVE, direct_route
+from app.access.authorization import AUDIT, FINANCE_OR_AUDIT, SERVE, Authorizer, direct_route
 from app.access.roles import Role
 from app.billing import reports
 from app.billing.events import read_events
@@ -17,8 +17,11 @@ from app.billing.reports import LedgerFilterQuery
 from app.billing.window import WindowRecorder
 from app.budgets.cache import CampaignTrackers
 from app.budgets.store import BudgetUpdates
+from app.core.csv_files import CsvFile
 from app.listings.click_rates import ClickRates
+from app.statements.store import select_statement
 from app.web.bodies import json_response, read_body
+from app.web.downloads import ListFormat, csv_of_pages
 from app.web.openapi import documented
 from app.web.parameters import KNOWN_QUERY
 from app.web.worker import Feature, Worker, worker_of
@@ -26,6 +29,7 @@ from clearslot.wire.billing import (
     EventResult,
     EventResults,
     Events,
+    LedgerEntry,
     LedgerPage,
     SpendReport,
     Status,
@@ -118,18 +122,36 @@ async def report_spend(
 @router.get(
     "/ledger",
     summary="List the ledger's entries",
-    dependencies=[AUDIT, KNOWN_QUERY],
-    **documented({200: (LedgerPage, "A page of entries.")}),
+    dependencies=[FINANCE_OR_AUDIT, KNOWN_QUERY],
+    **documented(
+        {200: ([LedgerPage, "text/csv"], "A page of entries, or all of them as CSV.")},
+        errors={404: "No statement has this number."},
+    ),
 )
 async def list_entries(
     request: Request,
     selection: LedgerFilterQuery,
+    statement: Annotated[
+        int | None, Query(ge=1, lt=10**15, description="Only those on this statement.")
+    ] = None,
     limit: Annotated[int, Query(ge=1, le=1000, description="Entries on a page.")] = 50,
     cursor: Annotated[str | None, Query(description="The last page's `next_cursor`.")] = None,
+    form: ListFormat = "json",
 ) -> Response:
-    """Oldest first, selected by `occurred_at`. Needs the `audit` role."""
-    query = partial(reports.ledger_page, selection=selection, limit=limit, cursor=cursor)
-    return json_response(await worker_of(request).report(query))
+    """Oldest first, selected by `occurred_at`. Needs the `audit` role, or with `statement` the
+    `finance` role.
+    """
+    worker = worker_of(request)
+    if statement is None:
+        await worker.component(Authorizer).admit(request, [Role.AUDIT])
+    else:
+        narrow = partial(select_statement, selection=selection, number=statement)
+        selection = await worker.read(narrow)
+    page = partial(reports.ledger_page, selection=selection)
+    if form == "csv":
+        file = CsvFile(LedgerEntry.__struct_fields__)
+        return await csv_of_pages(request, "ledger.csv", file, page, reports.ledger_rows)
+    return json_response(await worker.report(partial(page, limit=limit, cursor=cursor)))
 
 
 feature = Feature(

@@ -10,6 +10,8 @@ from clearslot.wire.billing import EventType
 
 EntryKey = tuple[int, str, str, str]  # the ledger's primary key
 
+PAID_EVENT = {"cpc": "click", "cpm": "impression"}  # by pricing
+
 _IN_SEQUENCE = text("sequence IS NOT NULL")
 
 # The primary key charges a win at most once. It has the auction's time because the ledger outlives

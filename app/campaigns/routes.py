@@ -5,8 +5,7 @@ from collections.abc import Container, Mapping
 from functools import partial
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Depends, Header, Path, Query, Request, Response
-from fastapi.responses import StreamingResponse
+from fastapi import APIRouter, Depends, Header, Query, Request, Response
 from sqlalchemy import Connection
 
 from app.access.authorization import MANAGE, MANAGE_OR_AUDIT
@@ -22,8 +21,9 @@ from app.campaigns.store import Filter
 from app.campaigns.validation import id_fault, read_fields
 from app.core.errors import InvalidError, MalformedError
 from app.web.bodies import json_response, read_body
+from app.web.downloads import csv_response, refuse_paging
 from app.web.openapi import Content, documented
-from app.web.parameters import KNOWN_QUERY, advertiser_filter
+from app.web.parameters import KNOWN_QUERY, Cursor, Id, Limit, advertiser_filter
 from app.web.worker import Feature, worker_of
 from clearslot.wire.campaigns import (
     Ad,
@@ -44,10 +44,6 @@ from clearslot.wire.placements import Placement, PlacementPage, PlacementPatch, 
 # A proxy that compresses an answer marks its tag as weak, and a shell may strip the quotes.
 _match_etag = re.compile(r'(?:W/)?("?)([0-9]{1,18})\1').fullmatch
 _ANY_VERSION = range(1, 2**63)
-
-Id = Annotated[str, Path(alias="id", description="Up to 128 letters, digits and `._:-`.")]
-Limit = Annotated[int, Query(ge=1, le=1000, description="Items on a page.")]
-Cursor = Annotated[str | None, Query(description="The last page's `next_cursor`.")]
 
 LARGEST_BODY = 2**20
 _WRITE_ACCESS = [MANAGE, KNOWN_QUERY]
@@ -242,12 +238,8 @@ async def list_ads(
         query = partial(store.page, kind="ad", filters=filters, limit=limit, cursor=cursor)
         versions, next_cursor = await worker.read(query)
         return json_response(AdPage(list(map(stored_ad, versions)), next_cursor))
-    for paging in ("limit", "cursor"):
-        if paging in request.query_params:
-            raise InvalidError.at(f"/{paging}", "A CSV file has no pages. Leave this out.")
-    size, chunks = await worker.report(partial(export, filters=filters))
-    headers = {"Content-Disposition": 'attachment; filename="ads.csv"', "Content-Length": str(size)}
-    return StreamingResponse(chunks, headers=headers, media_type="text/csv")
+    refuse_paging(request)
+    return csv_response("ads.csv", await worker.report(partial(export, filters=filters)))
 
 
 @router.post(

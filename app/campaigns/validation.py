@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from functools import cache
 from typing import Any, TypeVar
@@ -38,12 +38,12 @@ Revised = TypeVar("Revised", CampaignContent, AdContent, PlacementContent)
 OFFERS = ("value", "utility", "slot_utilities")
 
 
-def read_fields(body: bytes) -> Fields:
-    """Parse a JSON object, keeping budgets as text so that no digit is lost to a float."""
+def read_fields(body: bytes, exact: Iterable[str] = BUDGETS) -> Fields:
+    """Parse a JSON object, keeping some amounts as text so that no digit is lost to a float."""
     fields = parse_loosely(body)
     if not isinstance(fields, dict):
         raise InvalidError.at("", f"Expected an object, but got {quote(fields)}.")
-    if rounded := [name for name in BUDGETS if isinstance(fields.get(name), float)]:
+    if rounded := [name for name in exact if isinstance(fields.get(name), float)]:
         as_text = json.loads(body, parse_float=str, parse_constant=str)
         fields |= {name: as_text[name] for name in rounded}
     return fields
@@ -126,7 +126,15 @@ def read_currency(text: str) -> str:
 
 
 def read_budget(value: object) -> int:
-    """Parse a budget into nanos. One that would need rounding is refused."""
+    rule = f"A budget is from 0 to {LARGEST_BUDGET:,}, but this is {{}}. For no limit, give none."
+    return read_amount(value, rule)
+
+
+def read_amount(value: object, out_of_range: str, *, allow_zero: bool = True) -> int:
+    """Parse an amount into nanos. One that would need rounding is refused.
+
+    `out_of_range` is the message for one that is too small or too large, with `{}` for it.
+    """
     if not _is_decimal.fullmatch(text := str(value).strip()):
         raise InvalidError.at(
             "",
@@ -134,9 +142,8 @@ def read_budget(value: object) -> int:
             "and no unit or separator: 1234.5.",
         )
     amount = Decimal(text)
-    if not 0 <= amount <= LARGEST_BUDGET:
-        rule = f"A budget is from 0 to {LARGEST_BUDGET:,}"
-        raise InvalidError.at("", f"{rule}, but this is {text}. For no limit, give none.")
+    if not 0 <= amount <= LARGEST_BUDGET or not (amount or allow_zero):
+        raise InvalidError.at("", out_of_range.format(text))
     if (whole_nanos := amount.quantize(_NANO)) != amount:
         raise InvalidError.at("", f"{text} has more than 9 decimal places. Round it.")
     return int(whole_nanos.scaleb(9))

@@ -11,12 +11,12 @@ from typing import Annotated
 
 import typer
 
-from app.cli import admin, audits, campaigns, forecasts, service
+from app.cli import admin, audits, campaigns, forecasts, service, statements
 from app.cli.common import COULD_NOT_RUN, say
 from app.core.errors import ClearslotError
 
 cli = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for module in (service, admin, campaigns, audits, forecasts):
+for module in (service, admin, campaigns, statements, audits, forecasts):
     cli.add_typer(module.commands)
 cli.add_typer(admin.log_commands)
 cli.add_typer(admin.key_commands)

@@ -14,6 +14,7 @@ from app.audit.checks import AuditSource, AuditSummary
 from app.audit.disk_dict import DiskDict
 from app.audit.models import AuditScope, Finding
 from app.audit.snapshot import DatabaseSource, snapshot_of
+from app.audit.statements import in_sequence
 from app.billing.window import FIRST_WINDOW
 from app.cli.common import current_database, open_input, say
 from app.cli.report import AuditReport, describe
@@ -21,6 +22,7 @@ from app.core.clock import DAY, Period
 from app.core.errors import ClearslotError
 from app.core.settings import Settings
 from app.sealed_log.leaves import BillingWindow, Leaf, windows_among
+from app.statements.tables import PeriodRow
 from clearslot.proofs import Checkpoint, ProofError, read_checkpoint
 from clearslot.wire.log import ConsistencyProof
 
@@ -39,12 +41,21 @@ class AuditOptions(NamedTuple):
         leaf_range: range | None,
         prune_window: int,
         window_leaves: list[Leaf],
+        closed: list[PeriodRow],
         first_window: BillingWindow = FIRST_WINDOW,
     ) -> AuditScope:
         period, ids, exact, trusted = self
         windows = [first_window, *sorted(windows_among(window_leaves).values())]
         return AuditScope(
-            checkpoint, leaf_range, period, ids, exact, prune_window, windows, trusted
+            checkpoint,
+            leaf_range,
+            period,
+            ids,
+            exact,
+            prune_window,
+            windows,
+            in_sequence(closed),
+            trusted,
         )
 
 
@@ -78,7 +89,9 @@ def audit_database(
     with current_database(url) as database, snapshot_of(database, period) as snapshot:
         leaves = None if options.ids else snapshot.leaf_range
         window = Settings.load().event_window
-        scope = options.scope(snapshot.checkpoint, leaves, window, snapshot.window_leaves)
+        scope = options.scope(
+            snapshot.checkpoint, leaves, window, snapshot.window_leaves, snapshot.periods
+        )
         return _audit(DatabaseSource(snapshot, scope), report, bar)
 
 
@@ -104,7 +117,14 @@ def audit_archive(
     first = FIRST_WINDOW
     if archive.manifest.format == FIRST_FORMAT:  # whose log does not say, so the longest counts
         first = BillingWindow(first.since, max(first.length, window))
-    scope = options.scope(checkpoint, archive.leaf_range(), window, archive.window_leaves(), first)
+    scope = options.scope(
+        checkpoint,
+        archive.leaf_range(),
+        window,
+        archive.window_leaves(),
+        archive.closed_periods(),
+        first,
+    )
     return _audit(ArchiveSource(archive, scope, proof), report, bar)
 
 

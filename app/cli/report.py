@@ -107,6 +107,10 @@ def describe(summary: AuditSummary, waiting: int, extends: Checkpoint | None) ->
             {"at": to_stored_text(at), "auctions": count, "flagged": at in summary.early_prunes}
             for at, count in sorted(summary.prunes.items())
         ],
+        "periods": [
+            {"id": period.id, "statements": period.statement_count, "worked_out": worked_out}
+            for period, worked_out in summary.statements.checked.items()
+        ],
         "billing_windows": [
             {"from": to_stored_text(window.since) if n else None, "days": window.length / DAY}
             for n, window in enumerate(scope.windows)
@@ -131,6 +135,13 @@ def _print_description(description: dict[str, Any]) -> None:
         print(f"Ledger: {description['entries']:,} entries, {apart}.")
         headings = [f"{'>' * (n > 1)}{name.title()}" for n, name in enumerate(totals[0])]
         print_table(headings, (list(row.values()) for row in totals))
+    for period in description["periods"]:
+        how = (
+            "worked out again from the ledger"
+            if period["worked_out"]
+            else "checked only for their arithmetic, since its entries start before this range"
+        )
+        print(printable(f"Period {period['id']}: {period['statements']:,} statements, {how}."))
     for change in description["billing_windows"][1:]:
         print(f"Billing window: {change['days']:g} days from {change['from']}.")
     for prune in description["prunes"]:

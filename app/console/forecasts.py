@@ -6,7 +6,6 @@ from typing import Literal
 from fastapi import APIRouter, Request, Response
 
 from app.access.roles import Role
-from app.campaigns.routes import Id
 from app.console.auctions.search import LabelFilter
 from app.console.auth import NEEDS_AUDIT, NEEDS_AUDIT_OR_MANAGE
 from app.console.charts import Marker, Plot, Series, plot
@@ -18,7 +17,7 @@ from app.forecasts.floors import floor_curve
 from app.forecasts.landscape import landscape_of
 from app.forecasts.notes import verdict
 from app.forecasts.routes import forecast_executor
-from app.web.parameters import InPeriod
+from app.web.parameters import Id, InPeriod
 from app.web.worker import worker_of
 from clearslot.wire.forecasts import FloorCurve, Landscape
 

@@ -1,5 +1,6 @@
 """Formats amounts of money. The ledger counts in nanos: billionths of a currency's unit."""
 
+import re
 from decimal import Decimal
 
 NANOS = 1_000_000_000
@@ -7,11 +8,22 @@ NANOS = 1_000_000_000
 NANOS_PER_MICRO = {"cpc": 1000, "cpm": 1}
 UNITS = {"cpc": "per click", "cpm": "per thousand impressions"}
 
+_is_exact = re.compile(r"-?[0-9]+(\.[0-9]{1,9})?").fullmatch
 
-def from_nanos(nanos: int) -> str:
-    """Format nanos as an exact decimal, with at least two places."""
+
+def from_nanos(nanos: int, places: int = 2) -> str:
+    """Format nanos as an exact decimal, with at least so many places."""
     whole, part = divmod(abs(nanos), NANOS)
-    return f"{'-' if nanos < 0 else ''}{whole}.{f'{part:09d}'.rstrip('0').ljust(2, '0')}"
+    digits = f"{part:09d}".rstrip("0").ljust(places, "0")
+    return f"{'-' if nanos < 0 else ''}{whole}.{digits}".removesuffix(".")
+
+
+def to_nanos(text: str) -> int:
+    """The inverse of `from_nanos`. Raises ValueError for other text."""
+    if not _is_exact(text):
+        raise ValueError(f"{text!r} is not an amount")
+    whole, _, part = text.partition(".")
+    return int(whole + part.ljust(9, "0"))
 
 
 def amount(value: float) -> str:

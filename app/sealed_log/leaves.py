@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
 from hashlib import sha256
-from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 from urllib.parse import quote, unquote
 
 import msgspec
@@ -16,9 +16,11 @@ from msgspec import Struct
 
 T = TypeVar("T")
 
+FinanceKind: TypeAlias = Literal["period", "statement", "credit"]
+
 WINDOW_SUBJECT = "billing window"
 
-_canonical_json = msgspec.json.Encoder(order="sorted").encode
+canonical_json = msgspec.json.Encoder(order="sorted").encode
 
 
 class Leaf(Struct, frozen=True, order=True, gc=False):
@@ -58,6 +60,14 @@ class VersionKey(Struct, frozen=True, order=True, gc=False):
         return f"{self.kind} {self.id} {self.version}"
 
 
+class FinanceKey(Struct, frozen=True, gc=False):
+    kind: FinanceKind
+    id: str  # a statement's is its number
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.id}"
+
+
 class DamagedKey(Struct, frozen=True, gc=False):
     """The start of a leaf that has none of the layouts."""
 
@@ -67,7 +77,7 @@ class DamagedKey(Struct, frozen=True, gc=False):
         return self.text
 
 
-RowKey: TypeAlias = AuctionKey | LedgerKey | VersionKey | DamagedKey
+RowKey: TypeAlias = AuctionKey | LedgerKey | VersionKey | FinanceKey | DamagedKey
 
 
 class PrunedAuction(NamedTuple):
@@ -120,7 +130,7 @@ def ledger_row_leaf(row: Mapping[str, Any]) -> str:
 
 def _entry_leaf(key: tuple[int, str, str, str], occurred_at: int, fields: object) -> str:
     created_at, auction_id, slot, event = key
-    slot, digest = _percent_encoded(slot), sha256(_canonical_json(fields)).hexdigest()
+    slot, digest = _percent_encoded(slot), sha256(canonical_json(fields)).hexdigest()
     return f"entry {auction_id} {created_at} {slot} {event} {occurred_at} {digest}"
 
 
@@ -129,6 +139,16 @@ def version_leaf(
 ) -> str:
     head = f"{created_at}\n{key_id or ''}\n".encode()
     return f"{kind} {id} {version} {sha256(head + content).hexdigest()}"
+
+
+def finance_leaf(key: FinanceKey, columns: Mapping[str, Any]) -> str:
+    """The leaf of a period, a statement or a credit. A column of bytes holds JSON."""
+    fields = {
+        name: msgspec.Raw(value) if isinstance(value, bytes) else value
+        for name, value in columns.items()
+        if value is not None
+    }
+    return f"{key} {sha256(canonical_json(fields)).hexdigest()}"
 
 
 def prune_leaf(began_at: int, auctions: Iterable[PrunedAuction]) -> str:
@@ -154,6 +174,8 @@ def parse_leaf(text: str) -> RowKey | RowlessLeaf:
             case ["billing", "window", numbers]:
                 since, length = map(int, numbers.split(","))
                 return BillingWindow(since, length)
+            case ["period" | "statement" | "credit" as finance_kind, id, _]:
+                return FinanceKey(finance_kind, id)
             case [kind, id, version, _]:
                 return VersionKey(kind, id, int(version))
     return DamagedKey(text.rsplit(" ", 2 if text.startswith("entry ") else 1)[0])

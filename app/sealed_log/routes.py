@@ -9,9 +9,10 @@ from fastapi.responses import PlainTextResponse
 from sqlalchemy import Connection, text
 
 from app.access.authorization import ANY_ROLE, SERVE_OR_AUDIT
-from app.core.errors import InvalidError, NotFoundError, NotSealedError
+from app.core.errors import DamagedRecordError, InvalidError, NotFoundError, NotSealedError
 from app.core.text import is_id
 from app.sealed_log import tree
+from app.sealed_log.leaves import subjects_of
 from app.sealed_log.rollback import RollbackWatch
 from app.sealed_log.sealer import Sealer
 from app.sealed_log.signing import CheckpointSigner
@@ -23,6 +24,10 @@ from app.web.worker import Feature, Worker, worker_of
 from clearslot.wire.log import ConsistencyProof, InclusionProof
 
 router = APIRouter(prefix="/v1", tags=["Log"])
+
+LogSize = Annotated[
+    int | None, Query(ge=0, description="A checkpoint's size. Default: the latest.")
+]
 
 _is_digest = re.compile("[0-9a-f]{64}").fullmatch
 _STORED_DIGEST = text("SELECT digest FROM auctions WHERE id = :id")
@@ -64,9 +69,7 @@ async def get_checkpoint(request: Request) -> Response:
 async def prove_auction(
     request: Request,
     auction_id: AuctionId,
-    size: Annotated[
-        int | None, Query(ge=0, description="A checkpoint's size. Default: the latest.")
-    ] = None,
+    size: LogSize = None,
     digest: Annotated[
         str | None, Query(description="From your receipt. With it, this works after a prune too.")
     ] = None,
@@ -111,12 +114,24 @@ def _prove(
         if digest:
             raise NotFoundError("The log has no auction with this id and this digest.")
         raise NotFoundError("No stored auction has this id. If it was pruned, pass its digest.")
+    return _prove_index(connection, leaf.index, size, "auction")
+
+
+def prove_leaf(connection: Connection, text: str, size: int | None) -> InclusionProof:
+    """The proof for a leaf that was sealed in its row's own transaction."""
+    for leaf in tree.about(connection, subjects_of(text)):
+        if leaf.text == text and leaf.index is not None:
+            return _prove_index(connection, leaf.index, size, text.partition(" ")[0])
+    raise DamagedRecordError("The row is not one that the log has. Run `clearslot audit`.")
+
+
+def _prove_index(connection: Connection, index: int, size: int | None, what: str) -> InclusionProof:
     size = _checked_size(connection, size, "/size")
-    if leaf.index >= size:
+    if index >= size:
         raise InvalidError.at(
-            "/size", f"The auction was sealed later. Use a checkpoint larger than {leaf.index}."
+            "/size", f"The {what} was sealed later. Use a checkpoint larger than {index}."
         )
-    return InclusionProof(leaf.index, size, StoredTree(connection).inclusion(leaf.index, size))
+    return InclusionProof(index, size, StoredTree(connection).inclusion(index, size))
 
 
 def _checked_size(connection: Connection, size: int | None, pointer: str) -> int:

@@ -8,5 +8,6 @@ from app.explain.routes import feature as audit
 from app.forecasts.routes import feature as forecasts
 from app.sealed_log.routes import feature as log
 from app.service.health import feature as health
+from app.statements.routes import feature as statements
 
-FEATURES = (auctions, campaigns, billing, audit, log, forecasts, health, console)
+FEATURES = (auctions, campaigns, billing, statements, audit, log, forecasts, health, console)

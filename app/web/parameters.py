@@ -20,6 +20,9 @@ async def _period(
 
 
 InPeriod = Annotated[Period, Depends(_period)]
+Id = Annotated[str, Path(alias="id", description="Up to 128 letters, digits and `._:-`.")]
+Limit = Annotated[int, Query(ge=1, le=1000, description="Items on a page.")]
+Cursor = Annotated[str | None, Query(description="The last page's `next_cursor`.")]
 AuctionId = Annotated[str, Path(alias="id", description="The auction's id.")]
 
 

@@ -10,9 +10,19 @@ from contextlib import suppress
 from hashlib import sha256
 from typing import NamedTuple
 
-from clearslot.wire.log import ConsistencyProof, InclusionProof
+import msgspec
 
-__all__ = ["Checkpoint", "ProofError", "read_checkpoint", "verify_consistency", "verify_receipt"]
+from clearslot.wire.log import ConsistencyProof, InclusionProof
+from clearslot.wire.statements import Statement
+
+__all__ = [
+    "Checkpoint",
+    "ProofError",
+    "read_checkpoint",
+    "verify_consistency",
+    "verify_receipt",
+    "verify_statement",
+]
 
 EMPTY_ROOT = sha256().digest()
 ED25519 = b"\x01"  # the signed note's mark for this kind of key
@@ -54,15 +64,30 @@ def verify_receipt(
 
     A checkpoint's text will do, but only `read_checkpoint` checks a signature.
     """
-    checkpoint = _read(checkpoint)
-    if proof.size != checkpoint.size:
-        raise ProofError(
-            f"The proof is for size {proof.size}. Ask for one with size={checkpoint.size}."
-        )
-    leaf = leaf_hash(f"auction {auction_id} {digest}".encode())
+    _verify_inclusion(f"auction {auction_id}", digest, proof, _read(checkpoint))
+
+
+def verify_statement(
+    statement: Statement | str | bytes, proof: InclusionProof, checkpoint: Checkpoint | str
+) -> None:
+    """Require that the log of `checkpoint` has this very statement, which may be its JSON."""
+    try:
+        text = msgspec.json.encode(statement) if isinstance(statement, Statement) else statement
+        fields = msgspec.json.decode(text)
+        name = f"statement {fields['number']}"
+    except (msgspec.DecodeError, KeyError, TypeError):
+        raise ProofError("This is not a statement: the JSON of GET /v1/statements/N.") from None
+    digest = sha256(msgspec.json.encode(fields, order="sorted")).hexdigest()
+    _verify_inclusion(name, digest, proof, _read(checkpoint))
+
+
+def _verify_inclusion(name: str, digest: str, proof: InclusionProof, log: Checkpoint) -> None:
+    if proof.size != log.size:
+        raise ProofError(f"The proof is for size {proof.size}. Ask for one with size={log.size}.")
+    leaf = leaf_hash(f"{name} {digest}".encode())
     inside = 0 <= proof.index < proof.size
-    if not inside or _climb(leaf, proof.index, proof.size - 1, proof.hashes)[1] != checkpoint.root:
-        raise ProofError(f"The proof does not show that auction {auction_id} is in this log.")
+    if not inside or _climb(leaf, proof.index, proof.size - 1, proof.hashes)[1] != log.root:
+        raise ProofError(f"The proof does not show that {name} is in this log.")
 
 
 def verify_consistency(

@@ -8,7 +8,7 @@ from harness.servers import ROOT
 
 LAYERS = """
 app.__main__ app.cli app.service app.console app.forecasts app.archives app.audit app.explain
-app.billing app.auctions app.listings
+app.billing.routes app.statements app.billing app.auctions app.listings
 app.campaigns.routes app.campaigns.spreadsheets
 app.campaigns.editing app.budgets app.campaigns
 app.sealed_log app.access app.web app.storage app.core app.client

@@ -127,7 +127,7 @@ def copy_of(url, folder):
         admin.execute(f"CREATE DATABASE {name}_copy TEMPLATE {name}")
         try:
             with engine_for(f"{url}_copy").begin() as connection:
-                for table in ("ledger", "versions"):
+                for table in ("ledger", "versions", "periods", "statements", "credits"):
                     connection.execute(text(f"ALTER TABLE {table} DISABLE TRIGGER USER"))
             yield f"{url}_copy"
         finally:

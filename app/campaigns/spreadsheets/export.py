@@ -1,12 +1,8 @@
 """Exports ads and their campaigns as a CSV file, which imports again without changing anything."""
 
-import codecs
-import csv
-import io
 from collections.abc import Iterable, Iterator
 from operator import attrgetter
-from tempfile import SpooledTemporaryFile
-from typing import IO, Any
+from typing import Any
 
 import msgspec
 from more_itertools import chunked
@@ -18,32 +14,16 @@ from app.campaigns.spreadsheets.cells import LIST_COLUMNS, NAME_COLUMNS, escape_
 from app.campaigns.spreadsheets.reading import CAMPAIGN_COLUMNS, COLUMNS
 from app.campaigns.store import Filter
 from app.campaigns.tables import latest, versions
+from app.core.csv_files import CsvFile
 
 _BATCH_SIZE = 1000
-_IN_MEMORY = 64 * 2**20  # a larger file waits on disk
 
 
-def export(connection: Connection, filters: Filter) -> tuple[int, Iterator[bytes]]:
-    """Return the file's size and its bytes. It is written in full first, so it is never cut off."""
-    file = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 (`_chunks` closes it)
-    file.write(f"{','.join(COLUMNS)}\r\n".encode())
-    bom = b""
+def export(connection: Connection, filters: Filter) -> CsvFile:
+    file = CsvFile(COLUMNS)
     for rows in _pages(connection, filters):
-        text = io.StringIO()
-        # Without quotes, a ; in a name could start a new cell, and so a formula.
-        csv.writer(text, quoting=csv.QUOTE_ALL).writerows(rows)
-        file.write(page := text.getvalue().encode())
-        if not page.isascii():
-            bom = codecs.BOM_UTF8  # Excel needs it
-    return len(bom) + file.tell(), _chunks(bom, file)
-
-
-def _chunks(bom: bytes, file: IO[bytes]) -> Iterator[bytes]:
-    with file:
-        file.seek(0)
-        yield bom
-        while chunk := file.read(2**18):
-            yield chunk
+        file.add(rows)
+    return file
 
 
 def _pages(connection: Connection, filters: Filter) -> Iterator[Iterable[list[str]]]:

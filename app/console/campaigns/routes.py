@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from app.budgets.progress import with_progress
 from app.campaigns import store
 from app.campaigns.models import read_ad, read_campaign
-from app.campaigns.routes import Id, list_ads, read_filter
+from app.campaigns.routes import list_ads, read_filter
 from app.campaigns.spreadsheets.cells import DateOrder, DecimalMark
 from app.campaigns.spreadsheets.importing import ImportOptions
 from app.campaigns.spreadsheets.service import Importer
@@ -25,6 +25,7 @@ from app.console.forms import read_upload
 from app.console.pages import render
 from app.core import clock
 from app.core.errors import ClearslotError, InvalidError, MalformedError
+from app.web.parameters import Id
 from app.web.worker import worker_of
 
 router = APIRouter(prefix="/console")

@@ -5,7 +5,10 @@ from clearslot.routes.billing import BillingRoutes
 from clearslot.routes.campaigns import CampaignRoutes
 from clearslot.routes.forecasts import ForecastRoutes
 from clearslot.routes.log import LogRoutes
+from clearslot.routes.statements import StatementRoutes
 
 
-class Routes(AuctionRoutes, BillingRoutes, CampaignRoutes, ForecastRoutes, LogRoutes):
+class Routes(
+    AuctionRoutes, BillingRoutes, CampaignRoutes, ForecastRoutes, LogRoutes, StatementRoutes
+):
     """`start` and `end` are the routes' `from` and `to`: `start` is included, and `end` is not."""

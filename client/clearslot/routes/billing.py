@@ -49,12 +49,24 @@ class BillingRoutes:
 
     @route("GET", "/v1/ledger")
     def list_entries(
-        self, *, limit: int | None = None, cursor: str | None = None, **selection: Unpack[Selection]
+        self,
+        *,
+        statement: int | None = None,
+        limit: int | None = None,
+        cursor: str | None = None,
+        **selection: Unpack[Selection],
     ) -> Call[LedgerPage]:
         """One page of the ledger, oldest first."""
-        return Call(
-            json_of(LedgerPage), query=_query(selection) | {"limit": limit, "cursor": cursor}
-        )
+        query = _query(selection) | {"statement": statement, "limit": limit, "cursor": cursor}
+        return Call(json_of(LedgerPage), query=query)
+
+    @route("GET", "/v1/ledger")
+    def entries_csv(
+        self, *, statement: int | None = None, **selection: Unpack[Selection]
+    ) -> Call[str]:
+        """All the selected entries, as the text of a CSV file."""
+        query = _query(selection) | {"statement": statement, "format": "csv"}
+        return Call(bytes.decode, query=query)
 
 
 def _query(selection: Selection) -> dict[str, object]:

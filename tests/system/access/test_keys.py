@@ -6,11 +6,17 @@ import httpx
 import pytest
 from sqlalchemy import make_url
 
+from app.core import clock
+from harness.in_process import opened
 from harness.servers import Server, clearslot, free_port, wait_until
 from tests.support.auctions import auction, cpm, example
+from tests.support.histories import happen
 
 ANYONE, SERVE, MANAGE, AUDIT = None, {"serve"}, {"manage"}, {"audit"}
+FINANCE = {"finance"}
 CAMPAIGN, AD = {"advertiser": "acme"}, {"campaign": "stored", "pricing": "cpc", "value": 1}
+UNTIL = clock.to_text(clock.now() - clock.HOUR)
+QUERIES = {"consistency": {"from": 1, "to": 1}, "diagnosis": {"placement": "stored"}}
 ROUTES = {
     ("POST", "/v1/auctions"): (SERVE, example()),
     ("POST", "/v1/auctions/batch"): (SERVE, {"auctions": []}),
@@ -23,20 +29,32 @@ ROUTES = {
     ("GET", "/v1/auctions/{id}/comparison"): (AUDIT, None),
     ("GET", "/v1/reports/spend"): (AUDIT, None),
     ("GET", "/v1/ledger"): (AUDIT, None),
+    ("PUT", "/v1/credits/{id}"): (FINANCE, {"advertiser": "acme", "amount": 1, "reason": "Sorry"}),
+    ("PUT", "/v1/periods/{id}"): (FINANCE, {"until": UNTIL}),
+    **{
+        ("GET", f"/v1/{path}"): (FINANCE | AUDIT, None)
+        for path in (
+            *("periods", "periods/{id}", "credits", "ledger?statement=1"),
+            *("statements", "statements/{number}", "statements/{number}/proof"),
+        )
+    },
     ("PUT", "/v1/campaigns/{id}"): (MANAGE, CAMPAIGN),
     ("PATCH", "/v1/campaigns/{id}"): (MANAGE, CAMPAIGN),
     ("PUT", "/v1/ads/{id}"): (MANAGE, AD),
     ("PATCH", "/v1/ads/{id}"): (MANAGE, AD),
+    ("PUT", "/v1/placements/{id}"): (MANAGE, {"slots": [{"id": "top"}]}),
+    ("PATCH", "/v1/placements/{id}"): (MANAGE, {"slots": [{"id": "top"}]}),
     ("POST", "/v1/ads/import"): (MANAGE, b"ad,value\nstored,2"),
     **{
         ("GET", f"/v1/{kind}{rest}"): (MANAGE | AUDIT, None)
-        for kind in ("campaigns", "ads")
+        for kind in ("campaigns", "ads", "placements")
         for rest in ("", "/{id}", "/{id}/versions")
     },
+    ("GET", "/v1/ads/{id}/diagnosis"): (MANAGE | AUDIT, None),
     ("GET", "/v1/ads/{id}/landscape"): (MANAGE | AUDIT, None),
     ("GET", "/v1/auctions/{id}/proof"): (SERVE | AUDIT, None),
-    ("GET", "/v1/log/checkpoint"): (SERVE | MANAGE | AUDIT, None),
-    ("GET", "/v1/log/consistency"): (SERVE | MANAGE | AUDIT, None),
+    ("GET", "/v1/log/checkpoint"): (SERVE | MANAGE | AUDIT | FINANCE, None),
+    ("GET", "/v1/log/consistency"): (SERVE | MANAGE | AUDIT | FINANCE, None),
     ("GET", "/console/auctions"): (AUDIT, None),
     ("GET", "/console/auctions/{id}"): (AUDIT, None),
     ("GET", "/console/auctions/{id}/try"): (AUDIT, None),
@@ -51,18 +69,22 @@ def bearer(key):
 
 def test_every_route_with_no_key_a_wrong_key_and_each_role(own_server):
     server = own_server
+    with opened(server.database_url) as database:  # so that there is something to close
+        happen(database, clock.now() - clock.DAY, ["billed"], [("billed", "click")])
     server.clear(example(id="stored"))
     wait_until(lambda: server.get("/v1/auctions/stored/proof").is_success)
     paths = server.get("/openapi.json").json()["paths"]
     assert {(method.upper(), path) for path in paths for method in paths[path]} <= ROUTES.keys()
-    keys = {server.new_key(*roles): roles for roles in (SERVE, MANAGE, AUDIT, SERVE | AUDIT)}
+    keys = {
+        server.new_key(*roles): roles for roles in (SERVE, MANAGE, AUDIT, FINANCE, SERVE | AUDIT)
+    }
     wrong = next(iter(keys))[:-1] + "x"
     for (method, path), (needed, body) in ROUTES.items():
         for key in (None, wrong, *keys):
             response = server.http.request(
                 method,
-                path.format(id="stored"),
-                params={"from": 1, "to": 1} if path.endswith("consistency") else None,
+                path.format(id="stored", number=1),
+                params=QUERIES.get(path.rpartition("/")[2]),
                 content=body if body is None or isinstance(body, bytes) else json.dumps(body),
                 headers=key and bearer(key),
             )

@@ -2,6 +2,8 @@
 
 import base64
 import json
+from collections import Counter
+from decimal import Decimal
 from functools import partial
 
 import pytest
@@ -9,12 +11,14 @@ import pytest
 from app.auctions.store import page
 from app.billing.events import ReceivedEvent
 from app.billing.ledger import record_events
+from app.core import clock
 from app.core.clock import DAY, Period
 from app.core.settings import Settings
 from app.storage.database import Database
 from app.storage.schema import migrate
-from harness.in_process import audit
+from harness.in_process import at, audit, run
 from harness.servers import ROOT, Server, clearslot, sql
+from tests.support.statements import close, statements
 
 RELEASED = ROOT / "tests/released"
 # The samples of 1.1 have a prune, which was made under this short billing window.
@@ -66,6 +70,25 @@ def test_a_released_database_opens_whole(tmp_path, database, release):
         assert done.returncode == 0, done.stdout
         for table, rows in released["tables"].items():
             assert server.sql(f"SELECT count(*) FROM {table}") == [(len(rows),)]
+
+
+@pytest.mark.parametrize("release", ["1.0", "1.1"])
+def test_what_a_release_billed_is_on_the_first_statements(tmp_path, database, release):
+    entries = restore(release, database)["tables"]["ledger"]
+    billed = Counter()
+    for row in entries:
+        billed[row["advertiser"], row["currency"]] += Decimal(row["amount_nanos"]).scaleb(-9)
+    assert run("migrate", database_url=database).returncode == 0
+    with at(max(clock.now(), *(row["occurred_at"] for row in entries)) + DAY):
+        close(
+            database, "first", clock.now()
+        )  # with no service running, so it has to seal them itself
+        totals = {(s.advertiser, s.currency): Decimal(s.total) for s in statements(database)}
+        assert +Counter(totals) == +billed != {}
+        assert run("archive", tmp_path / "archive", database_url=database, **WINDOW).returncode == 0
+        for source in ((), ("--archive", tmp_path / "archive")):
+            result = audit(*source, database_url=database, **WINDOW)
+            assert (result.found, result.periods[0]["worked_out"]) == (set(), True)
 
 
 def test_a_longer_billing_window_of_the_second_release_raises_no_alarm(database):

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from app.access.roles import Role
 from tests.support.auctions import example
 
 
@@ -22,7 +23,7 @@ def test_schemathesis_finds_no_500_and_no_departure_from_the_document(own_server
             *("--phases", "examples,coverage,fuzzing", "--suppress-health-check", "all"),
             *(
                 "--header",
-                f"Authorization: Bearer {own_server.new_key('serve', 'manage', 'audit')}",
+                f"Authorization: Bearer {own_server.new_key(*Role)}",
             ),
         ],
         cwd=tmp_path,
