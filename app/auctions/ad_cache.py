@@ -1,6 +1,5 @@
 """Finds an auction's stored ads and campaigns in a worker's memory, and loads what is missing."""
 
-import struct
 from collections.abc import Sequence
 from functools import partial
 from operator import itemgetter
@@ -10,7 +9,15 @@ import numpy as np
 from more_itertools import chunked
 
 from app.access.secrets import Secrets
-from app.auctions.ad_table import UNKNOWN_AD, AdTable, PackedAd, columns_of, is_listed, pack_ad
+from app.auctions.ad_table import (
+    UNKNOWN_AD,
+    AdTable,
+    PackedAd,
+    columns_of,
+    integer_array,
+    is_listed,
+    pack_ad,
+)
 from app.auctions.eligibility import (
     CAMPAIGN_ROW,
     FOREVER,
@@ -140,8 +147,7 @@ class AdCache:
             if not all(name in row_of or name in loaded.ads for name in ids):
                 return None
             rows = [row_of[n] if n in row_of else self.table.spare_row(loaded.ads[n]) for n in ids]
-        # struct packs a list several times faster than NumPy reads one.
-        return np.frombuffer(bytearray(struct.pack(f"{len(rows)}q", *rows)), np.int64)
+        return integer_array(rows)
 
     def _states(
         self, ids: Sequence[str], loaded: _Loaded, now: int

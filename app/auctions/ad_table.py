@@ -241,6 +241,11 @@ class AdTable(MutableMapping[str, PackedAd | None]):
         self._offers_end, self._unused_rows = len(offers), 0
 
 
+def integer_array(numbers: Sequence[int]) -> Array:
+    """Makes an array of integers. struct packs a list several times faster than NumPy reads one."""
+    return np.frombuffer(bytearray(struct.pack(f"{len(numbers)}q", *numbers)), np.int64)
+
+
 def _with_room(items: Array, needed: int) -> Array:
     if needed <= len(items):
         return items

@@ -15,7 +15,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from app.auctions.ad_table import AdColumns, advertiser_key, bid_row
+from app.auctions.ad_table import AdColumns, advertiser_key, bid_row, integer_array
 from app.auctions.record import NO_CAP, Resolution, bid_pointer
 from app.auctions.request import AuctionRequest
 from app.budgets.tracker import CampaignState
@@ -166,15 +166,15 @@ def find_eligible(
 
 
 def eligible_as_recorded(
-    ads: AdColumns, terms: Array, resolution: Resolution, left_out: Sequence[int]
+    ads: AdColumns, rows: Array, terms: Array, resolution: Resolution, left_out: Sequence[int]
 ) -> EligibleAds:
-    """The decisions of a stored auction, whose `ads` have a row for each candidate in turn."""
-    decisions = np.zeros((_CAMPAIGN_VERSION + 1, len(ads.rows)), np.int64)
-    decisions[_PACE] = resolution.paces or FULL_PACE
-    decisions[_BUDGET_CAP] = resolution.caps or NO_CAP
+    """The decisions of a stored auction, whose candidates are these rows of `ads`."""
+    decisions = np.zeros((_CAMPAIGN_VERSION + 1, len(rows)), np.int64)
+    decisions[_PACE] = integer_array(resolution.paces) if resolution.paces else FULL_PACE
+    decisions[_BUDGET_CAP] = integer_array(resolution.caps) if resolution.caps else NO_CAP
     if left_out:
         decisions[_REASON, left_out] = ExclusionReason.UNKNOWN
-    return EligibleAds(ads, np.arange(len(ads.rows)), terms, decisions, 0, resolution, {})
+    return EligibleAds(ads, rows, terms, decisions, 0, resolution, {})
 
 
 def gather(eligible: EligibleAds) -> GatheredAds:

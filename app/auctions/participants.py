@@ -4,15 +4,15 @@ A bid's row is its place as sent: the inline bids first, then the named candidat
 found ones.
 """
 
+import threading
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from app.auctions.ad_table import UNKNOWN_AD, CachedAd, as_bid, columns_of, pack_ad
+from app.auctions.ad_table import AdColumns, AdTable, CachedAd, as_bid, integer_array, pack_ad
 from app.auctions.eligibility import (
     EligibleAds,
     GatheredAds,
@@ -24,6 +24,7 @@ from app.auctions.record import NO_CAP, Record, Resolution, damaged
 from app.auctions.request import AuctionRequest, stored_request
 from app.campaigns.models import read_ad
 from app.core.errors import InvalidError
+from app.listings.tokens import Tokenizer
 from clearslot.wire.auctions import Auction, Bid, Slot
 from clearslot.wire.fields import LARGEST_AMOUNT, Curve
 from engine.ads import (
@@ -41,8 +42,7 @@ from engine.ads import (
     with_offers,
 )
 
-_REMEMBERED_BYTES = 1024
-_pack_remembered = lru_cache(maxsize=50_000)(pack_ad)  # an audit meets the same ads again and again
+_MOST_RECORDED_BYTES = 8 * 2**20  # of the contents in one thread's `_RecordedAds`
 
 
 class Participant(Struct, gc=False):
@@ -149,6 +149,32 @@ def all_bids(request: AuctionRequest, eligible: EligibleAds, gathered: GatheredA
     return joined
 
 
+class _RecordedAds(threading.local):
+    """A table of the ads in stored auctions, by content. An audit meets each again and again."""
+
+    def __init__(self) -> None:
+        self._table, self._bytes = AdTable(Tokenizer("none")), 0
+        self._row_of: dict[bytes, int] = {}
+        self._ids = [""]  # by row
+
+    def rows_of(self, contents: Sequence[bytes]) -> tuple[AdColumns, list[int], list[str]]:
+        """Returns the table, and each ad's row and id. Raises ValueError for a damaged ad."""
+        try:
+            rows = list(map(self._row_of.__getitem__, contents))
+        except KeyError:
+            if self._bytes > _MOST_RECORDED_BYTES:
+                _RecordedAds.__init__(self)
+            for content in set(contents).difference(self._row_of):
+                self._row_of[content] = self._table.spare_row(ad := pack_ad(content))
+                self._ids.append(ad.details.ad)
+                self._bytes += len(content)
+            return self.rows_of(contents)
+        return self._table.columns, rows, list(map(self._ids.__getitem__, rows))
+
+
+_recorded_ads = _RecordedAds()
+
+
 def stored_participants(record: Record) -> Participants:
     """The bids of a stored auction. Raises DamagedRecordError unless its parts fit together."""
     request = stored_request(record)
@@ -171,8 +197,7 @@ def stored_participants(record: Record) -> Participants:
     if set(sizes) != {len(ids)} or not drawing >= {index for index, _, _ in resolution.bids}:
         raise damaged(record.id, "its resolution is not of these candidates")
     try:
-        small = max(map(len, record.contents), default=0) <= _REMEMBERED_BYTES
-        ads = list(map(_pack_remembered if small else pack_ad, record.contents))
+        columns, rows, found_ids = _recorded_ads.rows_of(record.contents)
     except ValueError as error:
         raise damaged(record.id, f"one of its ads cannot be read ({error})") from None
 
@@ -180,15 +205,17 @@ def stored_participants(record: Record) -> Participants:
     left_out = [place for place, name in enumerate(ids if excluded else ()) if name in excluded]
     named, versions = list(ids), list(resolution.versions)
     for place in left_out:
-        ads.insert(place, UNKNOWN_AD)
+        rows.insert(place, 0)
+        found_ids.insert(place, "")
         named[place], versions[place] = "", 0
-    columns = columns_of(ads)
-    if [ad.ad for ad in columns.details] == named and columns.rows["version"].tolist() == versions:
-        eligible = eligible_as_recorded(columns, terms, resolution, left_out)
+    if (
+        found_ids == named
+        and columns.rows["version"][picks := integer_array(rows)].tolist() == versions
+    ):
+        eligible = eligible_as_recorded(columns, picks, terms, resolution, left_out)
         if (gathered := gather(eligible)).contents_hash == resolution.contents_hash:
-            return Participants(
-                request, all_bids(request, eligible, gathered), eligible, resolution
-            )
+            bids = all_bids(request, eligible, gathered)
+            return Participants(request, bids, eligible, resolution)
     raise damaged(record.id, "its ads' stored versions are not those that it ran with")
 
 
