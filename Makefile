@@ -37,9 +37,11 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/runtime: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt -e '.[archive,cluster]'
+	@echo 'Installing what serving needs into .venv. This happens once.'
+	$(BIN)/pip install --constraint constraints.txt -e .
 	touch $@
 
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt -e '.[dev]'
+	@echo 'Installing the tools for tests, archives and clusters into .venv. This happens once.'
+	$(BIN)/pip install --constraint constraints.txt -e '.[dev]'
 	touch $@ .venv/runtime

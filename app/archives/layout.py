@@ -18,7 +18,7 @@ from app.audit.models import DecodedOutcomes, SealedRows
 from app.billing.tables import Entry
 from app.campaigns.models import Version
 from app.core import clock
-from app.core.errors import ClearslotError
+from app.core.errors import MissingExtraError
 from app.sealed_log.leaves import Leaf
 from app.statements.tables import CreditRow, FinanceRow, PeriodRow, StatementRow
 
@@ -28,7 +28,7 @@ try:
     import pyarrow.fs as pafs
     import pyarrow.parquet as pq
 except ImportError:
-    raise ClearslotError("Archives need PyArrow: pip install 'clearslot[archive]'") from None
+    raise MissingExtraError("Archives need PyArrow", "archive") from None
 
 __all__ = ["pa", "pafs", "pc", "pq"]
 

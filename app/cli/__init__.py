@@ -15,7 +15,7 @@ from app.cli import admin, audits, campaigns, forecasts, service, statements
 from app.cli.common import COULD_NOT_RUN, say
 from app.core.errors import ClearslotError
 
-cli = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+cli = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for module in (service, admin, campaigns, statements, audits, forecasts):
     cli.add_typer(module.commands)
 cli.add_typer(admin.log_commands)
@@ -44,7 +44,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
     try:
-        cli()
+        cli(sys.argv[1:] or ["--help"])  # `no_args_is_help` differs between versions of Click
     except ClearslotError as error:
         lines = [f"{f.pointer}: {f.detail}" if f.pointer else f.detail for f in error.faults]
         for line in lines or [getattr(error, "cause", str(error))]:

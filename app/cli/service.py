@@ -55,6 +55,7 @@ def demo(
     from app.sealed_log.signing import make_key
     from app.service import server
     from app.service.demo import DAYS, fill
+    from app.service.warmup import compile_progress, warm_up
 
     with TemporaryDirectory(prefix="clearslot-demo-") as folder:
         url, key = f"sqlite:///{Path(folder, 'demo.db')}", Path(folder, "signing.key")
@@ -68,6 +69,8 @@ def demo(
         )
         say(f"Making {auctions:,} synthetic auctions over {DAYS} days, with budgets and clicks.")
         say("The first start also compiles the solver, which takes about a minute.")
+        with compile_progress():
+            warm_up()
         make_key(key)
         fill(settings, auctions)
         address = f"http://127.0.0.1:{settings.port}"
@@ -84,6 +87,7 @@ def run(
     """Clear one auction, with no server or database."""
     from app.auctions.clearing import clear_new
     from app.auctions.request import read_request
+    from app.service.warmup import compile_progress
     from engine.ads import WorkLimit
 
     settings = Settings.load()
@@ -91,8 +95,9 @@ def run(
         body = stream.read(settings.max_body_bytes + 1)
     if len(body) > settings.max_body_bytes:
         raise BodyTooLargeError(f"The file is over the limit of {settings.max_body_bytes:,} bytes.")
-    request = read_request(body, settings)
-    answer = clear_new(request, settings.currency, WorkLimit(settings.solver_budget)).answer
+    with compile_progress():
+        request = read_request(body, settings)
+        answer = clear_new(request, settings.currency, WorkLimit(settings.solver_budget)).answer
     if as_json:
         sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(answer)) + b"\n")
         return

@@ -1,5 +1,7 @@
 """The service's errors. Each knows its HTTP status and its RFC 9457 document."""
 
+import shlex
+import sys
 from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import ClassVar
@@ -22,6 +24,15 @@ class ClearslotError(Exception):
         title = HTTPStatus(self.status).phrase
         faults = self.faults or [Fault("", str(self))]
         return Problem("about:blank", title, self.status, str(self), faults)
+
+
+class MissingExtraError(ClearslotError):
+    """A command needs a library that serving does not, and that is not installed."""
+
+    def __init__(self, need: str, extra: str) -> None:
+        # With this Python named, since `make run` does not put its .venv on the path.
+        python = shlex.quote(sys.executable)
+        super().__init__(f"{need}: {python} -m pip install 'clearslot[{extra}]'")
 
 
 class MalformedError(ClearslotError):

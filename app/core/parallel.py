@@ -24,7 +24,7 @@ from typing import TypeVar
 
 from more_itertools import constrained_batches
 
-from app.core.errors import ClearslotError
+from app.core.errors import ClearslotError, MissingExtraError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -82,7 +82,7 @@ def on_cluster(
     try:
         import distributed
     except ImportError:
-        raise ClearslotError("--scheduler needs Dask: pip install 'clearslot[cluster]'") from None
+        raise MissingExtraError("--scheduler needs Dask", "cluster") from None
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -15,7 +15,7 @@ from app.core import logs
 from app.core.errors import ClearslotError
 from app.core.settings import Settings
 from app.sealed_log.signing import CheckpointSigner
-from app.service.warmup import warm_up
+from app.service.warmup import compile_progress, warm_up
 from app.storage.database import Database
 from app.storage.schema import migrate
 from app.web.protocol import Http11
@@ -40,7 +40,8 @@ def serve(settings: Settings) -> None:
 
     logs.configure(settings.log_level)
     log.info("loading the kernel; the first start compiles it, which takes about a minute")
-    warm_up()
+    with compile_progress():
+        warm_up()
     host = f"[{settings.host}]" if ":" in settings.host else settings.host
     address = f"http://{host}:{settings.port}"
     fields = {"docs": f"{address}/docs", "console": f"{address}/console", "open": is_open}

@@ -1,9 +1,15 @@
 """Loads every compiled kernel, so that no request waits for one. The first run compiles them."""
 
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import msgspec
 import numpy as np
+from numba.core import event
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
 
 from app.auctions.ad_cache import eligible_among
 from app.auctions.ad_table import AdTable, pack_ad
@@ -19,6 +25,35 @@ from app.listings.rate_model import WHOLE_PLACEMENT, RateModel
 from app.listings.tokens import Tokenizer
 from clearslot.wire.auctions import Auction
 from engine.ads import WorkLimit, best_rows
+
+
+class _CompileCounter(event.Listener):  # type: ignore[misc]
+    """Starts a progress display when Numba first compiles, and counts each function on it."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._task = progress, progress.add_task("", total=None)
+
+    def on_start(self, _: Any) -> None:
+        self._progress.start()
+
+    def on_end(self, _: Any) -> None:
+        self._progress.advance(self._task)
+
+
+@contextmanager
+def compile_progress() -> Iterator[None]:
+    """Show on a terminal how compiling is going. If all is cached, nothing is shown."""
+    if not (console := Console(stderr=True)).is_terminal:
+        yield
+        return
+    text = "Compiling the solver, once, for about a minute: {task.completed} functions so far"
+    columns = SpinnerColumn(), text, TimeElapsedColumn()
+    progress = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    try:
+        with event.install_listener("numba:compile", _CompileCounter(progress)):
+            yield
+    finally:
+        progress.stop()
 
 
 def warm_up() -> None:
@@ -53,4 +88,5 @@ def quiet_collector() -> None:
 
 
 if __name__ == "__main__":
-    warm_up()
+    with compile_progress():
+        warm_up()

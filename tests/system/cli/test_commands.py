@@ -3,12 +3,30 @@
 import json
 import socket
 
+import numba
 import pytest
 
+from app.service.warmup import compile_progress
 from harness.servers import CLEARSLOT, ROOT, Server, clearslot
 from tests.support.auctions import auction, cpc, cpm, example, sales
 
 pytestmark = pytest.mark.usefixtures("no_fork")
+
+
+def test_a_bare_command_prints_its_help():
+    done = clearslot()
+    assert (done.returncode, done.stdout) == (0, clearslot("--help").stdout)
+    assert "serve" in done.stdout
+
+
+def test_compiling_shows_its_progress_on_a_terminal(monkeypatch, capsys):
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    double = numba.njit(lambda number: 2 * number)
+    for is_shown in (True, False):
+        with compile_progress():
+            double(1)
+        assert ("1 functions so far" in capsys.readouterr().err) == is_shown
 
 
 def test_run_prints_a_table_and_touches_no_database(tmp_path):
