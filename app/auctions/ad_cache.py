@@ -1,5 +1,6 @@
 """Finds an auction's stored ads and campaigns in a worker's memory, and loads what is missing."""
 
+import asyncio
 from collections.abc import Sequence
 from functools import partial
 from operator import itemgetter
@@ -15,7 +16,7 @@ from app.auctions.ad_table import (
     PackedAd,
     columns_of,
     integer_array,
-    is_listed,
+    is_searchable,
     pack_ad,
 )
 from app.auctions.eligibility import (
@@ -28,13 +29,13 @@ from app.auctions.eligibility import (
     find_eligible,
 )
 from app.auctions.request import AuctionRequest, Lookups, read_request
-from app.auctions.search import find_candidates, without_spares
+from app.auctions.search import drop_excluded_and_repeated, find_candidates
 from app.budgets.cache import CampaignTrackers
 from app.budgets.tracker import CampaignState
 from app.campaigns.cache import VersionCache
 from app.campaigns.models import PlacementContent, read_placement
 from app.core import clock
-from app.core.errors import UnknownPlacementError
+from app.core.errors import UnavailableError, UnknownPlacementError
 from app.listings.click_rates import ClickRates
 from app.listings.tokens import Tokenizer
 from app.web.worker import Worker
@@ -72,16 +73,19 @@ class AdCache:
         self._currency, self._most_cells = settings.currency, settings.max_cells
         self.table = table = AdTable(Tokenizer(settings.language))
         pack = partial(pack_ad, tokenizer=table.tokenizer)
-        self._versions = VersionCache(worker, "ad", pack, settings.cached_ads, table, is_listed)
+        self._versions = VersionCache(worker, "ad", pack, settings.cached_ads, table, is_searchable)
         placements: dict[str, PlacementContent | None] = {}
         self._placements = VersionCache(
             worker, "placement", read_placement, 0, placements, lambda _: True
         )
         self.lookups = Lookups(placements.get, worker.component(Secrets).hash_user)
         self._click_rates = worker.component(ClickRates)
-        self._campaign_ids: list[str] = []  # the table's list that `_campaigns` is in step with
+        self._campaign_ids: list[
+            str
+        ] = []  # the table's own list, which it replaces when it is compacted
         self._campaigns = campaign_rows([])
-        self._preloaded = 0  # how many of those ids
+        self._preloaded = 0  # how many of those campaigns `_preload_campaigns` has loaded
+        self._one_search_a_turn = asyncio.Lock()
         self._trackers = worker.component(CampaignTrackers)
         self._trackers.on_change(self._expire)
         worker.repeat(self._preload_campaigns, pause=_PRELOAD_SECONDS)
@@ -104,15 +108,21 @@ class AdCache:
 
     async def load(self, request: AuctionRequest) -> EligibleAds:
         """Like `find`, but asks the database for what the worker has not seen."""
-        loaded = _Loaded({}, {})
+        loaded, resets = _Loaded({}, {}), self._worker.resets
         while True:
             if request.placement:
                 await self._worker.require_ready()
+                async with self._one_search_a_turn:  # so that a batch holds up no other auction
+                    await asyncio.sleep(0)
+            if self._worker.resets != resets:  # and so what was read may be of a lost version
+                raise UnavailableError("The database has just been replaced. Retry shortly.")
             if isinstance(found := self._judge(request, loaded), EligibleAds):
                 return found
             ads, campaigns = found
             new = [name for name in ads if name not in self.table and name not in loaded.ads]
             loaded.ads.update(zip(new, await self._versions.load(new), strict=True))
+            if any((ad := loaded.ads[n]) and ad.listing and n not in self.table for n in new):
+                await self._versions.catch_up()  # its negatives count only once it is in the index
             states = await self._trackers.load(campaigns, clock.now())
             loaded.campaigns.update(zip(campaigns, states, strict=True))
 
@@ -133,7 +143,7 @@ class AdCache:
             of_bids = [state for state, _ in states]
             found = find_eligible(request, candidates, self._campaigns, of_bids, *limits)
             if isinstance(found, EligibleAds):
-                return without_spares(found, len(named), table) if placement else found
+                return drop_excluded_and_repeated(found, len(named), table) if placement else found
             ids = [self._campaign_ids[row] for row in found.rows]
             if (renewed := self._states(ids, loaded, now)) is None:
                 return _Missing(campaigns=ids)
@@ -146,7 +156,9 @@ class AdCache:
         except KeyError:
             if not all(name in row_of or name in loaded.ads for name in ids):
                 return None
-            rows = [row_of[n] if n in row_of else self.table.spare_row(loaded.ads[n]) for n in ids]
+            rows = [
+                row_of[n] if n in row_of else self.table.temporary_row(loaded.ads[n]) for n in ids
+            ]
         return integer_array(rows)
 
     def _states(

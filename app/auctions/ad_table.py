@@ -15,7 +15,7 @@ from app.campaigns.bid_rules import curve_fault
 from app.campaigns.models import TARGETING_FIELDS, AdContent, read_ad
 from app.core.money import NANOS_PER_MICRO
 from app.listings.index import NO_LISTING, SearchIndex, pack_listing
-from app.listings.rate_model import Subject
+from app.listings.rate_model import RateKey
 from app.listings.tokens import Tokenizer
 from clearslot.wire.auctions import Bid, Slot
 from clearslot.wire.fields import Curve, Pricing
@@ -26,8 +26,8 @@ AD_ROW = np.dtype(
         ("content_hash", np.uint64, 4),  # the SHA-256 of the version as it is stored
         ("version", np.int64),  # 0 for an unknown ad
         ("buyer_hash", np.int64),
-        ("advertiser_key", np.int64),  # the hash of its advertiser, as a `Subject`
-        ("subject_key", np.int64),  # and of the `Subject` that has its own click rate
+        ("advertiser_key", np.int64),  # the hash of its advertiser, as a `RateKey`
+        ("own_key", np.int64),  # and of the `RateKey` that has its own click rate
         ("bid_hash", np.int64),  # the same for a buyer's ads whose offers are the same
         ("listing", np.int64),  # its place in the search index, or NO_LISTING
         ("most_cost", np.int64),  # of one event, in nanos; a budget with this much caps nothing
@@ -89,7 +89,7 @@ class AdColumns(NamedTuple):
 UNKNOWN_AD = PackedAd(CachedAd("", "", "cpc", "", "", 0, None, b""), bytes(AD_ROW.itemsize), b"")
 
 
-def is_listed(stored: bytes) -> bool:
+def is_searchable(stored: bytes) -> bool:
     """Whether an ad belongs in the search index: it says what it is for, and is not paused.
 
     This does not decode it. A quote inside a JSON string is escaped, so no text can pass for a key.
@@ -113,11 +113,11 @@ def pack_ad(stored: bytes, tokenizer: Tokenizer | None = None) -> PackedAd:
     buyer = sys.intern(buyer_name(advertiser, ad.group))
     names_slots = dict in (type(ad.value), type(ad.slot_utilities), type(ad.believed_ctr))
     offer = b"" if names_slots else pack_offer(as_bid(ad, (), None))
-    subject = Subject.of_ad(advertiser, ad.product, ad.id)
+    rate_key = RateKey.of_ad(advertiser, ad.product, ad.id)
     try:
         row = _pack_row(
             *(hashlib.sha256(stored).digest(), ad.version, hash(buyer), advertiser_key(advertiser)),
-            *(hash(subject), hash((buyer, offer or stored)), NO_LISTING),
+            *(hash(rate_key), hash((buyer, offer or stored)), NO_LISTING),
             *(_most_cost(ad, curves), 0, len(offer) // 8, max(map(len, curves), default=2), 0),
             *(NANOS_PER_MICRO[ad.pricing], ad.pricing == "cpc", ad.status == "paused"),
         )
@@ -126,12 +126,12 @@ def pack_ad(stored: bytes, tokenizer: Tokenizer | None = None) -> PackedAd:
     details = CachedAd(
         advertiser, ad.id, ad.pricing, campaign, buyer, ad.version, ad.product, stored
     )
-    listing = pack_listing(ad, tokenizer) if tokenizer and is_listed(stored) else b""
+    listing = pack_listing(ad, tokenizer) if tokenizer and is_searchable(stored) else b""
     return PackedAd(details, row, offer, listing)
 
 
 def advertiser_key(advertiser: str) -> int:
-    return hash(Subject("advertiser", advertiser))
+    return hash(RateKey("advertiser", advertiser))
 
 
 def bid_row(bid: Bid, campaign: int) -> Array:
@@ -199,7 +199,7 @@ class AdTable(MutableMapping[str, PackedAd | None]):
         if self._unused_rows > _FIRST_ROWS + len(self.columns.details) // 5:
             self._compact()
 
-    def spare_row(self, ad: PackedAd | None) -> int:
+    def temporary_row(self, ad: PackedAd | None) -> int:
         """A row for an ad that the cache has no room for. It lasts until the table next changes."""
         self._unused_rows += ad is not None
         return self._append(ad._replace(listing=b"")) if ad else 0
@@ -216,8 +216,7 @@ class AdTable(MutableMapping[str, PackedAd | None]):
             self.campaign_ids.append(ad.details.campaign)
         rows[place : place + 1] = np.frombuffer(ad.row, AD_ROW)
         rows["campaign"][place], rows["offer_at"][place] = campaign, start
-        if ad.listing:
-            rows["listing"][place] = self.index.add(ad.listing, place)
+        rows["listing"][place] = self.index.add(ad.listing, place) if ad.listing else NO_LISTING
         offers[start:end] = np.frombuffer(ad.offer)
         details.append(ad.details)
         return place

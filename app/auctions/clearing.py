@@ -11,14 +11,14 @@ from app.auctions.eligibility import EligibleAds
 from app.auctions.participants import Participants, participants_of
 from app.auctions.record import FORMAT, Record, StoredSlot, StoredWinner
 from app.auctions.request import AuctionRequest
-from app.auctions.search import shortlisted
+from app.auctions.search import keep_best_found
 from app.campaigns.models import PlacementContent
 from app.core import clock
 from app.core.entropy import random_64_bits
 from app.core.errors import ClearslotError, WorkLimitError
 from app.core.money import NANOS_PER_MICRO
 from app.core.text import is_id
-from app.listings.rate_model import Subject
+from app.listings.rate_model import RateKey
 from clearslot.wire.auctions import Answer
 from engine.ads import ENGINE_VERSION, MICROS, Clearing, Sale, TooLargeError, WorkLimit, clear
 
@@ -37,11 +37,11 @@ class ClearedAuction(Struct, gc=False):
     labels: Mapping[str, str]
     placement: PlacementContent | None
 
-    def click_wins(self) -> list[tuple[Subject, float, float]]:
-        """On a placement, each `cpc` winner's subject, price per click and position factor."""
+    def click_wins(self) -> list[tuple[RateKey, float, float]]:
+        """On a placement, each `cpc` winner's `RateKey`, price per click and position factor."""
         offered = self.placement.slots if self.placement else ()
         return [
-            (subject_of(won), won.price_micros / MICROS, terms.factor)
+            (rate_key_of(won), won.price_micros / MICROS, terms.factor)
             for terms, slot in zip(offered, self.slots, strict=False)
             if (won := slot.winner) and won.pricing == "cpc"
         ]
@@ -59,11 +59,11 @@ class ClearedAuction(Struct, gc=False):
         ]
 
 
-def subject_of(winner: StoredWinner) -> Subject:
-    """Whose click rate a win teaches. An inline bid has none, but its advertiser has."""
+def rate_key_of(winner: StoredWinner) -> RateKey:
+    """Whose click rate a win teaches: for an inline bid with no campaign, its advertiser's."""
     if winner.ad is None or not (winner.campaign and is_id(winner.ad)):
-        return Subject("advertiser", winner.advertiser)
-    return Subject.of_ad(winner.advertiser, winner.product, winner.ad)
+        return RateKey("advertiser", winner.advertiser)
+    return RateKey.of_ad(winner.advertiser, winner.product, winner.ad)
 
 
 def clear_new(
@@ -111,7 +111,7 @@ def new_participants(
     seed = _seed_of(request)
     if request.placement and eligible:
         with within_work_limit():
-            eligible = shortlisted(request, eligible, seed, limit)
+            eligible = keep_best_found(request, eligible, seed, limit)
     return participants_of(request, eligible), seed
 
 

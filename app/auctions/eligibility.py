@@ -1,7 +1,8 @@
 """Decides which stored ads and campaigns take part in an auction, at what pace and budget cap.
 
 Stored state never causes a refusal: what cannot take part is left out, with its reason. To add a
-reason, add it to `ExclusionReason` and `_exclusion`, and describe it in the client's `Excluded`.
+reason, add it to `ExclusionReason` and `_exclusion`, with what it needs in `AD_ROW` or
+`CAMPAIGN_ROW`. Then put it into words: search the project for `other_currency` to find where.
 
 The loops over candidates are compiled, so that an auction runs no Python for each of them.
 """
@@ -90,7 +91,7 @@ class EligibleAds(Struct, gc=False):
         """The places, from `first` on, of the candidates that are not left out."""
         return first + np.flatnonzero(self.decisions[_REASON, first:] == ExclusionReason.NONE.value)
 
-    def terms_of_sale(self, places: Array) -> tuple[Array, ...]:
+    def rates_paces_and_caps(self, places: Array) -> tuple[Array, ...]:
         """All that can set two candidates with one offer apart, as integers."""
         rates = self.terms[TERM_RATE, places].view(np.int64)
         return rates, self.decisions[_PACE, places], self.decisions[_BUDGET_CAP, places]

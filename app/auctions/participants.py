@@ -126,10 +126,10 @@ class Participants(NamedTuple):
 def participants_of(request: AuctionRequest, eligible: EligibleAds | None = None) -> Participants:
     """Joins a new request's inline bids and its eligible ads."""
     if eligible is None:
-        if request.names_stored:
-            drawing = request.campaign_bids
+        if request.uses_stored:
+            with_campaign = request.campaign_bids
             raise InvalidError.at(
-                f"/bids/{drawing[0][0]}/campaign" if drawing else "/candidates",
+                f"/bids/{with_campaign[0][0]}/campaign" if with_campaign else "/candidates",
                 "Stored ads and campaigns need the service. Send this to POST /v1/simulations.",
             )
         return Participants(request, request.bids)
@@ -165,7 +165,7 @@ class _RecordedAds(threading.local):
             if self._bytes > _MOST_RECORDED_BYTES:
                 _RecordedAds.__init__(self)
             for content in set(contents).difference(self._row_of):
-                self._row_of[content] = self._table.spare_row(ad := pack_ad(content))
+                self._row_of[content] = self._table.temporary_row(ad := pack_ad(content))
                 self._ids.append(ad.details.ad)
                 self._bytes += len(content)
             return self.rows_of(contents)
@@ -178,7 +178,7 @@ _recorded_ads = _RecordedAds()
 def stored_participants(record: Record) -> Participants:
     """The bids of a stored auction. Raises DamagedRecordError unless its parts fit together."""
     request = stored_request(record)
-    if bool(record.resolution) != request.names_stored:
+    if bool(record.resolution) != request.uses_stored:
         raise damaged(record.id, "its request and its resolution do not go together")
     if not record.resolution:
         return participants_of(request)
@@ -193,8 +193,8 @@ def stored_participants(record: Record) -> Participants:
     elif resolution.placement or resolution.found or resolution.rates:
         raise damaged(record.id, "its resolution is of a placement, and its request is not")
     sizes = len(resolution.versions), len(resolution.paces or ids), len(resolution.caps or ids)
-    drawing = {index for index, _ in request.campaign_bids}
-    if set(sizes) != {len(ids)} or not drawing >= {index for index, _, _ in resolution.bids}:
+    with_campaign = {index for index, _ in request.campaign_bids}
+    if set(sizes) != {len(ids)} or not with_campaign >= {index for index, _, _ in resolution.bids}:
         raise damaged(record.id, "its resolution is not of these candidates")
     try:
         columns, rows, found_ids = _recorded_ads.rows_of(record.contents)

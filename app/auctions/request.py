@@ -27,12 +27,14 @@ from clearslot.wire.auctions import Auction, Batch, Bid, Candidates, Slot
 from clearslot.wire.problems import Fault
 from engine.ads import Array, BidCheck, PackedBids, buyer_name, check_bids, pack_bids, pack_terms
 
+LONGEST_QUERY = 500  # characters; the rest does not count
+
 
 class AuctionRequest(NamedTuple):
     """A valid auction, with its numbers packed for the engine."""
 
     auction: Auction
-    body: bytes  # as UTF-8 JSON, and untouched if it came so, but for the hash in place of `user`
+    body: bytes  # as UTF-8 JSON, and untouched if it came so, but for `_as_kept`
     bids: PackedBids  # the inline ones
     bid_check: BidCheck
     campaign_bids: list[tuple[int, Bid]]  # the inline bids that name a campaign, with their places
@@ -42,7 +44,7 @@ class AuctionRequest(NamedTuple):
     placement: PlacementContent | None  # whose slots and currency `auction` has been given
 
     @property
-    def names_stored(self) -> bool:
+    def uses_stored(self) -> bool:
         """Whether it draws on stored ads or campaigns."""
         return bool(self.auction.candidates or self.campaign_bids or self.placement)
 
@@ -117,9 +119,8 @@ def read_request(
         enforce_points(auction, inline.check, limits)
         if clean is body:
             refuse_repeated_keys(body, _count_keys(as_sent, inline))
-    if auction.user not in (None, "") and lookups and lookups.hash_user:
-        auction.user = lookups.hash_user(auction.user)
-        clean = _encode(_read_fields(clean) | {"user": auction.user})
+    if lookups and lookups.hash_user and (changed := _as_kept(auction, lookups.hash_user)):
+        clean = _encode(_read_fields(clean) | changed)
 
     ids, (terms, rate_lists), rate_check = [], _NO_TERMS, _NO_BIDS.check
     if candidates := auction.candidates:
@@ -132,14 +133,32 @@ def read_request(
         terms, rate_lists = pack_terms(rates, cast(list[float] | None, qualities))
         rate_check = check_bids(terms, rate_lists, slots)
     enforce_rules(auction, inline.advertisers, inline.check, ids, rate_check)
-    drawing = [
+    with_campaign = [
         (n, bid)
         for n, bid in enumerate(sent if inline.with_terms else ())
         if bid.campaign is not None
     ]
     return AuctionRequest(
-        auction, clean, inline.packed, inline.check, drawing, ids, terms, rate_lists, placement
+        auction,
+        clean,
+        inline.packed,
+        inline.check,
+        with_campaign,
+        ids,
+        terms,
+        rate_lists,
+        placement,
     )
+
+
+def _as_kept(auction: Auction, hash_user: Callable[[str | int], str]) -> dict[str, str]:
+    """Hashes the user and cuts a long query, and returns the fields that it changed."""
+    changed = {}
+    if auction.user not in (None, ""):
+        auction.user = changed["user"] = hash_user(str(auction.user))
+    if isinstance(auction.query, str) and len(auction.query) > LONGEST_QUERY:
+        auction.query = changed["query"] = auction.query[:LONGEST_QUERY]
+    return changed
 
 
 def _placement_of(auction: Auction, lookups: Lookups | None) -> PlacementContent:
@@ -155,8 +174,8 @@ def _placement_of(auction: Auction, lookups: Lookups | None) -> PlacementContent
     return placement
 
 
-def stored_request(record: Record) -> AuctionRequest:
-    """A record's request, on the slots that its placement had at the time."""
+def recorded_placement(record: Record) -> Callable[[str], PlacementContent | None]:
+    """Looks up a placement as one auction's record has it."""
 
     def placement(name: str) -> PlacementContent | None:
         used = record.read_resolution().placement if record.resolution else None
@@ -164,8 +183,25 @@ def stored_request(record: Record) -> AuctionRequest:
             return None
         return PlacementContent(name, used.version, used.slots, record.currency, [], 0)
 
+    return placement
+
+
+def id_in(body: bytes) -> str:
+    """A request's id, read without the rest of it. It is empty if there is none."""
     try:
-        return read_request(record.request, None, Lookups(placement))
+        name = msgspec.json.decode(body, type=_OnlyId).id
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        return ""
+    return "" if name is None else str(name)
+
+
+class _OnlyId(Struct):
+    id: str | int | None = None
+
+
+def stored_request(record: Record) -> AuctionRequest:
+    try:
+        return read_request(record.request, None, Lookups(recorded_placement(record)))
     except ClearslotError as error:
         raise damaged(record.id, f"its request cannot be read ({error})") from None
 

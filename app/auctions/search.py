@@ -19,12 +19,11 @@ from app.listings.tokens import Tokenizer, id_token
 from clearslot.wire.auctions import Auction
 from engine.ads import MISSING, TERM_RATE, Array, WorkLimit, best_rows
 
-LONGEST_QUERY = 500  # characters; the rest does not count
 MOST_KEPT = 200  # found ads in a record, unless more could win or set a price
 
 
 def search_of(auction: Auction, tokenizer: Tokenizer) -> Search:
-    query = "" if auction.query is None else str(auction.query)[:LONGEST_QUERY]
+    query = "" if auction.query is None else str(auction.query)
     ids = [id_token("product", name) for name in auction.products or ()]
     ids += [id_token("category", name) for name in auction.categories or ()]
     without = [id_token("product", name) for name in auction.without_products or ()]
@@ -58,7 +57,7 @@ def find_candidates(
     )
 
 
-def without_spares(eligible: EligibleAds, named: int, table: AdTable) -> EligibleAds:
+def drop_excluded_and_repeated(eligible: EligibleAds, named: int, table: AdTable) -> EligibleAds:
     """Drops the found ads that cannot take part, since no answer or record lists them.
 
     Among many, it also drops all but the first of a buyer's ads that bid exactly alike, as a new
@@ -67,12 +66,12 @@ def without_spares(eligible: EligibleAds, named: int, table: AdTable) -> Eligibl
     places = eligible.taking_part(named)
     if len(places) > MOST_KEPT:
         ads, rows = eligible.ads.rows, eligible.rows[places]
-        keys = np.column_stack((ads["bid_hash"][rows], *eligible.terms_of_sale(places)))
-        places = places[~table.index.later_twins(ads["listing"][rows], keys)]
+        keys = np.column_stack((ads["bid_hash"][rows], *eligible.rates_paces_and_caps(places)))
+        places = places[~table.index.repeated_bids(ads["listing"][rows], keys)]
     return eligible.only(named, places)
 
 
-def shortlisted(
+def keep_best_found(
     request: AuctionRequest, eligible: EligibleAds, seed: int, limit: WorkLimit
 ) -> EligibleAds:
     """Keeps the best of the found ads, and writes them and the placement in the resolution."""

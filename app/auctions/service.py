@@ -19,7 +19,14 @@ from app.auctions.ad_cache import AdCache
 from app.auctions.clearing import ClearedAuction, clear_new
 from app.auctions.eligibility import EligibleAds
 from app.auctions.record import Record
-from app.auctions.request import AuctionRequest, read_request, require_same, split_batch
+from app.auctions.request import (
+    AuctionRequest,
+    id_in,
+    read_request,
+    recorded_placement,
+    require_same,
+    split_batch,
+)
 from app.budgets.cache import CampaignTrackers
 from app.core.errors import (
     ClearslotError,
@@ -56,7 +63,7 @@ class _AuctionJob(Struct):
 
     @property
     def lacks_ads(self) -> bool:
-        return self.eligible is None and self.request is not None and self.request.names_stored
+        return self.eligible is None and self.request is not None and self.request.uses_stored
 
     @property
     def size(self) -> int:
@@ -85,7 +92,7 @@ class AuctionService:
             if job.is_open and job.lacks_ads:
                 await self._load_ads(job)
                 await self._join_turn(job)
-        if job.is_open or isinstance(job.error, UnknownPlacementError):
+        if job.is_open or (isinstance(job.error, InvalidError) and b'"placement"' in body):
             await self._serve_on_thread([job], job.size, self._clear_alone)
         if job.earlier is None:
             return self._result(job)
@@ -139,11 +146,20 @@ class AuctionService:
         if cleared := [job for job in jobs if job.cleared]:
             await self._store(cleared)
         for job in jobs:
-            # A retry gets its first answer, even if edits to its ads have since made it too hard.
-            if isinstance(job.error, WorkLimitError) and job.request and job.request.id:
-                with suppress(NotFoundError):
-                    fetch = partial(store.fetch, auction_id=job.request.id)
-                    job.earlier, job.error = await self._worker.read(fetch), None
+            if isinstance(job.error, InvalidError):
+                await self._find_first_answer(job)
+
+    async def _find_first_answer(self, job: _AuctionJob) -> None:
+        """A retry gets its first answer, even if its ads or its placement would now refuse it."""
+        if isinstance(job.error, WorkLimitError) or b'"placement"' in job.body:
+            with suppress(NotFoundError, InvalidError):
+                fetch = partial(store.fetch, auction_id=id_in(job.body))
+                earlier = await self._worker.read(fetch)
+                if job.request is None:
+                    lookups = self._ads.lookups._replace(placement=recorded_placement(earlier))
+                    read = partial(read_request, job.body, self._settings, lookups)
+                    job.body = (await self._worker.by_size(len(job.body), read)).body
+                job.earlier, job.error = earlier, None
 
     def _read(self, job: _AuctionJob) -> None:
         if job.request is None:
@@ -164,7 +180,7 @@ class AuctionService:
         assert job.request is not None
         started = perf_counter()
         job.cleared = clear_new(job.request, self._settings.currency, limit, None, job.eligible)
-        job.request = job.eligible = None  # freeing them is quickest while they are in the cache
+        job.request = job.eligible = None  # quickest while the processor's cache has them
         self._metrics.solve.observe(perf_counter() - started)
 
     def _clear_if_quick(self, job: _AuctionJob) -> None:
@@ -187,7 +203,7 @@ class AuctionService:
             left -= allowed - max(limit.left, 0)
 
     def _store(self, jobs: list[_AuctionJob]) -> "asyncio.Future[Sequence[Record | None]]":
-        """Starts one commit of cleared auctions. Their jobs have its result before any waiter."""
+        """Starts one commit of cleared auctions. It fills in their jobs before it wakes anyone."""
         new, started = [job.cleared for job in jobs if job.cleared], perf_counter()
 
         def note_results(commit: "asyncio.Future[Sequence[Record | None]]") -> None:

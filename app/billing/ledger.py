@@ -14,7 +14,7 @@ from msgspec import Struct
 from msgspec.structs import astuple
 from sqlalchemy import Connection
 
-from app.auctions.clearing import subject_of
+from app.auctions.clearing import rate_key_of
 from app.auctions.record import StoredWinner
 from app.billing.events import AuctionWinners, ReceivedEvent, find_winners
 from app.billing.tables import PAID_EVENT, Entry, EntryKey, ledger
@@ -23,7 +23,7 @@ from app.budgets.charging import CampaignWin, LockedBalances
 from app.budgets.store import current_campaigns
 from app.core import clock
 from app.core.money import NANOS, NANOS_PER_MICRO, from_nanos
-from app.listings.rate_model import Subject
+from app.listings.rate_model import RateKey
 from app.sealed_log.leaves import entry_leaf
 from app.sealed_log.sealing import enqueue
 from app.storage import bulk
@@ -34,7 +34,7 @@ class PaidClick(NamedTuple):
     """A charge for a click on a placement, or its void, from which click rates are learned."""
 
     placement: str
-    subject: Subject
+    rate_key: RateKey
     amount: float
     won_at: int
 
@@ -87,7 +87,7 @@ def bill_events(connection: Connection, events: Sequence[ReceivedEvent]) -> list
         if results[place].result.amount is not None and entry.pricing == "cpc":
             winner = auctions[entry.auction_id].by_slot[entry.slot]
             if winner and winner.placement:
-                paid = subject_of(winner), entry.amount_nanos / NANOS, entry.auction_created_at
+                paid = rate_key_of(winner), entry.amount_nanos / NANOS, entry.auction_created_at
                 results[place].paid_click = PaidClick(winner.placement, *paid)
     return results
 

@@ -93,7 +93,12 @@ def _why_excluded(
 
 def _why_bidding_less(state: CampaignState, prices: WinningPrices | None) -> str | None:
     reasons = []
-    if state.pace < FULL_PACE:
+    if state.pace < FULL_PACE // 100:
+        reasons.append(
+            "It has spent well ahead of an even pace, so it waits for the time to catch up. To "
+            "spend as chances come, set its pacing to asap."
+        )
+    elif state.pace < FULL_PACE:
         share = f"{100 * state.pace / FULL_PACE:.4g}%"
         reasons.append(f"To make its budget last, its ads bid {share} of their values.")
     if prices and state.left is not None and state.left < round(prices.usual):

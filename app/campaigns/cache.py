@@ -22,13 +22,13 @@ T = TypeVar("T")
 log = logging.getLogger("clearslot")
 
 _PAUSE_SECONDS = 0.2
-_BYTES_PER_PLACE = 512  # a larger content takes several places of the capacity
+_BYTES_PER_UNIT = 512  # a larger content takes several units of the capacity
 _MOST_UNKNOWN = 50_000
 _LONGEST_UNKNOWN = 200
 _LOADED_AT_ONCE = 2000
 _REVISIONS_AT_ONCE = 2000
 _PINNED_AT_ONCE = 200  # on the event loop, while auctions wait
-_MOST_RENEWED = 500  # places; past this, changed items are dropped, and loaded when next asked for
+_MOST_RENEWED = 500  # units; past this, changed items are dropped, and loaded when next asked for
 
 
 class _Position(NamedTuple):
@@ -93,7 +93,7 @@ class VersionCache(Generic[T]):
         self._is_pinned = is_pinned
         self.has_all_pinned = is_pinned is None
         self._items: MutableMapping[str, T | None] = {} if items is None else items
-        self._known, self._unknown = _Capacity(capacity), _Capacity(_MOST_UNKNOWN)
+        self._present, self._absent = _Capacity(capacity), _Capacity(_MOST_UNKNOWN)
         self._position: _Position | None = None  # no item is older than this
         self._following, self._loading = asyncio.Lock(), asyncio.Lock()
         self._next_load: tuple[set[str], asyncio.Task[dict[str, T | None]]] | None = None
@@ -182,7 +182,7 @@ class VersionCache(Generic[T]):
     def _named(self, content: bytes) -> tuple[str, T] | None:
         try:
             return _read_id(content).id, self._prepare(content)
-        except Exception:  # it is left to `_prepared` to say which, when it is asked for
+        except Exception:  # one damaged row must not keep the worker from being ready
             log.exception("damaged version")
             return None
 
@@ -193,14 +193,16 @@ class VersionCache(Generic[T]):
             self._remove(name)
 
     async def _renew(self, stale: set[str]) -> None:
-        few = sum(self._known.sizes.get(name, 1) for name in stale) <= _MOST_RENEWED
-        if stale and few:
-            for name, (item, size) in (await self._read(stale)).items():
-                if name in self._items:  # a reset may have come between
-                    self._put(name, item, size)
-            return
-        for name in stale:
-            self._remove(name)
+        """Reads changed items again. If they are many, it drops all but the pinned ones."""
+        sizes = self._present.sizes
+        if sum(sizes.get(name, 1) for name in stale) > _MOST_RENEWED:
+            dropped = {name for name in stale if name in sizes or name in self._absent.sizes}
+            for name in dropped:
+                self._remove(name)
+            stale -= dropped
+        for name, (item, size) in (await self._read(stale)).items():
+            if name in self._items:  # a reset may have come between
+                self._put(name, item, size)
 
     async def _load(self, wanted: set[str]) -> dict[str, T | None]:
         async with self._loading:
@@ -219,7 +221,7 @@ class VersionCache(Generic[T]):
             return loaded
 
     async def _read(self, ids: Collection[str]) -> dict[str, tuple[T | None, int | None]]:
-        """Each id's item, and how many places it takes: 0 if it is unknown, and None if pinned."""
+        """Each id's item, and how many units it takes: 0 if it is unknown, and None if pinned."""
         unknown: dict[str, tuple[T | None, int | None]] = dict.fromkeys(ids, (None, 0))
         if not any(map(is_id, ids)):
             return unknown
@@ -237,23 +239,23 @@ class VersionCache(Generic[T]):
             is_pinned = self._is_pinned and self._is_pinned(content)
             return self._prepare(content), None if is_pinned else 1 + len(
                 content
-            ) // _BYTES_PER_PLACE
+            ) // _BYTES_PER_UNIT
         except Exception:  # one damaged row must not stop every auction that names it
             log.exception("damaged version", extra={"fields": {self._kind: version.id}})
             return None, 0
 
     def _put(self, name: str, item: T | None, size: int | None) -> None:
-        self._known.remove(name)
-        self._unknown.remove(name)
+        self._present.remove(name)
+        self._absent.remove(name)
         self._items[name] = item
         if size is None:
             return
-        for oldest in self._known.add(name, size) if size else self._unknown.add(name, 1):
+        for oldest in self._present.add(name, size) if size else self._absent.add(name, 1):
             del self._items[oldest]
 
     def _remove(self, name: str) -> None:
-        self._known.remove(name)
-        self._unknown.remove(name)
+        self._present.remove(name)
+        self._absent.remove(name)
         del self._items[name]
 
 

@@ -85,7 +85,7 @@ async def simulate(request: Request) -> Response:
     worker, body = worker_of(request), await read_body(request)
     settings, ads = worker.settings, worker.component(AdCache)
     auction = await ads.read(body)
-    eligible = await ads.load(auction) if auction.names_stored else None
+    eligible = await ads.load(auction) if auction.uses_stored else None
 
     def answer() -> Response:
         participants, seed = new_participants(auction, eligible, WorkLimit(settings.solver_budget))

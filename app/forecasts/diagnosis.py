@@ -11,8 +11,7 @@ from sqlalchemy import Connection
 from app.auctions.ad_cache import AdCache
 from app.auctions.clearing import new_participants
 from app.auctions.eligibility import EligibleAds
-from app.auctions.request import AuctionRequest
-from app.auctions.search import LONGEST_QUERY
+from app.auctions.request import LONGEST_QUERY, AuctionRequest
 from app.budgets.progress import with_progress
 from app.campaigns import store
 from app.campaigns.keywords import parse_keyword
@@ -20,7 +19,7 @@ from app.campaigns.models import AdContent, PlacementContent, read_ad
 from app.core.money import UNITS, amount
 from app.core.text import quote
 from app.explain.explanation import Analysis
-from app.forecasts.curves import highest_value
+from app.forecasts.curves import curve_on, highest_value
 from app.forecasts.landscape import ValueForecaster
 from app.forecasts.sampling import ForecastLimit
 from app.listings.index import keyword_matches
@@ -33,6 +32,7 @@ from clearslot.wire.forecasts import Diagnosis
 from engine.ads import MICROS, TERM_RATE, WorkLimit
 
 _SEED = 0  # so that asking twice gives one answer
+_TIED = "It ties with other ads, so a lottery decides each time whether it shows."
 _MOST_LISTED = 5  # keywords in a sentence
 
 
@@ -65,7 +65,8 @@ async def diagnose(
     exclusion = next(iter(eligible.resolution.excluded), None)
     if exclusion and exclusion != "not_targeted":
         return answer(exclusion, _why_excluded(ad, campaign, placement), winning_value=None)
-    if detail := _why_not_targeted(ad, placement, search, ads.table.tokenizer):
+    why_not = partial(_why_not_targeted, ad, placement, search, ads.table.tokenizer)
+    if detail := await executor.run(why_not):
         return answer("not_targeted", detail, winning_value=None)
     if exclusion:
         return answer(exclusion, "It was changed a moment ago. Ask again.", winning_value=None)
@@ -116,7 +117,7 @@ def _why_not_targeted(
 
 def _listed(names: list[str]) -> str:
     more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+    return " | ".join(names[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def _try_auction(
@@ -131,6 +132,8 @@ def _try_auction(
     participants, _ = new_participants(request, eligible, WorkLimit(steps))
     analysis, own = Analysis(participants, steps, _SEED), participants.at(0)
     number, unit = analysis.clearing.rows.index(0), UNITS[own.source.pricing]
+    if not any(curve_on(own.stated_bid(), slot) for slot in range(len(request.slots))):
+        return "not_targeted", "It bids on none of this placement's slots.", None
     value = highest_value(own.stated_bid(), len(request.slots))
     least = _least_value(ValueForecaster(participants, _SEED, 0, ForecastLimit()), value)
     if least and hide_prices:
@@ -141,20 +144,24 @@ def _try_auction(
     if held is not None and (winner := (slot := analysis.slots[held]).winner):
         if outcome == "won":
             price = "" if hide_prices else f" at {amount(winner.price)} {unit}"
-            return "wins", f"It wins slot {slot.id}{price}.", least
+            is_tied = "lost_tie" in analysis.outcomes and not analysis.sales[held].utility
+            return "wins", f"It wins slot {slot.id}{price}." + f" {_TIED}" * is_tied, least
         reason = "passed_over"
         detail = f"Its advertiser wins one slot at most, and gains more from {winner.ad}."
     elif outcome == "below_floor":
         reason, detail = "under_floor", _floor_sentence(request, own.stated_bid())
     elif outcome == "ineligible":
-        return "not_targeted", "It bids on none of this placement's slots.", None
+        return "not_targeted", "It believes that it gets no clicks on this placement's slots.", None
     else:
         reason, detail = "outbid", "Other advertisers' ads earn more in every slot that it bids on."
         if outcome == "lost_tie":
-            detail = "It ties with other ads, so a lottery decides each time whether it shows."
+            detail = _TIED
     if least is None:
         cap = own.resolved_bid().max_price
         cure = "No value would win" + (f" within its cap of {amount(cap)} {unit}." if cap else ".")
+    elif own.pace < 1:  # the value that would make up for a low pace is no advice
+        at_full_pace = amount(round(least * own.pace, 6))
+        cure = f"Its value is {amount(value)} {unit}, and at full pace {at_full_pace} would win."
     else:
         cure = f"Its value is {amount(value)} {unit}, and {amount(least)} would win."
     return reason, " ".join(filter(None, (detail, cure, campaign.held_back))), least
@@ -163,9 +170,9 @@ def _try_auction(
 def _floor_sentence(request: AuctionRequest, bid: Bid) -> str:
     """Names the lowest floor that holds the bid, in the bid's own unit."""
     floors, rate = [], bid.ctr if isinstance(bid.ctr, float) else 0
-    for slot in request.slots:
+    for place, slot in enumerate(request.slots):
         per_thousand = 1000 * rate * slot.factor if bid.pricing == "cpc" else 1
-        if per_thousand:
+        if per_thousand and curve_on(bid, place):
             own = (slot.floor_cpc or 0) if bid.pricing == "cpc" else 0
             floors.append(max(own, bid.min_price or 0, slot.floor / per_thousand))
     floor = f"{amount(round(min(floors), 6))} {UNITS[bid.pricing]}"
@@ -178,5 +185,5 @@ def _least_value(forecaster: ValueForecaster, value: float) -> float | None:
     def wins(micros: int) -> bool:
         return forecaster.wins(value, [micros / MICROS])[0] is not None
 
-    values = range(LARGEST_AMOUNT * MICROS + 1)
-    return bisect_left(values, True, key=wins) / MICROS if wins(values[-1]) else None
+    values = range(1, LARGEST_AMOUNT * MICROS + 1)  # a curve cannot be scaled to 0
+    return values[bisect_left(values, True, key=wins)] / MICROS if wins(values[-1]) else None

@@ -29,7 +29,9 @@ router = APIRouter(prefix="/v1", tags=["What if"])
     "/ads/{id}/landscape",
     summary="See what other values would win",
     dependencies=[MANAGE_OR_AUDIT, KNOWN_QUERY],
-    **documented({200: (Landscape, "Wins, clicks and spend, by value.")}, errors=[404]),
+    **documented(
+        {200: (Landscape, "Wins, clicks and spend, by value.")}, errors={404: "No ad has this id."}
+    ),
 )
 async def get_landscape(
     request: Request,
@@ -49,7 +51,10 @@ async def get_landscape(
     "/ads/{id}/diagnosis",
     summary="See why an ad is not showing",
     dependencies=[MANAGE_OR_AUDIT, KNOWN_QUERY],
-    **documented({200: (Diagnosis, "The reason, and the value that would win.")}, errors=[404]),
+    **documented(
+        {200: (Diagnosis, "The reason, and the value that would win.")},
+        errors={404: "No ad has this id."},
+    ),
 )
 async def get_diagnosis(
     request: Request,

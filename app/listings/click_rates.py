@@ -15,7 +15,7 @@ from sqlalchemy import Connection
 
 from app.campaigns.models import PlacementContent
 from app.core import clock
-from app.listings.rate_model import RateModel, Subject, Sums, fading, with_totals
+from app.listings.rate_model import RateKey, RateModel, Sums, decay, with_totals
 from app.listings.tables import StoredSums, rate_sums
 from app.storage import bulk, changes
 from app.storage.changes import Mark
@@ -31,7 +31,7 @@ _COLUMNS = list(rate_sums.columns)[:-1]
 
 _read_rows = msgspec.json.Decoder(list[StoredSums]).decode
 
-_ByPlacement = dict[str, dict[Subject, Sums]]
+_ByPlacement = dict[str, dict[RateKey, Sums]]
 
 
 class ClickRates:
@@ -47,34 +47,36 @@ class ClickRates:
         self._unsaved: _ByPlacement = defaultdict(dict)
         self._mark: Mark | None = None
         worker.on_reset(self._forget)
-        worker.repeat(self._learn, pause=_LEARN_SECONDS)
-        worker.repeat(self._share, pause=_SHARE_SECONDS, ready=lambda: self._mark is not None)
+        worker.repeat(self._apply_counts, pause=_LEARN_SECONDS)
+        worker.repeat(
+            self._save_and_reload, pause=_SHARE_SECONDS, ready=lambda: self._mark is not None
+        )
 
     def rates(self, placement: PlacementContent, ads: Array, rows: Array, now: int) -> Array:
         """The rate of each of these rows of the ad table."""
-        scale = fading(self._epoch - now)
+        scale = decay(self._epoch - now)
         return self._models[placement.id].rates(ads, rows, placement.default_ctr, scale)
 
     def count_wins(
-        self, placement: str, wins: Iterable[tuple[Subject, float, float]], won_at: int
+        self, placement: str, wins: Iterable[tuple[RateKey, float, float]], won_at: int
     ) -> None:
-        """Counts an auction's `cpc` wins: each a subject, a price and a position factor."""
-        counted, scale = self._counted[placement], fading(self._epoch - won_at)
-        for subject, price, factor in wins:
-            _add_to(counted, subject, price * factor * scale, 0, factor * scale)
+        """Counts an auction's `cpc` wins: each a key, a price and a position factor."""
+        counted, scale = self._counted[placement], decay(self._epoch - won_at)
+        for rate_key, price, factor in wins:
+            _add_to(counted, rate_key, price * factor * scale, 0, factor * scale)
 
-    def count_charge(self, placement: str, subject: Subject, amount: float, won_at: int) -> None:
+    def count_charge(self, placement: str, rate_key: RateKey, amount: float, won_at: int) -> None:
         """Counts what a click was charged, or with a negative amount what a void gave back."""
-        _add_to(self._counted[placement], subject, 0, amount * fading(self._epoch - won_at), 0)
+        _add_to(self._counted[placement], rate_key, 0, amount * decay(self._epoch - won_at), 0)
 
-    async def _learn(self) -> None:
+    async def _apply_counts(self) -> None:
         counted, self._counted = self._counted, defaultdict(dict)
         for placement, sums in counted.items():
             self._models[placement].add(totals := with_totals(sums))
-            for subject, total in totals.items():
-                _add_to(self._unsaved[placement], subject, *total)
+            for rate_key, total in totals.items():
+                _add_to(self._unsaved[placement], rate_key, *total)
 
-    async def _share(self) -> None:
+    async def _save_and_reload(self) -> None:
         await self._save()
         resets = self._worker.resets
         read = self._worker.report if self._mark is None else self._worker.read
@@ -86,15 +88,15 @@ class ClickRates:
         self._mark = mark
         for placement, sums in stored.items():
             unsaved = self._unsaved[placement]
-            for subject in sums.keys() & unsaved.keys():
-                _add_to(sums, subject, *unsaved[subject])
+            for rate_key in sums.keys() & unsaved.keys():
+                _add_to(sums, rate_key, *unsaved[rate_key])
             self._models[placement].add(sums, replace=True)
 
     async def _save(self) -> None:
         for placement, unsaved in list(self._unsaved.items()):
-            for subjects in chunked(list(unsaved), _SAVED_AT_ONCE):
+            for keys in chunked(list(unsaved), _SAVED_AT_ONCE):
                 # Should the write fail, these are lost. Trying again might count them twice.
-                sums = {subject: unsaved.pop(subject) for subject in subjects}
+                sums = {rate_key: unsaved.pop(rate_key) for rate_key in keys}
                 await self._writer.write(partial(_save, placement, sums, self._epoch))
 
     def _forget(self) -> None:
@@ -102,7 +104,7 @@ class ClickRates:
 
 
 def _add_to(
-    sums: dict[Subject, Sums], key: Subject, sold: float, paid: float, shown: float
+    sums: dict[RateKey, Sums], key: RateKey, sold: float, paid: float, shown: float
 ) -> None:
     earlier = sums.get(key)
     sums[key] = (
@@ -112,17 +114,17 @@ def _add_to(
     )
 
 
-def _save(placement: str, new: Mapping[Subject, Sums], epoch: int, connection: Connection) -> None:
+def _save(placement: str, new: Mapping[RateKey, Sums], epoch: int, connection: Connection) -> None:
     """Adds to the stored sums."""
     lock_name(connection, b"rates")
-    among: bulk.Among = {rate_sums.c.id: {_id_of(subject) for subject in new}}
+    among: bulk.Among = {rate_sums.c.id: {_id_of(rate_key) for rate_key in new}}
     stored = _as_of(epoch, _read_rows(bulk.select_json(connection, _COLUMNS, among)))[placement]
     now, rows = clock.now(), []
-    scale = fading(now - epoch)
-    for subject, sums in new.items():
-        _add_to(stored, subject, *sums)
-        sold, paid, shown = (scale * number for number in stored[subject])
-        key = _id_of(subject), subject.advertiser, subject.kind, placement
+    scale = decay(now - epoch)
+    for rate_key, sums in new.items():
+        _add_to(stored, rate_key, *sums)
+        sold, paid, shown = (scale * number for number in stored[rate_key])
+        key = _id_of(rate_key), rate_key.advertiser, rate_key.kind, placement
         rows.append(astuple(StoredSums(*key, sold, paid, shown, now)))
     changes.save(connection, rate_sums, rows)
 
@@ -143,12 +145,12 @@ def _as_of(epoch: int, rows: Sequence[StoredSums]) -> _ByPlacement:
     found: _ByPlacement = defaultdict(dict)
     for row in rows:
         own_id = "" if row.kind == "advertiser" else row.id
-        subject = Subject(cast(Any, row.kind), row.advertiser, own_id)
-        scale = fading(epoch - row.updated_at)
-        found[row.placement][subject] = [row.sold * scale, row.paid * scale, row.shown * scale]
+        rate_key = RateKey(cast(Any, row.kind), row.advertiser, own_id)
+        scale = decay(epoch - row.updated_at)
+        found[row.placement][rate_key] = [row.sold * scale, row.paid * scale, row.shown * scale]
     return found
 
 
-def _id_of(subject: Subject) -> str:
+def _id_of(rate_key: RateKey) -> str:
     """The first column of the key, which is never the same for many rows."""
-    return subject.id or subject.advertiser
+    return rate_key.id or rate_key.advertiser

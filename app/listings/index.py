@@ -3,7 +3,7 @@
 It is one array of integers. That starts with hash buckets, each the head of a linked list of
 entries, and goes on with a listing for each ad:
 
-    listing:  ROW  MARK  SIZE  ID_SIZE  PLACEMENTS  the ad's id…  its placements…  its entries…
+    listing:  ROW  LAST_SEARCH  SIZE  ID_SIZE  PLACEMENTS  its id…  its placements…  its entries…
     entry:    NEXT  PREVIOUS  LISTING  KIND  LENGTH  its tokens…
 
 An entry is a keyword, a product or a category. A keyword is filed under its rarest word alone, and
@@ -26,7 +26,7 @@ from engine.ads import Array, compiled, leaf, step
 NO_LISTING = 0
 
 _BUCKETS = 2**20
-_ROW, _MARK, _SIZE, _ID_SIZE, _PLACEMENTS, _LISTING_HEAD = range(6)
+_ROW, _LAST_SEARCH, _SIZE, _ID_SIZE, _PLACEMENTS, _LISTING_HEAD = range(6)
 _NEXT, _PREVIOUS, _LISTING, _KIND, _LENGTH, _ENTRY_HEAD = range(6)
 # An entry's kind is a `MatchType`, that plus _NEGATIVE, or one of the two kinds of id.
 _BROAD, _EXACT, _NEGATIVE = MatchType.BROAD.value, MatchType.EXACT.value, len(MatchType)
@@ -99,7 +99,7 @@ class SearchIndex:
             place = free.pop()
         else:
             place, self._end = self._end, self._end + size
-            if self._end > len(self._cells):  # in place, since a copy would hold up auctions
+            if self._end > len(self._cells):  # the system can often do this without a copy
                 self._cells.resize(self._end + self._end // 16, refcheck=False)
         _link(self._cells, self._uses, _array(listing), place, row)
         self._listings += 1
@@ -124,9 +124,9 @@ class SearchIndex:
         tokens = _array(b"".join(search))
         return _find(self._cells, tokens, words, ids, named, self._searches, self._listings)
 
-    def later_twins(self, places: Array, keys: Array) -> Array:
+    def repeated_bids(self, places: Array, keys: Array) -> Array:
         """By listing, whether another has the same row of `keys` and comes earlier by id."""
-        return _later_twins(self._cells, places, keys)
+        return _repeated_bids(self._cells, places, keys)
 
 
 def _array(packed: bytes) -> Array:
@@ -156,7 +156,7 @@ def _link_entries(cells: Array, uses: Array, new: Array, listing: int, row: int)
             uses[bucket] += 1
             if rarest < 0 or uses[bucket] < uses[rarest]:
                 rarest = bucket
-        # A bucket is to its first entry what NEXT is to any other, so both are a PREVIOUS.
+        # PREVIOUS is the place of the cell that points here: a bucket, or another entry's NEXT.
         following = cells[rarest]
         cells[entry + _NEXT], cells[entry + _PREVIOUS] = following, rarest
         cells[entry + _LISTING], cells[rarest] = listing, entry
@@ -183,16 +183,20 @@ def _unlink_entries(cells: Array, uses: Array, listing: int) -> None:
 def _find_rows(
     cells: Array, tokens: Array, words: int, ids: int, named: Array, number: int, listings: int
 ) -> tuple[Array, Array]:
-    """`tokens` are a `Search`, joined. A listing's MARK says what search last met it, and how."""
+    """`tokens` are a `Search`, joined.
+
+    A listing's LAST_SEARCH is set to `seen` when it is found or named, and to `ruled_out` by a
+    negative or an unwanted product. Both grow with each search, so nothing has to be cleared.
+    """
     placement, query = tokens[0], tokens[1 : 1 + words]
     seen, ruled_out = 2 * number, 2 * number + 1
     for listing in named:
         if listing != NO_LISTING:
-            cells[listing + _MARK] = seen
+            cells[listing + _LAST_SEARCH] = seen
     found, count = np.empty(listings, np.int64), 0
     for at in range(1, len(tokens)):
         token, is_word, is_unwanted = tokens[at], at <= words, at > words + ids
-        entry = 0 if is_word and _came_before(query, at - 1) else cells[_bucket(token)]
+        entry = 0 if is_word and _bucket_was_searched(query, at - 1) else cells[_bucket(token)]
         while entry:
             kind, start, listing = (
                 cells[entry + _KIND],
@@ -206,24 +210,24 @@ def _find_rows(
                 rules_out, length = kind >= _NEGATIVE, cells[entry + _LENGTH]
                 hits = is_word and _matches(cells, start, length, kind % _NEGATIVE, query)
             if hits and rules_out:
-                cells[listing + _MARK] = ruled_out
-            elif hits and cells[listing + _MARK] < seen:
-                cells[listing + _MARK], found[count], count = seen, listing, count + 1
+                cells[listing + _LAST_SEARCH] = ruled_out
+            elif hits and cells[listing + _LAST_SEARCH] < seen:
+                cells[listing + _LAST_SEARCH], found[count], count = seen, listing, count + 1
             entry = cells[entry + _NEXT]
 
     kept, untargeted = 0, np.zeros(len(named), np.bool_)
     for listing in found[:count]:
-        if cells[listing + _MARK] == seen and _may_show(cells, listing, placement):
+        if cells[listing + _LAST_SEARCH] == seen and _may_show(cells, listing, placement):
             found[kept], kept = cells[listing + _ROW], kept + 1
     for place, listing in enumerate(named):
         if listing != NO_LISTING:
-            allowed = cells[listing + _MARK] == seen and _may_show(cells, listing, placement)
+            allowed = cells[listing + _LAST_SEARCH] == seen and _may_show(cells, listing, placement)
             untargeted[place] = not allowed
     return found[:kept], untargeted
 
 
 @leaf
-def _came_before(query: Array, place: int) -> bool:
+def _bucket_was_searched(query: Array, place: int) -> bool:
     repeats = 0
     for earlier in range(place):
         repeats += int(_bucket(query[earlier]) == _bucket(query[place]))
@@ -257,7 +261,10 @@ def _matches(cells: Any, start: int, length: int, match_type: int, query: Any) -
 
 @leaf
 def _is_in(cells: Any, start: int, length: int, query: Any) -> bool:
-    """Whether some tokens stand side by side in a query. Only a joined one must be joined there."""
+    """Whether some tokens stand side by side in a query.
+
+    The query may have a token JOINED where the keyword does not, but not the other way round.
+    """
     for first in range(len(query) - length + 1):
         size = 0
         while size < length and (
@@ -271,7 +278,7 @@ def _is_in(cells: Any, start: int, length: int, query: Any) -> bool:
 
 
 @step
-def _find_later_twins(cells: Array, listings: Array, keys: Array) -> Array:
+def _find_repeated_bids(cells: Array, listings: Array, keys: Array) -> Array:
     size = 4
     while size < 2 * len(listings):
         size *= 2
@@ -279,8 +286,8 @@ def _find_later_twins(cells: Array, listings: Array, keys: Array) -> Array:
     for new in range(len(listings)):
         mixed = 0
         for key in keys[new]:
-            mixed = (mixed ^ key ^ (key >> 32)) * 0x2545F4914F6CDD1D  # it wraps, as a hash may
-        place = (mixed >> 32) & (size - 1)
+            mixed = ((mixed >> 16 ^ key ^ key >> 32) & 0x7FFFFFFF) * 0x9E3779B1  # within 63 bits
+        place = (mixed >> 24) & (size - 1)
         while first[place] >= 0 and not _same_keys(keys, first[place], new):
             place = (place + 1) & (size - 1)
         old = first[place]
@@ -310,4 +317,4 @@ def _is_earlier(cells: Array, one: int, other: int) -> bool:
 
 
 _link, _unlink = compiled(_link_entries), compiled(_unlink_entries)
-_find, _later_twins = compiled(_find_rows), compiled(_find_later_twins)
+_find, _repeated_bids = compiled(_find_rows), compiled(_find_repeated_bids)

@@ -3,8 +3,9 @@
     rate = (paid + 2 × usual) / (sold + 2 × usual / prior)
 
 That is clicks over showings, each weighed by its price, so that an advertiser's own cheap clicks
-buy it little. A product's prior is its advertiser's rate, whose prior is the placement's, whose
-prior is `default_ctr`. `usual` is the placement's average price of a click.
+buy it little. `usual` is the placement's average price of a click. A product's prior is the rate
+of its advertiser's other products, whose prior is the placement's, whose prior is `default_ctr`.
+Were its own wins in its prior too, they would count twice, and a little bad luck would bury it.
 """
 
 from collections.abc import Mapping
@@ -23,7 +24,7 @@ _SOLD, _PAID, _SHOWN = range(3)
 _EMPTY = 0  # the key of a free place in the hash table
 
 
-class Subject(NamedTuple):
+class RateKey(NamedTuple):
     """What has a click rate: a product, an ad without one, an advertiser, or the placement."""
 
     kind: Literal["product", "ad", "advertiser", "placement"]
@@ -31,7 +32,7 @@ class Subject(NamedTuple):
     id: str = ""
 
     @classmethod
-    def of_ad(cls, advertiser: str, product: str | None, ad: str) -> "Subject":
+    def of_ad(cls, advertiser: str, product: str | None, ad: str) -> "RateKey":
         return cls("product", advertiser, product) if product else cls("ad", advertiser, ad)
 
 
@@ -39,26 +40,26 @@ class Subject(NamedTuple):
 # charged. shown: the sum of their position factors.
 Sums = list[float]
 
-WHOLE_PLACEMENT = Subject("placement")
+WHOLE_PLACEMENT = RateKey("placement")
 
 
-def fading(elapsed: int) -> float:
+def decay(elapsed: int) -> float:
     """What is left of a sum after so many microseconds."""
     return float(0.5 ** (elapsed / HALF_LIFE))
 
 
-def with_totals(sums: Mapping[Subject, Sums]) -> dict[Subject, Sums]:
+def with_totals(sums: Mapping[RateKey, Sums]) -> dict[RateKey, Sums]:
     """Adds the sums of products and ads to those of their advertisers and of the placement."""
-    totals: dict[Subject, Sums] = {}
-    for subject, (sold, paid, shown) in sums.items():
-        for each in {subject, Subject("advertiser", subject.advertiser), WHOLE_PLACEMENT}:
+    totals: dict[RateKey, Sums] = {}
+    for rate_key, (sold, paid, shown) in sums.items():
+        for each in {rate_key, RateKey("advertiser", rate_key.advertiser), WHOLE_PLACEMENT}:
             total = totals.setdefault(each, [0.0, 0.0, 0.0])
             total[:] = total[_SOLD] + sold, total[_PAID] + paid, total[_SHOWN] + shown
     return totals
 
 
 class RateModel:
-    """One placement's sums by subject, in a hash table that compiled code can read.
+    """One placement's sums by `RateKey`, in a hash table that compiled code can read.
 
     All are kept as they would have stood at one fixed time, so that none has to be touched to fade.
     """
@@ -66,7 +67,7 @@ class RateModel:
     def __init__(self) -> None:
         self._keys, self._sums, self._used = np.zeros(16, np.int64), np.zeros((16, 3)), 0
 
-    def add(self, sums: Mapping[Subject, Sums], *, replace: bool = False) -> None:
+    def add(self, sums: Mapping[RateKey, Sums], *, replace: bool = False) -> None:
         if 2 * (self._used + len(sums)) > len(self._keys):
             taken, size = self._keys != _EMPTY, 1 << (3 * (self._used + len(sums))).bit_length()
             kept = self._keys[taken], self._sums[taken]
@@ -79,7 +80,7 @@ class RateModel:
     def rates(self, ads: Array, rows: Array, default_ctr: float, scale: float) -> Array:
         """The rate of each of these rows of the ad table, at a position factor of 1.
 
-        `scale` is what an amount of today counts for among the sums.
+        The sums are as of a fixed time, and `scale` converts an amount of today to that time.
         """
         whole = hash(WHOLE_PLACEMENT)
         return _rates(self._keys, self._sums, ads, rows, whole, default_ctr, scale)
@@ -119,20 +120,22 @@ def _rates_of(
     whole = _place_of(keys, placement)
     usual = sums[whole, _SOLD] / sums[whole, _SHOWN] if sums[whole, _SOLD] > 0 else 0.0
     weight, rates = _PRIOR_CLICKS * usual * scale, np.empty(len(rows))
-    placement_rate = _rate(sums, whole, weight, default_ctr)
+    placement_rate = _rate(sums[whole, _PAID], sums[whole, _SOLD], weight, default_ctr)
     for at in range(len(rows)):
         ad = ads[rows[at]]
-        prior = _rate(sums, _place_of(keys, ad.advertiser_key), weight, placement_rate)
-        rate = _rate(sums, _place_of(keys, ad.subject_key), weight, prior)
+        own, all_own = _place_of(keys, ad.own_key), _place_of(keys, ad.advertiser_key)
+        paid, sold = sums[own, _PAID], sums[own, _SOLD]
+        others = sums[all_own, _PAID] - paid, sums[all_own, _SOLD] - sold
+        rate = _rate(paid, sold, weight, _rate(others[0], others[1], weight, placement_rate))
         rates[at] = np.rint(rate * 1e9) / 1e9  # nine places keep a record short
     return rates
 
 
 @leaf
-def _rate(sums: Array, place: int, weight: float, prior: float) -> float:
+def _rate(paid: float, sold: float, weight: float, prior: float) -> float:
     if not weight > 0:
         return prior
-    rate: float = (sums[place, _PAID] + weight) / (sums[place, _SOLD] + weight / prior)
+    rate = (max(paid, 0.0) + weight) / (max(sold, 0.0) + weight / prior)
     return min(max(rate, LEAST_CTR), 1.0)
 
 

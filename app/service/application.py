@@ -44,7 +44,7 @@ def create_app() -> RequestMiddleware:
             for feature in FEATURES:
                 for component in feature.components:
                     worker.component(component)
-            await worker.load()
+            await worker.wait_for_first_load()
             yield {"worker": worker}
 
     app: FastAPI = FastAPIOffline(

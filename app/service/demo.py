@@ -217,7 +217,7 @@ class _SimulatedWorker:
         ads = [self._ads.get(name) for name in request.candidates]
         states = [ad and self._trackers[ad.details.campaign].refresh(moment) for ad in ads]
         eligible = None
-        if request.names_stored:
+        if request.uses_stored:
             eligible = eligible_among(request, ads, states, settings.currency, settings.max_cells)
         cleared = clear_new(request, settings.currency, WorkLimit(), moment, eligible)
         for campaign, price, chance in cleared.campaign_wins():

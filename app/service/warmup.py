@@ -74,7 +74,7 @@ def _search() -> None:
     table["ad"] = pack_ad(version_of(ad, 0).content, table.tokenizer)
     rows = table.columns.rows
     found, _ = table.index.find(search_of(Auction(query="boots"), table.tokenizer), np.arange(0))
-    table.index.later_twins(rows["listing"][found], np.zeros((1, 1), np.int64))
+    table.index.repeated_bids(rows["listing"][found], np.zeros((1, 1), np.int64))
     (model := RateModel()).add({WHOLE_PLACEMENT: [1.0, 1.0, 1.0]})
     model.rates(rows, found, 0.02, 1.0)
     del table["ad"]

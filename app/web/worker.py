@@ -49,7 +49,7 @@ class BoundedExecutor:
 
 
 class Worker:
-    """All that one server process holds. None of it is state that another would need."""
+    """All that one server process holds. It shares with others only through the database."""
 
     def __init__(self, settings: Settings, database: Database) -> None:
         self.settings = settings
@@ -95,7 +95,8 @@ class Worker:
     ) -> None:
         """Runs a task in the background, again and again, until the worker stops.
 
-        If it loads what auctions need, `ready` says whether it has. Until then it pauses little.
+        If it loads what auctions need, `ready` says whether it has. Until then, it runs again
+        without waiting out its pause.
         """
         first_turn = asyncio.Event()
 
@@ -122,7 +123,7 @@ class Worker:
     def is_ready(self) -> bool:
         return all(ready() for _, ready in self._loaders)
 
-    async def load(self) -> None:
+    async def wait_for_first_load(self) -> None:
         """Returns once each task that loads something has had a turn, which may have failed."""
         for first_turn, _ in self._loaders:
             await first_turn.wait()

@@ -1,5 +1,6 @@
 """Definition 6: ad auctions as matching markets. These names are all that the service uses."""
 
+from engine.ads.best_bids import best_rows
 from engine.ads.bids import (
     BidCheck,
     BrokenRule,
@@ -39,7 +40,6 @@ from engine.ads.kernel.packed import (
 from engine.ads.kernel.table import MICROS
 from engine.ads.market import ENGINE_VERSION, FIRST_VERSION
 from engine.ads.mechanisms import MECHANISMS, Mechanism, outcome_under
-from engine.ads.shortlist import best_rows
 from engine.ads.verification import ClaimedSale, Verdict, Verifier, Violation
 from engine.errors import TooLargeError
 from engine.kernel.edges import Array

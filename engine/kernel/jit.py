@@ -41,7 +41,8 @@ def compiled(function: Function, *, slow: bool = False) -> Function:
 
     # Numba's cache sees neither edits in other files nor bounds checking, so its name holds both.
     # A function from outside the engine's kernels must keep its helpers in its own file.
-    own = zlib.crc32(Path(inspect.getfile(function)).read_bytes())
+    constants = [value for value in function.__globals__.values() if isinstance(value, int | float)]
+    own = zlib.crc32(Path(inspect.getfile(function)).read_bytes() + repr(constants).encode())
     checked = bool(numba.config.BOUNDSCHECK)
     entry.__qualname__ = f"{function.__name__}_{_version()}_{own:x}_{checked:d}"
     try:

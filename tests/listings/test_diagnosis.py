@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.catalog import new_ad, new_campaign
+from tests.support.catalog import new_ad, new_campaign, new_id, put
 from tests.support.listings import listed_ad, new_placement, winners
 
 
@@ -19,7 +19,7 @@ def diagnosis(server, ad, **search):
         ({}, {"value": 0.5}, "outbid", "Its value is 0.50 per click, and 1.00", 1),
         ({}, {"value": 9, "max_price": 0.5}, "outbid", "within its cap of 0.50", None),
         ({}, {"value": 0.05}, "under_floor", "The lowest is 0.10 per click", 1),
-        ({}, {"keywords": ["[boots]", "hats"]}, "not_targeted", "It has [boots], hats", None),
+        ({}, {"keywords": ["[boots]", "hats"]}, "not_targeted", "It has [boots] | hats", None),
         ({}, {"keywords": ["boots", '-"red boot"']}, "not_targeted", 'keyword -"red boot"', None),
         ({}, {"keywords": [], "categories": ["hats"]}, "not_targeted", "categories: hats", None),
         ({}, {"keywords": [], "categories": ["shoes"]}, "wins", "wins", 1),
@@ -63,3 +63,18 @@ def test_an_unknown_ad_or_placement_is_named(api):
     ad = listed_ad(api, placement := new_placement(api))
     assert api.get("/v1/ads/absent/diagnosis", params={"placement": placement}).status_code == 404
     assert api.get(f"/v1/ads/{ad}/diagnosis", params={"placement": "absent"}).status_code == 422
+
+
+def test_a_curve_with_no_rival_and_no_floor_wins_with_any_value(api):
+    placement = new_placement(api, floor_cpc=0)
+    ad = listed_ad(api, placement, product="p", utility=[[0, 1], [1, 0]])
+    assert diagnosis(api, ad, placement=placement)["winning_value"] == 0.000001
+
+
+def test_a_floor_is_of_a_slot_that_the_ad_bids_on_and_a_tie_is_named(api):
+    slots = [{"id": "1", "floor_cpc": 1}, {"id": "2", "floor_cpc": 0.1}]
+    placement = put(api, f"placements/{new_id()}", slots=slots)["id"]
+    low = listed_ad(api, placement, product="p", value={"1": 0.5})
+    assert "The lowest is 1.00" in diagnosis(api, low, placement=placement)["detail"]
+    for ad in [listed_ad(api, placement, product="p", value=0.5) for _ in range(2)]:
+        assert "lottery" in diagnosis(api, ad, placement=placement)["detail"]

@@ -91,7 +91,9 @@ def test_only_the_first_500_characters_count(api):
     placement = new_placement(api)
     ad = listed_ad(api, placement, keywords=["boots"])
     assert taking_part(api, placement=placement, query="é " * 247 + "boots " * 50_000) == {ad}
-    assert taking_part(api, placement=placement, query="é " * 250 + "boots") == set()
+    answer = api.clear({"placement": placement, "query": "é " * 250 + "boots"})
+    assert winners(answer) == []
+    assert api.get(f"/v1/auctions/{answer['id']}").json()["request"]["query"] == "é " * 250
 
 
 def test_a_user_is_stored_only_as_a_hash_and_a_retry_must_have_the_same(server):
@@ -209,3 +211,13 @@ def test_lists_are_cells_of_a_spreadsheet_and_come_back_unchanged(api):
     assert export.splitlines()[0].endswith(",pacing,product,keywords,categories,placements")
     assert '"\'=17","\'-kids|' in export
     assert api.post("/v1/ads/import", content=export).json()["ads"]["unchanged"] == 1
+
+
+def test_a_retry_gets_its_first_answer_though_the_placement_has_other_slots_now(api):
+    placement = new_placement(api)
+    request = {"id": unique(), "placement": placement, "bids": [cpm("a", [1, 2])], "user": "u"}
+    answer = api.clear(request)
+    api.http.patch(f"/v1/placements/{placement}", json={"slots": [{"id": 1}]})
+    again = api.post("/v1/auctions", json=request)
+    assert (again.status_code, again.json()) == (200, answer)
+    assert api.post("/v1/auctions", json=request | {"id": unique()}).status_code == 422

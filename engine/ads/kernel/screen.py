@@ -59,9 +59,10 @@ def unpack_and_screen(
 def rank_bids(
     slots: Array, terms: Array, offers: Array, rate_lists: Array
 ) -> tuple[Array, Array, Array]:
-    """Screens bids one by one. Returns each one's highest score, and whether it reaches a bound.
+    """Screens bids one by one. Returns their highest scores, floors aside, and which contend.
 
-    Prices start elsewhere if the bids' floors differ, so it also returns two that show that.
+    If the bids' floors differ, prices start at 0 and not at the floors. So it also returns two
+    bids with different floors, if there are any: a market that keeps them starts at 0 too.
     """
     table, _, _ = unpack(slots, terms, offers, rate_lists, True)
     buyer_of, buyers = _number_buyers(terms)
@@ -73,8 +74,9 @@ def rank_bids(
     bounds, scores = _bounds(low), np.full(len(buyer_of), _NO_SCORE)
     contends = np.zeros(len(buyer_of), np.bool_)
     for bid in range(len(buyer_of)):
+        if table.bids[bid, TAKES_PART]:
+            scores[bid] = _highest_score(table, bid)
         for slot in range(table.slots):
-            scores[bid] = max(scores[bid], high[bid, slot])
             contends[bid] |= high[bid, slot] >= bounds[slot]
     first, other = floor_witnesses(table)
     return scores, contends, np.array([first, other])[: 0 if other == NONE else 2]
@@ -141,6 +143,17 @@ def _bracket_scores(
             high[row, slot] = max(high[row, slot], most * revenue * quality)
             if least * MICROS >= floor and least * revenue >= floor_cpm:
                 low[buyer, slot] = max(low[buyer, slot], least * revenue * quality)
+
+
+@leaf
+def _highest_score(table: BidTable, bid: int) -> float:
+    highest, most = _NO_SCORE, _bracket_price(table, bid, 0)[1]
+    for slot in range(table.slots):
+        if table.bids[bid, CURVES] == BY_SLOT:
+            most = _bracket_price(table, bid, slot)[1]
+        if most >= 0:
+            highest = max(highest, most * revenue_scale(table, bid, slot))
+    return float(highest * of_bid(table, bid, QUALITY))
 
 
 @leaf

@@ -123,8 +123,8 @@ def test_rates_follow_the_formula_reach_other_replicas_and_outlive_a_restart(tmp
             return (paid + 2 * usual) / (sold + 2 * usual / prior)
 
         of_advertiser = learned(of_placement := learned(0.02))
-        own = learned(of_advertiser)
-        return pytest.approx([own, own, of_advertiser, of_placement], rel=1e-3)
+        # The advertiser's only wins are this product's, and so the prior of its other one.
+        return pytest.approx([of_advertiser] * 3 + [of_placement], rel=1e-3)
 
     with Server(tmp_path, database) as first, Server(tmp_path, database) as second:
         placement = new_placement(first, slots=1, floor_cpc=0.5)

@@ -1,8 +1,9 @@
 """Chooses the best few of a great many bids, such that an auction among them ends the same.
 
-Each step runs only if the one before has left too many. The first is the screen, bid by bid. The
-second settles ties at the screen's bound by the lottery. The third solves the auction, and keeps
-each buyer's best ads at its prices.
+First the screen finds the bids that may matter. If those are too many, most of them are tied, or
+belong to a few buyers. Of tied buyers, only the first few in the lottery are needed. Of one buyer's
+bids, only those are needed that it likes best at the auction's prices. Any room that is left goes
+to the highest of the other bids.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from engine.ads.bids import PackedBids, SlotTerms, pack_slots
 from engine.ads.clearing import Clearing, clear
 from engine.ads.kernel.packed import TERM_PACE
 from engine.ads.kernel.screen import rank_bids
-from engine.ads.market import ENGINE_VERSION, AdMarket
+from engine.ads.market import ENGINE_VERSION, AdMarket, ticket
 from engine.kernel.edges import NONE, Array
 from engine.kernel.jit import compiled
 from engine.solver import WorkLimit
@@ -24,37 +25,44 @@ _rank_bids = compiled(rank_bids)
 
 
 def best_rows(
-    slots: Sequence[SlotTerms], bids: PackedBids, seed: int, limit: WorkLimit, first: int, most: int
+    slots: Sequence[SlotTerms], bids: PackedBids, seed: int, limit: WorkLimit, fixed: int, most: int
 ) -> Array:
-    """The best `most` of the rows from `first` on, or more if more can win or set a price."""
+    """Chooses `most` rows, or more if more can win or set a price.
+
+    The first `fixed` rows stay in the auction in any case, and are neither counted nor returned.
+    """
     scores, needed, floor_rows = _rank_bids(pack_slots(slots), *bids[:3])
-    needed[:first] = needed[floor_rows] = True
-    in_lottery = np.zeros(len(scores), np.int64)
-    if needed.sum() > first + most:
+
+    def with_fixed(rows: Sequence[int] | Array) -> Array:
+        mask = np.zeros(len(scores), np.bool_)
+        mask[rows] = mask[:fixed] = mask[floor_rows] = True
+        return mask
+
+    if (needed := with_fixed(needed)).sum() > fixed + most:
         market = AdMarket(slots, _only(bids, needed), seed, ENGINE_VERSION, screened=False)
-        order = market.draw(np.arange(len(market.buyers)))
-        in_lottery[market.rows] = order.argsort()[market.buyer_of_each_bid()]
-        needed = _mask(len(scores), np.take(market.rows, market.bids_of(_leaders(market, order))))
-        needed[:first] = needed[floor_rows] = True
-    if needed.sum() > first + most:
+        needed = with_fixed(np.take(market.rows, market.bids_of(_leaders(market))))
+    if needed.sum() > fixed + most:
         whole = clear(slots, _only(bids, needed), seed, limit)
-        few = _mask(len(scores), _rows_in_demand(whole))
-        few[:first] = few[floor_rows] = True
+        few = with_fixed(_rows_in_demand(whole))
         if _charges(clear(slots, _only(bids, few), seed, limit)) == _charges(whole):
             needed = few
-    merit = np.where(needed, np.inf, scores)[first:]
-    count = min(max(most, needed[first:].sum()), len(merit))
-    near = np.flatnonzero(merit >= np.partition(merit, -count)[-count])
-    best = near[np.lexsort((in_lottery[first:][near], -merit[near]))[:count]]
-    rows: Array = first + np.sort(best)
-    return rows
+
+    merit = np.where(needed, np.inf, scores)[fixed:]
+    count = min(max(most, needed[fixed:].sum()), len(merit))
+    least = np.partition(merit, -count)[-count]
+    better, equal = fixed + np.flatnonzero(merit > least), fixed + np.flatnonzero(merit == least)
+    if len(better) + len(equal) > count:
+        places = [(ticket(seed, buyer), ad) for buyer, ad in bids.names(equal.tolist())]
+        equal = equal[sorted(range(len(equal)), key=places.__getitem__)[: count - len(better)]]
+    return np.union1d(better, equal)
 
 
-def _leaders(market: AdMarket, order: Array) -> Array:
-    """On each of m slots, the m + 1 buyers who would pay most, and the first m + 1 of those tied.
+def _leaders(market: AdMarket) -> Array:
+    """The m + 1 buyers who would pay most for each of the m slots, with ties in lottery order.
 
-    A buyer who is behind so many can get no slot, since one of them would get it first.
+    One of those goes without a slot, and would be given this one before any later buyer.
     """
+    order = market.draw(np.arange(len(market.buyers)))
     limits = market.linear().edges.break_even[order]
     places = min(limits.shape[1] + 1, len(order))
     highest = np.argsort(-limits, axis=0, kind="stable")[:places]
@@ -77,12 +85,6 @@ def _rows_in_demand(clearing: Clearing) -> list[int]:
 
 def _charges(clearing: Clearing) -> list[tuple[int | None, int]]:
     return [(sale.row, sale.price_micros) for sale in clearing.sales()]
-
-
-def _mask(size: int, rows: Sequence[int] | Array) -> Array:
-    mask = np.zeros(size, np.bool_)
-    mask[rows] = True
-    return mask
 
 
 def _only(bids: PackedBids, kept: Array) -> PackedBids:

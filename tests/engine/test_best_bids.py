@@ -1,5 +1,7 @@
 """An auction among the best few bids ends as one among all of them does."""
 
+from hashlib import sha256
+
 import pytest
 
 from app.auctions.participants import participants_of
@@ -41,3 +43,15 @@ def test_the_best_rows_have_the_same_winners_and_charges(generator):
         sizes.append(len(rows))
     assert min(sizes) == 8
     assert sum(sizes) / len(sizes) < 10
+
+
+def test_spare_room_goes_to_the_highest_bids_even_under_the_floor_and_then_by_lottery():
+    def chosen(values, seed):
+        bids = [cpc(n, value) for n, value in enumerate(values)]
+        request = parsed({"slots": [{"id": 1, "floor_cpc": 1}], "bids": bids})
+        return best_rows(request.slots, request.bids, seed, WorkLimit(), 0, 4).tolist()
+
+    assert chosen([0.1, 0.9, 0.2, 0.7, 0.8, 0.3, 0.6], 0) == [1, 3, 4, 6]
+    for seed in range(5):
+        tickets = sorted(range(2, 30), key=lambda n: sha256(f"{seed}:{n}".encode()).digest())
+        assert chosen([9, 8] + [2] * 28, seed) == [0, 1, *sorted(tickets[:2])]
