@@ -145,7 +145,9 @@ def test_every_route_refuses_a_query_parameter_that_it_does_not_know(api):
     refused = {}
     for path, operations in api.get("/openapi.json").json()["paths"].items():
         for method in operations if path.startswith("/v1") else ():
-            response = api.http.request(method, path.format(id=made), params={"advertizer": "a"})
+            response = api.http.request(
+                method, path.format(id=made, number=1), params={"advertizer": "a"}
+            )
             (fault,) = response.json()["errors"]
             assert (response.status_code, fault["pointer"]) == (422, "/advertizer")
             refused[method, path] = fault["detail"]

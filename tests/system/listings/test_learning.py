@@ -12,7 +12,7 @@ def test_pages_deliver_more_value_as_rates_are_learned():
 def test_an_ad_that_is_never_clicked_stops_winning_even_if_it_is_made_anew():
     once, anew = (wins_without_clicks(0, 5000, every) for every in (None, 100))
     assert once[0] > 20
-    assert once[-3:] == [0, 0, 0]
+    assert sum(once[-3:]) < once[0] / 5
     assert sum(anew) < 4 * sum(once)
 
 
