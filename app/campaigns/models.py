@@ -90,6 +90,8 @@ class PlacementContent(Struct, frozen=True, gc=False):
 Content: TypeAlias = CampaignContent | AdContent | PlacementContent
 
 TARGETING_FIELDS = "product", "keywords", "categories", "placements"
+LIST_FIELDS = "keywords", "categories", "placements"
+NAME_FIELDS = "advertiser", "group", "product"  # any text, unlike an id
 
 read_campaign = msgspec.json.Decoder(CampaignContent).decode
 read_ad = msgspec.json.Decoder(AdContent).decode

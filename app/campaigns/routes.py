@@ -1,4 +1,4 @@
-"""The routes of campaigns, ads and placements, including the import and export of CSV."""
+"""The routes of campaigns, ads and placements, including their import and export."""
 
 import re
 from collections.abc import Container, Mapping
@@ -15,7 +15,7 @@ from app.campaigns.cache import VersionCaches
 from app.campaigns.editing import Edit, Editor
 from app.campaigns.models import Kind, stored_ad, stored_campaign, stored_placement
 from app.campaigns.spreadsheets.export import export
-from app.campaigns.spreadsheets.importing import ImportOptions
+from app.campaigns.spreadsheets.options import ImportOptions
 from app.campaigns.spreadsheets.service import Importer
 from app.campaigns.store import Filter
 from app.campaigns.validation import id_fault, read_fields
@@ -29,11 +29,14 @@ from clearslot.wire.campaigns import (
     Ad,
     AdPage,
     AdPatch,
+    Blanks,
     Campaign,
     CampaignPage,
     CampaignPatch,
     CampaignProgress,
     CampaignVersions,
+    DateOrder,
+    DecimalMark,
     ImportResult,
     Status,
     StoredAd,
@@ -44,6 +47,11 @@ from clearslot.wire.placements import Placement, PlacementPage, PlacementPatch, 
 # A proxy that compresses an answer marks its tag as weak, and a shell may strip the quotes.
 _match_etag = re.compile(r'(?:W/)?("?)([0-9]{1,18})\1').fullmatch
 _ANY_VERSION = range(1, 2**63)
+
+Format = Annotated[
+    Literal["json", "csv"],
+    Query(alias="format", description="`csv` has no pages, and can be imported again."),
+]
 
 LARGEST_BODY = 2**20
 _WRITE_ACCESS = [MANAGE, KNOWN_QUERY]
@@ -159,11 +167,21 @@ async def patch_campaign(
     return await _write(request, "campaign", name, expected_versions)
 
 
-@router.get("/campaigns", summary="List campaigns", **_reading(CampaignPage, "One page."))
+@router.get(
+    "/campaigns",
+    summary="List campaigns",
+    **_reading([CampaignPage, "text/csv"], "One page, or all of them as CSV."),
+)
 async def list_campaigns(
-    request: Request, filters: Filters, limit: Limit = 50, cursor: Cursor = None
+    request: Request,
+    filters: Filters,
+    limit: Limit = 50,
+    cursor: Cursor = None,
+    form: Format = "json",
 ) -> Response:
     """In order of id, each with what it has spent. Needs the `manage` or `audit` role."""
+    if form == "csv":
+        return await csv_file(request, "campaign", filters)
 
     def query(connection: Connection) -> CampaignPage:
         page = store.page(connection, "campaign", filters, limit, cursor)
@@ -227,31 +245,39 @@ async def list_ads(
     filters: Filters,
     limit: Limit = 50,
     cursor: Cursor = None,
-    form: Annotated[
-        Literal["json", "csv"],
-        Query(alias="format", description="`csv` has no pages, and can be imported again."),
-    ] = "json",
+    form: Format = "json",
 ) -> Response:
     """In order of id. Needs the `manage` or `audit` role."""
-    worker = worker_of(request)
-    if form == "json":
-        query = partial(store.page, kind="ad", filters=filters, limit=limit, cursor=cursor)
-        versions, next_cursor = await worker.read(query)
-        return json_response(AdPage(list(map(stored_ad, versions)), next_cursor))
+    if form == "csv":
+        return await csv_file(request, "ad", filters)
+    query = partial(store.page, kind="ad", filters=filters, limit=limit, cursor=cursor)
+    versions, next_cursor = await worker_of(request).read(query)
+    return json_response(AdPage(list(map(stored_ad, versions)), next_cursor))
+
+
+async def csv_file(request: Request, kind: Kind, filters: Filter) -> Response:
+    """Answer with all the ads or campaigns that pass the filters, as a file to download."""
     refuse_paging(request)
-    return csv_response("ads.csv", await worker.report(partial(export, filters=filters)))
+    file = await worker_of(request).report(partial(export, kind=kind, filters=filters))
+    return csv_response(f"{kind}s.csv", file)
+
+
+def _repeatable(description: str, alias: str | None = None) -> Any:
+    return Query(
+        default_factory=list, alias=alias, max_length=200, description=f"{description} Repeatable."
+    )
 
 
 @router.post(
     "/ads/import",
-    summary="Import ads from a spreadsheet",
+    summary="Import ads or campaigns from a spreadsheet",
     dependencies=_WRITE_ACCESS,
     **documented(
         {200: (ImportResult, "What it did.")},
         body="text/csv",
         examples={"example": {"value": _CSV_EXAMPLE}},
         errors={
-            400: "The body is not CSV text.",
+            400: "The body is neither CSV text nor an .xlsx, .xls or .ods workbook.",
             409: "Others kept changing the file's ads. Try again.",
             422: "Nothing was stored. `errors` names up to 1,000 bad cells, as `/rows/7/value`.",
         },
@@ -259,26 +285,53 @@ async def list_ads(
 )
 async def import_ads(
     request: Request,
+    column: Annotated[list[str], _repeatable("A field and its heading: `value=Max CPC`.")],
+    constants: Annotated[
+        list[str], _repeatable("A field and its value in every row: `pricing=cpc`.", alias="set")
+    ],
+    where: Annotated[list[str], _repeatable("The rows to read: `Entity=Keyword`, or with `!=`.")],
+    ignore: Annotated[list[str], _repeatable("The heading of a column to pass over.")],
     dry_run: Annotated[bool, Query(description="Check the file, and store nothing.")] = False,
     encoding: Annotated[
         str | None, Query(description="For a file that is not Unicode, such as `cp1252`.")
     ] = None,
     decimal: Annotated[
-        Literal["point", "comma"] | None,
+        DecimalMark | None,
         Query(description="The decimal mark, where the file leaves a number like 1,250 open."),
     ] = None,
     dates: Annotated[
-        Literal["dmy", "mdy"] | None,
+        DateOrder | None,
         Query(description="Day or month first, where the file leaves a date like 1/3/2026 open."),
     ] = None,
+    blanks: Annotated[
+        Blanks,
+        Query(description="Whether an empty cell clears its field, or keeps what is stored."),
+    ] = "clear",
+    sheet: Annotated[str | None, Query(description="The name of a workbook's sheet.")] = None,
+    make_ids: Annotated[
+        bool, Query(description="Make ids of the names of campaigns and ads: `Sale:Red-Boots`.")
+    ] = False,
 ) -> Response:
-    """A row for each ad, with its campaign's fields beside its own. A column left out changes
-    nothing, and an empty cell clears its field. It takes all rows or none, and a retry is safe.
-    Needs the `manage` role.
+    """The body is a CSV file or a workbook, with a row for each ad, keyword or campaign. A column
+    left out changes nothing. It takes all rows or none, and a retry is safe. Needs the `manage`
+    role.
     """
     worker = worker_of(request)
     body = await read_body(request, worker.settings.max_import_bytes)
-    options = ImportOptions(dry_run, encoding, decimal, dates, request.scope.get("key_id"))
+    options = ImportOptions(
+        dry_run=dry_run,
+        encoding=encoding,
+        decimal=decimal,
+        dates=dates,
+        blanks=blanks,
+        sheet=sheet,
+        column=column,
+        set=constants,
+        where=where,
+        ignore=ignore,
+        make_ids=make_ids,
+        key_id=request.scope.get("key_id"),
+    )
     return json_response(await worker.component(Importer).run(body, options))
 
 

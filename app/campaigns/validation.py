@@ -31,6 +31,17 @@ LARGEST_BUDGET = 9_000_000_000  # its billionths fit in 64 bits
 DEFAULT_CTR, LEAST_CTR = 0.02, 1e-9
 
 _NANO = Decimal("1e-9")
+_FLOAT_DIGITS = (15, 16, 17)  # in the text of a float that arithmetic has left inexact
+_OFFSET = re.compile(r"(?:^|gmt|utc) ?([-+\u2212]) ?(\d\d?)(?:[:.]?(\d\d))?(?![\d.,])", re.I)
+_ZONES_OFF_THE_HOUR = {
+    "-3:30": "America/St_Johns",
+    "+3:30": "Asia/Tehran",
+    "+4:30": "Asia/Kabul",
+    "+5:30": "Asia/Kolkata",
+    "+5:45": "Asia/Kathmandu",
+    "+6:30": "Asia/Yangon",
+    "+9:30": "Australia/Darwin",
+}
 _is_decimal = re.compile(r"[+-]?(\d{1,99}(\.\d{0,99})?|\.\d{1,99})([eE][+-]?\d{1,4})?", re.ASCII)
 
 Revised = TypeVar("Revised", CampaignContent, AdContent, PlacementContent)
@@ -126,6 +137,12 @@ def read_currency(text: str) -> str:
 
 
 def read_budget(value: object) -> int:
+    """Parse a budget into nanos. One that was computed in floats is rounded to what was meant."""
+    if _is_decimal.fullmatch(text := str(value).strip()):
+        amount = Decimal(text)
+        is_float = len(amount.as_tuple().digits) in _FLOAT_DIGITS and 0 < amount <= LARGEST_BUDGET
+        if is_float and amount.quantize(_NANO) != amount:  # 50 * 1.1 is 55.00000000000001
+            value = Decimal(f"{amount:.13g}").quantize(_NANO)
     rule = f"A budget is from 0 to {LARGEST_BUDGET:,}, but this is {{}}. For no limit, give none."
     return read_amount(value, rule)
 
@@ -151,14 +168,26 @@ def read_amount(value: object, out_of_range: str, *, allow_zero: bool = True) ->
 
 def read_zone(text: str) -> str:
     """Find a time zone's IANA name, ignoring case and taking spaces for underscores."""
-    zones = _zones()
-    if name := zones.get(text.strip().lower().replace(" ", "_")):
+    if name := _zones().get(text.strip().lower().replace(" ", "_")):
         return name
-    city = "/" + text.strip().lower().replace(" ", "_").rpartition("/")[2]
-    example = next((name for key, name in zones.items() if key.endswith(city)), "Europe/Paris")
-    raise InvalidError.at(
-        "", f'Unknown time zone {quote(text)}. Use an IANA name, such as "{example}".'
-    )
+    raise InvalidError.at("", f"Unknown time zone {quote(text)}. {_zone_advice(text.strip())}")
+
+
+def _zone_advice(text: str) -> str:
+    zones, example = _zones(), "Europe/Paris"
+    if offset := _OFFSET.search(text):
+        is_east, hours, minutes = offset[1] == "+", int(offset[2]), offset[3] or "00"
+        written = f"{'+' if is_east else '-'}{hours}:{minutes}"
+        if minutes == "00" and (fixed := zones.get(f"etc/gmt{'-' if is_east else '+'}{hours}")):
+            return (
+                f'Use your city\'s IANA name or, for UTC{written} all year, "{fixed}". '
+                "The sign in such names is reversed."
+            )
+        example = _ZONES_OFF_THE_HOUR.get(written, example)
+    else:
+        city = "/" + text.lower().replace(" ", "_").rpartition("/")[2]
+        example = next((name for key, name in zones.items() if key.endswith(city)), example)
+    return f'Use an IANA name, such as "{example}".'
 
 
 def read_time(text: str, zone: str) -> int:

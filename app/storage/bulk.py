@@ -99,7 +99,9 @@ def select_lines(
     return lines.splitlines()
 
 
-def is_in(connection: Connection, column: Column[str], texts: list[str]) -> ColumnElement[bool]:
+def is_in(
+    connection: Connection, column: ColumnElement[str], texts: list[str]
+) -> ColumnElement[bool]:
     """Like `column.in_(texts)`, for a long list: psycopg is slow with many parameters."""
     if is_sqlite(connection):
         return column.in_(texts)

@@ -1,6 +1,6 @@
 """Path and query parameters that several routes take."""
 
-from typing import Annotated
+from typing import Annotated, get_origin
 
 from fastapi import Depends, Path, Query, Request
 from fastapi.dependencies.models import Dependant
@@ -31,21 +31,21 @@ async def refuse_stray_query(request: Request) -> None:
     if not request.scope["query_string"]:
         return
     route = request.scope.get("route")  # a direct route has none, and takes no query
-    known = _query_names(route.dependant) if route else []
+    known = _query_types(route.dependant) if route else {}
     for name in request.query_params:
         if name not in known:
             advice = suggest(name, known) if known else "This route takes none."
             raise InvalidError.at(child("", name), f"Unknown parameter {quote(name)}. {advice}")
-        if len(request.query_params.getlist(name)) > 1:
+        if len(request.query_params.getlist(name)) > 1 and get_origin(known[name]) is not list:
             raise InvalidError.at(f"/{name}", "This parameter is repeated. Give it once.")
 
 
 KNOWN_QUERY = Depends(refuse_stray_query)
 
 
-def _query_names(dependant: Dependant) -> list[str]:
-    inherited = [name for inner in dependant.dependencies for name in _query_names(inner)]
-    return [*inherited, *(field.alias for field in dependant.query_params)]
+def _query_types(dependant: Dependant) -> dict[str, object]:
+    inherited = (pair for inner in dependant.dependencies for pair in _query_types(inner).items())
+    return dict(inherited) | {f.alias: f.field_info.annotation for f in dependant.query_params}
 
 
 def advertiser_filter(name: str | None, pointer: str) -> str | None:

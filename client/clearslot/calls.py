@@ -30,6 +30,10 @@ _Result = TypeVar("_Result")
 _Answer = TypeVar("_Answer", covariant=True)
 
 
+class Repeated(list[str]):
+    """The values of a query parameter that is sent once for each."""
+
+
 @dataclass(frozen=True)
 class Call(Generic[_Answer]):
     """What to send, and how to read the answer. A `None` in `query` is left out."""
@@ -49,7 +53,11 @@ class Call(Generic[_Answer]):
         return http.build_request(
             self.method,
             self.path.format(id=to_segment(self.id)),
-            params={name: to_parameter(v) for name, v in self.query.items() if v is not None},
+            params={
+                name: v if isinstance(v, Repeated) else to_parameter(v)
+                for name, v in self.query.items()
+                if v is not None
+            },
             headers=self.headers,
             content=body if body is None or isinstance(body, bytes) else to_json(body),
         )

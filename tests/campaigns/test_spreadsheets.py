@@ -6,8 +6,9 @@ from random import Random
 import pytest
 
 from app.campaigns.editing import Edit, apply
-from app.campaigns.spreadsheets.cells import escape_cell, unescape_cell
-from app.campaigns.spreadsheets.importing import ImportOptions, import_sheet
+from app.campaigns.spreadsheets.escaping import escape_cell, unescape_cell
+from app.campaigns.spreadsheets.importing import import_sheet
+from app.campaigns.spreadsheets.options import ImportOptions
 from app.core.errors import InvalidError
 from app.core.settings import Settings
 from app.storage.database import Database

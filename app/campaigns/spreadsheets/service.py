@@ -4,7 +4,9 @@ import gc
 from functools import partial
 
 from app.campaigns.cache import VersionCaches
-from app.campaigns.spreadsheets.importing import ImportOptions, import_sheet
+from app.campaigns.spreadsheets.importing import import_sheet
+from app.campaigns.spreadsheets.options import ImportOptions
+from app.campaigns.spreadsheets.workbooks import is_workbook
 from app.core.settings import Settings
 from app.storage.database import Database
 from app.web.subprocesses import run_in_subprocess
@@ -20,7 +22,7 @@ class Importer:
     async def run(self, data: bytes, options: ImportOptions) -> ImportResult:
         """Import a file, and return once it is durable and this worker's caches have it."""
         worker = self._worker
-        if len(data) <= SMALL_BYTES:
+        if len(data) <= SMALL_BYTES and not is_workbook(data):  # it may unpack to far more
             work = partial(import_sheet, worker.database, worker.settings, data, options)
             result = await self._executor.run(work)
         else:

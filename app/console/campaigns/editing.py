@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import quote
 
 from fastapi import Request, Response
+from sqlalchemy import Connection
 
 from app.campaigns import store
 from app.campaigns.editing import Edit, Editor
@@ -22,6 +23,7 @@ from app.campaigns.models import (
     read_campaign,
 )
 from app.campaigns.routes import LARGEST_BODY
+from app.campaigns.similar_names import NameKind, find_similar
 from app.console import forms
 from app.console.charts import offer_chart
 from app.console.forms import FormValues, read_form, submitted
@@ -99,6 +101,9 @@ async def create(request: Request, kind: Kind, blank: FormValues) -> Response:
     values = submitted(blank, form)
     if "preview" in form:
         return _preview(request, kind, values)
+    similar = await worker_of(request).read(partial(_similar_names, kind=kind, values=values))
+    if any(form.get(f"new_{noun}") != name for noun, name, _ in similar):
+        return _render_form(request, kind, values, similar=similar)
     try:
         return await _save(request, kind, values["id"].strip(), values, 0)
     except StaleVersionError as error:
@@ -158,6 +163,20 @@ async def _save(
     return redirect(_page_of(kind, name))
 
 
+def _similar_names(
+    connection: Connection, kind: Kind, values: FormValues
+) -> list[tuple[str, str, str]]:
+    """List each new name in a form that is nearly a stored one: its kind, itself and the other."""
+    names: dict[NameKind, str] = {"ad" if kind == "ad" else "campaign": values["id"].strip()}
+    if kind == "campaign":
+        names["advertiser"] = values["advertiser"]
+    return [
+        (noun, name, stored)
+        for noun, name in names.items()
+        for stored in find_similar(connection, noun, [name] if name else []).values()
+    ]
+
+
 def _preview(request: Request, kind: Kind, values: FormValues, **context: Any) -> Response:
     try:
         _edit_fields(kind, values)
@@ -177,6 +196,7 @@ def _render_form(
     if kind == "ad":
         chart = offer_chart(values["offer"], values["max_price"], values["pricing"])
     faults = forms.faults_by_field(error) if error else {}
+    context.setdefault("similar", [])
     context = {"name": None, "version": None, "their_changes": None, "faults": faults} | context
     context |= {"kind": kind, "values": values, "labels": LABELS[kind], "chart": chart}
     return render(request, f"campaigns/{kind}_form.html", error.status if error else 200, **context)

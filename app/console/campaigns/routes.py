@@ -1,7 +1,5 @@
 """The routes of the pages about campaigns and ads, including their import and export."""
 
-import base64
-import binascii
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -11,20 +9,15 @@ from sqlalchemy import Connection
 from app.budgets.progress import with_progress
 from app.campaigns import store
 from app.campaigns.models import read_ad, read_campaign
-from app.campaigns.routes import list_ads, read_filter
-from app.campaigns.spreadsheets.cells import DateOrder, DecimalMark
-from app.campaigns.spreadsheets.importing import ImportOptions
-from app.campaigns.spreadsheets.service import Importer
+from app.campaigns.routes import csv_file, read_filter
 from app.campaigns.store import Filter
 from app.console.auth import NEEDS_AUDIT_OR_MANAGE, NEEDS_MANAGE
-from app.console.campaigns import editing
+from app.console.campaigns import editing, importing
 from app.console.campaigns.editing import blank_values, form_values
 from app.console.campaigns.views import day_chart, history_of, recent_results, version_changes
 from app.console.charts import offer_chart
-from app.console.forms import read_upload
 from app.console.pages import render
 from app.core import clock
-from app.core.errors import ClearslotError, InvalidError, MalformedError
 from app.web.parameters import Id
 from app.web.worker import worker_of
 
@@ -32,11 +25,6 @@ router = APIRouter(prefix="/console")
 
 _CAMPAIGNS_PER_PAGE = 50
 _ADS_PER_PAGE = 20
-
-# A browser forgets the chosen file after a dry run, so the page embeds one up to this size.
-_LARGEST_EMBEDDED_FILE = 2**20
-_MARKS: dict[str, DecimalMark] = {"point": "point", "comma": "comma"}
-_ORDERS: dict[str, DateOrder] = {"dmy": "dmy", "mdy": "mdy"}
 
 
 async def _filter(
@@ -139,45 +127,14 @@ async def set_ad_status(request: Request, name: Id) -> Response:
 
 @router.get("/ads.csv", dependencies=[NEEDS_AUDIT_OR_MANAGE])
 async def ads_file(request: Request, filters: Filters) -> Response:
-    return await list_ads(request, filters, form="csv")
+    return await csv_file(request, "ad", filters)
+
+
+@router.get("/campaigns.csv", dependencies=[NEEDS_AUDIT_OR_MANAGE])
+async def campaigns_file(request: Request, filters: Filters) -> Response:
+    return await csv_file(request, "campaign", filters)
 
 
 @router.api_route("/import", methods=["GET", "POST"], dependencies=[NEEDS_MANAGE])
 async def import_page(request: Request) -> Response:
-    context: dict[str, Any] = {"values": {}, "kept": "", "result": None, "problem": None}
-    if request.method != "POST":
-        return render(request, "campaigns/import.html", 200, **context)
-    worker, status, data = worker_of(request), 200, b""
-    try:
-        form = await read_upload(
-            request, worker.settings.max_import_bytes + 2 * _LARGEST_EMBEDDED_FILE
-        )
-        values = context["values"] = {
-            name: form.get(name, b"")[:100].decode(errors="replace").strip()
-            for name in ("encoding", "decimal", "dates", "action")
-        }
-        data = form.get("file") or _embedded_file(form.get("kept", b""))
-        options = ImportOptions(
-            dry_run=values["action"] != "import",
-            encoding=values["encoding"] or None,
-            decimal=_MARKS.get(values["decimal"]),
-            dates=_ORDERS.get(values["dates"]),
-            key_id=request.scope.get("key_id"),
-        )
-        context["result"] = await worker.component(Importer).run(data, options)
-        data = data if options.dry_run else b""
-    except ClearslotError as error:
-        request.scope["refusal"], status = error.reason, error.status
-        context["problem"] = error.problem()
-    if len(data) <= _LARGEST_EMBEDDED_FILE:
-        context["kept"] = base64.b64encode(data).decode()
-    return render(request, "campaigns/import.html", status, **context)
-
-
-def _embedded_file(kept: bytes) -> bytes:
-    if not kept:
-        raise InvalidError.at("/file", "Choose a CSV file that is not empty.")
-    try:
-        return base64.b64decode(kept, validate=True)
-    except binascii.Error:
-        raise MalformedError("The file did not arrive whole. Choose it again.") from None
+    return await importing.handle(request)

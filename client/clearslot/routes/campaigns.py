@@ -1,21 +1,28 @@
 """Routes that keep campaigns, ads and placements."""
 
-from typing import Literal, TypedDict, Unpack
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias, TypedDict, Unpack
 
-from clearslot.calls import Call, Fields, Id, json_of, route
+from clearslot.calls import Call, Fields, Id, Repeated, json_of, route
 from clearslot.wire.campaigns import (
     Ad,
     AdPage,
+    Blanks,
     Campaign,
     CampaignPage,
     CampaignProgress,
     CampaignVersions,
+    DateOrder,
+    DecimalMark,
     ImportResult,
     Status,
     StoredAd,
     StoredCampaign,
 )
 from clearslot.wire.placements import Placement, PlacementPage, StoredPlacement
+
+# "ad=SKU", a list of such pairs, or {"ad": "SKU"}
+Pairs: TypeAlias = str | Sequence[str] | Mapping[str, object]
 
 
 class Filters(TypedDict, total=False):
@@ -54,6 +61,11 @@ class CampaignRoutes:
     ) -> Call[CampaignPage]:
         """One page of campaigns, in order of id."""
         return Call(json_of(CampaignPage), query=_query(filters, limit=limit, cursor=cursor))
+
+    @route("GET", "/v1/campaigns")
+    def campaigns_csv(self, **filters: Unpack[Filters]) -> Call[str]:
+        """All the campaigns, as the text of a CSV file that `import_ads` takes."""
+        return Call(bytes.decode, query=_query(filters, format="csv"))
 
     @route("GET", "/v1/campaigns/{id}/versions")
     def list_campaign_versions(
@@ -107,13 +119,28 @@ class CampaignRoutes:
         *,
         dry_run: bool = False,
         encoding: str | None = None,
-        decimal: Literal["point", "comma"] | None = None,
-        dates: Literal["dmy", "mdy"] | None = None,
+        decimal: DecimalMark | None = None,
+        dates: DateOrder | None = None,
+        blanks: Blanks | None = None,
+        sheet: str | None = None,
+        column: Pairs = (),
+        set: Pairs = (),
+        where: Pairs = (),
+        ignore: str | Sequence[str] = (),
+        make_ids: bool = False,
     ) -> Call[ImportResult]:
-        """Store all of a CSV file's rows or none. `csv` is its contents, not its name."""
+        """Store all rows of a CSV file or a workbook, or none. `csv` is the file's contents."""
+        query = {"dry_run": dry_run, "encoding": encoding, "decimal": decimal, "dates": dates}
+        lists = {"column": column, "set": set, "where": where, "ignore": ignore}
         return Call(
             json_of(ImportResult),
-            query={"dry_run": dry_run, "encoding": encoding, "decimal": decimal, "dates": dates},
+            query={
+                **query,
+                "blanks": blanks,
+                "sheet": sheet,
+                "make_ids": make_ids or None,
+                **{name: _repeated(pairs) for name, pairs in lists.items()},
+            },
             headers={"Content-Type": "text/csv"},
             body=csv.encode(encoding or "utf-8") if isinstance(csv, str) else csv,
         )
@@ -156,6 +183,12 @@ def _at(version: int | None) -> dict[str, str]:
     if version is None:
         return {}
     return {"If-Match": f'"{version}"'} if version else {"If-None-Match": "*"}
+
+
+def _repeated(pairs: Pairs) -> Repeated:
+    if isinstance(pairs, Mapping):
+        return Repeated(f"{name}={'' if value is None else value}" for name, value in pairs.items())
+    return Repeated([pairs] if isinstance(pairs, str) else pairs)
 
 
 def _query(filters: Filters, **more: object) -> dict[str, object]:

@@ -19,6 +19,9 @@ from clearslot.wire.fields import (
 
 Status: TypeAlias = Literal["active", "paused"]
 Pacing: TypeAlias = Literal["even", "asap"]
+DecimalMark: TypeAlias = Literal["point", "comma"]
+DateOrder: TypeAlias = Literal["dmy", "mdy"]
+Blanks: TypeAlias = Literal["clear", "keep"]
 SlotId: TypeAlias = Annotated[str, Meta(min_length=1, max_length=LONGEST_NAME)]
 
 _ADVERTISER = about("Who pays. Fixed once made.")
@@ -27,7 +30,10 @@ _PRICING = about("`cpc`: amounts are per click. `cpm`: per thousand impressions.
 _STATUS = about("`active`, the default, or `paused`. Pausing takes the place of deleting.")
 _GROUP = about("An advertiser wins one slot at most with the ads of each group.")
 _PACING = about("`even`, the default, spreads a budget over its period. `asap` does not.")
-_ZONE = about("An IANA name, default `UTC`. It defines the day. Fixed once anything is billed.")
+_ZONE = about(
+    "An IANA name, default `UTC`. It defines the day. Fixed once anything is billed. Changing it "
+    "leaves a stored start and end at the same moments."
+)
 _TIME = "ISO 8601, in the campaign's time zone unless it says otherwise."
 _BUDGET = "an exact decimal, as a number or text: 0 to 9,000,000,000, with up to 9 places."
 _PRODUCT = about("Your id of what is shown. Winners carry it, and it has the learned click rate.")
@@ -194,10 +200,25 @@ class ImportCounts(Struct):
     unchanged: Annotated[int, about("How many were already as the file has them.")]
 
 
+class ImportChange(Struct):
+    """One field of a stored campaign or ad that an import changes."""
+
+    kind: Annotated[Literal["campaign", "ad"], about("Whose field it is.")]
+    id: Annotated[str, about("The campaign's or the ad's id.")]
+    field: Annotated[str, about("The field's name, such as `daily_budget`.")]
+    before: Annotated[str | None, about("As text, cut to 200 characters. `null` if it had none.")]
+    after: Annotated[str | None, about("As text, cut to 200 characters. `null` if it is removed.")]
+
+
 class ImportResult(Struct):
     """What an import did, or in a dry run would do."""
 
     dry_run: Annotated[bool, about("If true, nothing was stored.")]
-    campaigns: Annotated[ImportCounts, about("The campaigns of the file's ads.")]
-    ads: Annotated[ImportCounts, about("One for each row.")]
+    campaigns: Annotated[ImportCounts, about("The campaigns that the file or its ads name.")]
+    ads: Annotated[ImportCounts, about("The ads that the file names.")]
     warnings: Annotated[list[str], about("What to check, such as a column that was not read.")]
+    changes: Annotated[
+        list[ImportChange],
+        about("Up to 1,000, riskiest first: limits removed, then the largest rises. Default none."),
+    ] = []
+    change_count: Annotated[int, about("How many fields change, listed or not.")] = 0

@@ -4,7 +4,8 @@ import csv
 import io
 import json
 
-from app.campaigns.spreadsheets.importing import ImportOptions, import_sheet
+from app.campaigns.spreadsheets.importing import import_sheet
+from app.campaigns.spreadsheets.options import ImportOptions
 from app.core.settings import Settings
 from app.storage.database import Database
 from app.storage.schema import migrate

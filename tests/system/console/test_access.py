@@ -27,6 +27,7 @@ PAGES = {
     "GET /campaigns/{id}": AUDIT | MANAGE,
     "GET /ads/{id}": AUDIT | MANAGE,
     "GET /ads.csv": AUDIT | MANAGE,
+    "GET /campaigns.csv": AUDIT | MANAGE,
     "POST /campaigns/{id}/status": MANAGE,
     "POST /ads/{id}/status": MANAGE,
     **{

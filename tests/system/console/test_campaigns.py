@@ -209,7 +209,7 @@ def test_a_file_is_checked_and_then_imported_without_choosing_it_again(page, api
     press(page, "Check")
     shows(page.get_by_role("alert"), "encoding")
     fill(page, {"Encoding": "cp1252"})
-    press(page, "Import")
+    press(page, "Check")
     check_page(page, "import-refused", "Row 2, column value", "<img src=x>")
     choose("1.5")
     press(page, "Check")

@@ -11,7 +11,8 @@ from sqlalchemy import make_url
 
 from app.budgets.cache import CampaignTrackers
 from app.campaigns.cache import VersionCaches
-from app.campaigns.spreadsheets.importing import ImportOptions, import_sheet
+from app.campaigns.spreadsheets.importing import import_sheet
+from app.campaigns.spreadsheets.options import ImportOptions
 from app.core import clock
 from app.core.errors import ConflictError
 from app.core.settings import Settings
