@@ -1,5 +1,6 @@
 """Converts a cell's text to a field's value, and a field's value to a cell's text."""
 
+import re
 from decimal import Decimal
 from typing import Any
 
@@ -90,6 +91,8 @@ def format_cell(field: str, value: Any, zone: str = "UTC") -> str:
 
 
 def _json(text: str, example: str) -> Any:
+    if "\xa0" in text:  # a no-break space is a space, except in a slot's id
+        text = re.sub(r'("(?:\\.|[^"\\])*"?)|\xa0', lambda found: found[1] or " ", text)
     try:
         return parse_loosely(text.encode(errors="replace"))
     except MalformedError as error:
