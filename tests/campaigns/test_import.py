@@ -71,10 +71,10 @@ def test_a_near_twin_is_named(server):
     upload(server, f"{NEW}\n0ID,ID,ID,cpc,1", name := new_id()).raise_for_status()
     twins = upload(server, f"{NEW}\nID,ID,ID,cpc,1", name.upper()).json()["warnings"]
     assert [warning.split('"')[3] for warning in twins] == [f"0{name}", name, name]
-    form = {"id": new_id(), "advertiser": name.title()}
+    form = {"id": new_id(), "advertiser": f"{name}."}
     assert f"the stored “{name}”" in server.post("/console/new-campaign", data=form).text
-    server.post("/console/new-campaign", data=form | {"new_advertiser": name.title()})
-    assert server.get(f"/v1/campaigns/{form['id']}").json()["advertiser"] == name.title()
+    server.post("/console/new-campaign", data=form | {"new_advertiser": f"{name}."})
+    assert server.get(f"/v1/campaigns/{form['id']}").json()["advertiser"] == f"{name}."
 
 
 @pytest.mark.parametrize(

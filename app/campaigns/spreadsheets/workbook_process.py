@@ -38,7 +38,7 @@ _ERRORS_AS_TEXT = [
         re.compile(rb'<c (r="\w+")(?: s="\d+"| t="n")*><f\b[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>'),
         rb'<c \1 t="str"><v>#UNCALCULATED!</v></c>',
     ),
-    (re.compile(rb' office:string-value=""(?= calcext:value-type="error")'), b""),
+    (re.compile(rb' office:string-value="" calcext:value-type="error"'), b""),
 ]
 # In .xls, the BOOLERR and FORMULA records that hold an error. Each starts with its row and column.
 _XLS_ERROR = re.compile(
