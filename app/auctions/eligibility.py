@@ -112,6 +112,8 @@ class GatheredAds(NamedTuple):
     offers: Array
     by_slot: list[int]  # the candidates whose offers have to be packed for the auction's slots
     contents_hash: str  # as in a resolution
+    any_paced: bool
+    any_capped: bool  # by its budget
 
 
 class OutdatedCampaigns(NamedTuple):
@@ -181,23 +183,22 @@ def eligible_as_recorded(
 def gather(eligible: EligibleAds) -> GatheredAds:
     """Copies the offers of the ads that take part, and applies their paces and budget caps."""
     ads = eligible.ads
-    terms, offers, hashes, by_slot = _gather(
+    terms, offers, hashes, by_slot, paced, capped = _gather(
         ads.rows, ads.offers, eligible.rows, eligible.decisions, eligible.terms
     )
-    return GatheredAds(
-        terms, offers, by_slot.tolist(), hashlib.sha256(hashes.tobytes()).hexdigest()
-    )
+    contents_hash = hashlib.sha256(hashes.tobytes()).hexdigest()
+    return GatheredAds(terms, offers, by_slot.tolist(), contents_hash, paced, capped)
 
 
 def resolution_of(eligible: EligibleAds, gathered: GatheredAds) -> Resolution:
     """What a new record keeps of the decisions."""
-    versions, paces, caps = eligible.decisions[_VERSION : _BUDGET_CAP + 1].tolist()
+    decisions = eligible.decisions
     return replace(
         eligible.resolution,
         contents_hash=gathered.contents_hash,
-        versions=versions,
-        paces=paces if paces.count(FULL_PACE) < len(paces) else [],
-        caps=caps if caps.count(NO_CAP) < len(caps) else [],
+        versions=decisions[_VERSION].tolist(),
+        paces=decisions[_PACE].tolist() if gathered.any_paced else [],
+        caps=decisions[_BUDGET_CAP].tolist() if gathered.any_capped else [],
     )
 
 
@@ -256,11 +257,11 @@ def _exclusion(ad: Any, campaign: Any, currency: int, rate: float) -> int:
 @step
 def _gather_each(
     ads: Array, all_offers: Array, rows: Array, decisions: Array, sent: Array
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array, bool, bool]:
     """Copies what the engine and the record need of the ads that take part.
 
-    Returns their terms, offers and content hashes, and the places of those whose offers depend on
-    the slots.
+    Returns their terms, offers and content hashes, the places of those whose offers depend on the
+    slots, and whether any candidate is paced, and capped by its budget.
     """
     size = 0
     for place in range(len(rows)):
@@ -268,11 +269,14 @@ def _gather_each(
     terms, offers = sent.copy(), np.empty(size)
     hashes, by_slot = np.empty((len(rows), 4), np.uint64), np.empty(len(rows), np.int64)
     end = hashed = waiting = 0
+    paced = capped = False
     for place in range(len(rows)):
         ad, takes_part = ads[rows[place]], not decisions[_REASON, place]
         terms[TERM_OFFER_AT, place], terms[TERM_BUYER, place] = end, ad.buyer_hash
         terms[TERM_PACE, place] = decisions[_PACE, place] if takes_part else 0
         terms[TERM_BUDGET_CAP, place] = decisions[_BUDGET_CAP, place]
+        paced |= decisions[_PACE, place] < FULL_PACE
+        capped |= decisions[_BUDGET_CAP, place] != NO_CAP
         if takes_part:
             for number in range(ad.offer_size):
                 offers[end + number] = all_offers[ad.offer_at + number]
@@ -281,7 +285,7 @@ def _gather_each(
             by_slot[waiting] = place
             waiting += int(ad.offer_size == 0)
             end, hashed = end + ad.offer_size, hashed + 1
-    return terms, offers[:end], hashes[:hashed], by_slot[:waiting]
+    return terms, offers[:end], hashes[:hashed], by_slot[:waiting], paced, capped
 
 
 _decide, _gather = compiled(_decide_each), compiled(_gather_each)

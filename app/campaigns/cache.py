@@ -154,11 +154,11 @@ class VersionCache(Generic[T]):
 
     def _changes(self, connection: Connection, after: _Position | None) -> _Changes | None:
         """What changed after a position, or None if the database no longer has that position."""
+        if after and store.is_last_revision(connection, *after):
+            return _Changes(set(), [], after, has_more=False)
         if after and store.revision_time(connection, after.revision) != after.written_at:
             return None
         last = store.last_revision(connection)
-        if after and after.revision == last:
-            return _Changes(set(), [], after, has_more=False)
         start = after.revision if after else 0 if self._is_pinned else last
         end = min(last, start + _REVISIONS_AT_ONCE)
         through = _Position(end, store.revision_time(connection, end))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
+import msgspec
 from more_itertools import chunked
 from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
@@ -80,6 +81,15 @@ def exact(
 def last_revision(connection: Connection) -> int:
     """Return the newest revision. Revisions number all versions in the order of their commits."""
     return connection.scalar(_LAST_REVISION) or 0
+
+
+def is_last_revision(connection: Connection, revision: int, written_at: int | None) -> bool:
+    """Whether nothing has changed since a revision. Caches ask this several times a second."""
+    columns = versions.c.revision, versions.c.created_at
+    newest = bulk.select_json(
+        connection, columns, {}, f"revision = (SELECT max(revision) FROM {versions})"
+    )
+    return bool(msgspec.json.decode(newest) == [[revision, written_at]] * bool(revision))
 
 
 def revision_time(connection: Connection, revision: int) -> int | None:

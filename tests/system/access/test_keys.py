@@ -167,7 +167,7 @@ def test_logs_are_json_with_request_ids_and_no_key_password_or_bid(tmp_path, dat
         assert response.headers["x-request-id"] == "trace-1"
         server.post("/v1/auctions", content=json.dumps(body).replace("value", "valu"))
         server.get(f"/v1/auctions/{key}?winner=secret-bidder", headers={"X-Request-ID": key})
-        server.sql("DROP TABLE wins")
+        server.sql("DROP TABLE queued_wins")
         assert server.post("/v1/auctions", json=body | {"id": "fails"}).status_code == 503
     assert not any(
         secret in server.log() for secret in (key, password, "secret-bidder", "73.19731")
