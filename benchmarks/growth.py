@@ -4,15 +4,17 @@ from contextlib import ExitStack
 from functools import partial
 from random import Random
 
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 from sqlalchemy import Connection
 
 from app.auctions import store
 from app.auctions.clearing import ClearedAuction, clear_new
 from app.auctions.request import read_request
-from app.billing.tables import ledger
+from app.billing.tables import Entry, ledger
+from app.billing.totals_queue import enqueue_entries
 from app.core import clock
 from app.core.settings import Settings
+from app.reports.totals import catch_up
 from app.storage.database import LONG_SECONDS, Database, insert_new
 from app.storage.schema import migrate
 from benchmarks.measure import compact, databases, scratch_folder, side_by_side, table
@@ -89,13 +91,15 @@ def _fill(url: str, samples: list[ClearedAuction], size: int, now: int) -> None:
             auctions.append(sample._replace(record=record, created_at=moment))
             slot = sample.answer.slots[0]
             won = (slot.id, "impression", slot.winner.advertiser, "cpm", "USD", 30_000_000, 0)
-            entries.append((moment, record.id, *won, moment, moment, *[None] * 6))
+            entries.append(Entry(moment, record.id, *won, moment, moment))
         store.insert(connection, auctions)
-        insert_new(connection, ledger, entries)
+        insert_new(connection, ledger, list(map(astuple, entries)))
+        enqueue_entries(connection, entries)
 
     with Database(Settings(database_url=url)) as database:
         migrate(database)
         for first in range(0, size, PER_DAY):
             database.write(partial(store_day, first=first), LONG_SECONDS)
+        catch_up(database)
         if not database.file:  # what autovacuum would have done in that many days
             database.write(lambda connection: connection.exec_driver_sql("ANALYZE"), LONG_SECONDS)

@@ -56,7 +56,8 @@ class Authorizer:
         is_fresh = monotonic() - self._read_at < LEASE_SECONDS / 2
         keys = self._keys if is_fresh else await self.keys()
         if not keys:
-            self._admit_without_keys(request)
+            refuse_other_sites(request)
+            self._require_this_machine(request)
             return
         scheme, _, secret = (
             request.scope[HEADERS].get(b"authorization", b"").decode("latin-1").partition(" ")
@@ -65,8 +66,12 @@ class Authorizer:
             raise UnauthorizedError("Send an API key, as `Authorization: Bearer KEY`.")
         admit_key(request, keys.get(hash_of(secret.strip())), roles)
 
-    def _admit_without_keys(self, request: Request) -> None:
-        refuse_other_sites(request)
+    async def admit_anyone(self, request: Request) -> None:
+        """Lets in a page of any site. Until there is a first key, it must be on this machine."""
+        if not (self._keys or await self.keys()):  # no key is ever deleted
+            self._require_this_machine(request)
+
+    def _require_this_machine(self, request: Request) -> None:
         client = request.scope.get("client")
         # The Host header too, or another site could point its own name at this machine.
         host = request.headers.get("host", "localhost")

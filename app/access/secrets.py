@@ -1,4 +1,4 @@
-"""The service's own secrets, such as the key that hides shoppers' ids. All workers share them."""
+"""The service's own secrets, which hide shoppers' ids and sign tokens. All workers share them."""
 
 from hashlib import blake2b
 
@@ -29,6 +29,10 @@ class Secrets:
 
     def hash_user(self, user: str | int) -> str:
         return blake2b(str(user).encode(), digest_size=16, key=self._get("users")).hexdigest()
+
+    @property
+    def token_secret(self) -> bytes:
+        return self._get("tokens")
 
     def _get(self, name: str) -> bytes:
         if name not in self._values:

@@ -109,7 +109,16 @@ LEDGER = _columns(
     budget_day=_TEXT,
     sequence=_INTEGER,
     waived_nanos=_INTEGER,
+    product=_TEXT,
+    placement=_TEXT,
+    query=_TEXT,
+    user_hash=_TEXT,
+    repeat_window=_INTEGER,
+    repeat_of_created_at=_TIME,
+    repeat_of_auction=_TEXT,
+    repeat_of_slot=_TEXT,
 )
+LATER_LEDGER_COLUMNS = LEDGER.names[LEDGER.names.index("product") :]  # not in the FIRST_FORMAT
 VERSIONS = _columns(
     kind=_TEXT, id=_TEXT, version=_INTEGER, created_at=_TIME, key_id=_TEXT, content=_JSON
 )

@@ -168,6 +168,9 @@ def _unreadable(name: str, error: Exception) -> Finding:
 
 def _conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """Casts a table to its schema, since another tool may have saved it with other widths."""
+    if schema is layout.LEDGER:  # if an entry had one of these, its leaf shows that it is gone
+        for name in set(layout.LATER_LEDGER_COLUMNS) - set(table.column_names):
+            table = table.append_column(name, pa.nulls(len(table)))
     if absent := set(schema.names) - set(table.column_names):
         raise ValueError(f"it has no column {min(absent)}")
     table = table.select(schema.names).cast(schema)

@@ -141,8 +141,9 @@ def solve(
 
 def outcome(participants: Participants, sales: Sequence[Sale]) -> list[StoredSlot]:
     """Names each slot's winner, with what it pays."""
-    slots, placement = [], participants.request.placement
-    for slot, sale in zip(participants.request.slots, sales, strict=True):
+    slots, request = [], participants.request
+    placement, query, user_hash = request.placement, request.plain_query, request.user_hash
+    for slot, sale in zip(request.slots, sales, strict=True):
         _, row, score, revenue, micros, ctr, utility = sale
         winner = None
         if row is not None:
@@ -154,7 +155,8 @@ def outcome(participants: Participants, sales: Sequence[Sale]) -> list[StoredSlo
             if isinstance(won, CachedAd):
                 winner.product = won.product
             if placement:
-                winner.placement = placement.id
+                winner.placement, winner.query = placement.id, query
+            winner.user_hash = user_hash
         slots.append(StoredSlot(str(slot.id), revenue, winner, None if score == revenue else score))
     return slots
 

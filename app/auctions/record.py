@@ -23,8 +23,8 @@ from engine.ads import FULL_PACE, MICROS
 T = TypeVar("T")
 
 FORMAT = "clearslot-3"
-# The second has no placement, found ads or product. The first also has no resolution, no score and
-# no campaign. They are otherwise the same.
+# The second has no placement, found ads, product or user. The first also has no resolution, no
+# score and no campaign. They are otherwise the same.
 KNOWN_FORMATS = ("clearslot-1", "clearslot-2", FORMAT)
 NO_CAP = -1
 
@@ -45,7 +45,10 @@ class StoredWinner(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=Fa
     campaign: str | None = None
     campaign_version: int | None = None  # whose budgets the auction ran under
     product: str | None = None
-    placement: str | None = None  # here too, since billing reads only the outcome
+    # These three are here too, since billing reads only the outcome.
+    placement: str | None = None
+    query: str | None = None  # as reports show it
+    user_hash: str | None = None
 
 
 class StoredSlot(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):

@@ -22,7 +22,7 @@ from app.core.errors import (
     UnknownPlacementError,
 )
 from app.core.settings import Settings
-from app.core.text import quote
+from app.core.text import CONTROL, quote
 from clearslot.wire.auctions import Auction, Batch, Bid, Candidates, Slot
 from clearslot.wire.problems import Fault
 from engine.ads import Array, BidCheck, PackedBids, buyer_name, check_bids, pack_bids, pack_terms
@@ -64,6 +64,22 @@ class AuctionRequest(NamedTuple):
     def labels(self) -> dict[str, str]:
         labels = self.auction.labels
         return {key: str(text) for key, text in labels.items()} if labels else {}
+
+    @property
+    def plain_query(self) -> str | None:
+        """The query as reports show it: in lower case, with single spaces."""
+        if self.auction.query is None:
+            return None
+        text = CONTROL.sub(" ", str(self.auction.query)[:LONGEST_QUERY])
+        return " ".join(text.lower().split()) or None
+
+    @property
+    def user_hash(self) -> str | None:
+        return str(self.auction.user) if self.auction.user else None
+
+    @property
+    def gets_tokens(self) -> bool:
+        return bool(self.placement or self.auction.tokens)
 
     def currency(self, default: str) -> str:
         return (self.auction.currency or default).strip().upper()
@@ -327,6 +343,7 @@ def _meaning(auction: Auction, default_currency: str) -> dict[str, Any]:
         "candidates": dict(zip(ids, terms, strict=True)),
         "currency": currency if auction.placement is None else None,
         "seed": auction.seed,
+        "tokens": bool(auction.tokens or auction.placement is not None),
         "labels": {key: str(text) for key, text in (auction.labels or {}).items()},
         **{n: str(getattr(auction, n) or "") for n in ("placement", "query", "count", "user")},
         **{

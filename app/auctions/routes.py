@@ -95,7 +95,7 @@ async def list_auctions(
     **documented({200: (StoredAuction, "The answer and its request.")}, errors=[404, 409]),
 )
 async def fetch_auction(request: Request, auction_id: AuctionId) -> Response:
-    """The answer as first given, plus the request and, for stored ads, `resolved`.
+    """The answer as first given, without tokens, plus the request and, for stored ads, `resolved`.
     Needs the `audit` role."""
     worker = worker_of(request)
     record = await worker.read(partial(store.fetch, auction_id=auction_id))

@@ -11,7 +11,7 @@ from app.auctions.ad_table import AdTable
 from app.auctions.eligibility import CandidateRows, EligibleAds, ExclusionReason, gather
 from app.auctions.participants import all_bids
 from app.auctions.record import PlacementUsed
-from app.auctions.request import AuctionRequest
+from app.auctions.request import LONGEST_QUERY, AuctionRequest
 from app.campaigns.models import PlacementContent
 from app.listings.click_rates import ClickRates
 from app.listings.index import Search

@@ -14,6 +14,8 @@ from time import perf_counter
 from more_itertools import constrained_batches
 from msgspec import Struct
 
+from app.access.secrets import Secrets
+from app.access.tokens import make_token
 from app.auctions import store
 from app.auctions.ad_cache import AdCache
 from app.auctions.clearing import ClearedAuction, clear_new
@@ -28,6 +30,7 @@ from app.auctions.request import (
     split_batch,
 )
 from app.budgets.cache import CampaignTrackers
+from app.core import clock
 from app.core.errors import (
     ClearslotError,
     InvalidError,
@@ -55,6 +58,7 @@ class _AuctionJob(Struct):
     cleared: ClearedAuction | None = None
     earlier: Record | None = None  # the stored auction that already has its id
     error: BaseException | None = None
+    gets_tokens: bool = False
 
     @property
     def is_open(self) -> bool:
@@ -81,6 +85,7 @@ class AuctionService:
         self._ads = worker.component(AdCache)
         self._trackers = worker.component(CampaignTrackers)
         self._click_rates = worker.component(ClickRates)
+        self._secrets = worker.component(Secrets)
         self._metrics = _AuctionMetrics(worker)
         self._this_turn: _Waiting = []
 
@@ -178,7 +183,7 @@ class AuctionService:
 
     def _clear(self, job: _AuctionJob, limit: WorkLimit) -> None:
         assert job.request is not None
-        started = perf_counter()
+        started, job.gets_tokens = perf_counter(), job.request.gets_tokens
         job.cleared = clear_new(job.request, self._settings.currency, limit, None, job.eligible)
         job.request = job.eligible = None  # quickest while the processor's cache has them
         self._metrics.solve.observe(perf_counter() - started)
@@ -233,9 +238,20 @@ class AuctionService:
         if job.earlier:
             require_same(job.body, job.earlier, self._settings.currency)
             self._metrics.repeats.inc()
-            return 200, job.earlier.answer()
+            answer = job.earlier.answer()
+            if job.gets_tokens:
+                self._add_tokens(answer, clock.from_stored_text(answer.created_at) or 0)
+            return 200, answer
         assert job.cleared is not None
+        if job.gets_tokens:
+            self._add_tokens(job.cleared.answer, job.cleared.created_at)
         return 201, job.cleared.answer
+
+    def _add_tokens(self, answer: Answer, created_at: int) -> None:
+        secret = self._secrets.token_secret
+        for slot in answer.slots:
+            if slot.winner:
+                slot.winner.token = make_token(secret, created_at, answer.id, slot.id)
 
     def _batch_result(self, job: _AuctionJob) -> BatchResult:
         try:

@@ -111,7 +111,19 @@ queued_wins = Table(
     "queued_wins",
     metadata,
     Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
-    Column("auctions", Text, nullable=False),  # JSON: the time, id and winners of each
+    Column("auctions", Text, nullable=False),  # a JSON list of wins_index._QueuedAuction
+)
+
+# How many slots were offered and sold in each quarter hour. It is added to with `wins`.
+slot_totals = Table(
+    "slot_totals",
+    metadata,
+    Column("start", BigInteger, primary_key=True),
+    Column("currency", Text, primary_key=True),
+    Column("placement", Text, primary_key=True),  # empty with none
+    Column("auctions", BigInteger, nullable=False),
+    Column("offered", BigInteger, nullable=False),
+    Column("sold", BigInteger, nullable=False),
 )
 
 # An index of auctions by label.

@@ -1,4 +1,4 @@
-"""The index of auctions by winner, which is built behind the answers.
+"""The index of auctions by winner, and the counts of slots, which are built behind the answers.
 
 An auction has a row for each winner, and each lands on another page of the index. So its commit
 only queues them, and they are indexed in bulk: once a second, and before any search by winner.
@@ -8,10 +8,12 @@ from collections.abc import Iterable
 from functools import partial
 
 import msgspec
+from msgspec import Struct
 from sqlalchemy import Column, Connection, MetaData, Table, Text, delete, func, select
 
 from app.auctions.clearing import ClearedAuction
-from app.auctions.tables import queued_wins, wins
+from app.auctions.tables import queued_wins, slot_totals, wins
+from app.core.clock import QUARTER_HOUR
 from app.storage import bulk
 from app.storage.operations import lock_name
 from app.storage.side_writer import SideWriter
@@ -22,8 +24,18 @@ _ROWS_AT_ONCE = 200  # of the queue; on SQLite, auctions wait while they are ind
 _WITHOUT_ID = Table(queued_wins.name, MetaData(), Column("auctions", Text))  # the database counts
 _NEWEST = select(func.max(queued_wins.c.id))
 
+
+class _QueuedAuction(Struct, array_like=True, gc=False):
+    created_at: int
+    id: str
+    winners: list[str]
+    slots: int = 0  # 0 if the migration that made `slot_totals` has counted it
+    currency: str = ""
+    placement: str = ""
+
+
 _read_rows = msgspec.json.Decoder(list[tuple[int, str]]).decode
-_read_auctions = msgspec.json.Decoder(list[tuple[int, str, list[str]]]).decode
+_read_auctions = msgspec.json.Decoder(list[_QueuedAuction]).decode
 
 
 class WinsIndexer:
@@ -42,8 +54,19 @@ class WinsIndexer:
 
 def enqueue(connection: Connection, new: Iterable[ClearedAuction]) -> None:
     """Call it in the transaction that inserts these auctions."""
-    if sold := [(each.created_at, each.record.id, each.winners) for each in new if each.winners]:
-        bulk.insert(connection, _WITHOUT_ID, [(msgspec.json.encode(sold).decode(),)])
+    queued = [
+        _QueuedAuction(
+            each.created_at,
+            each.record.id,
+            each.winners,
+            len(each.slots),
+            each.record.currency,
+            each.placement.id if each.placement else "",
+        )
+        for each in new
+    ]
+    if queued:
+        bulk.insert(connection, _WITHOUT_ID, [(msgspec.json.encode(queued).decode(),)])
 
 
 def index_queued(connection: Connection, up_to: int = 2**62) -> bool:
@@ -52,13 +75,20 @@ def index_queued(connection: Connection, up_to: int = 2**62) -> bool:
     oldest = f"SELECT id FROM {queued_wins.name} WHERE id <= {up_to:d} ORDER BY id"
     wanted = f"id IN ({oldest} LIMIT {_ROWS_AT_ONCE})"
     queued = _read_rows(bulk.select_json(connection, list(queued_wins.columns), {}, wanted))
-    rows = [
-        (advertiser, created_at, auction_id)
-        for _, text in queued
-        for created_at, auction_id, advertisers in _read_auctions(text)
-        for advertiser in advertisers
-    ]
+    auctions = [auction for _, text in queued for auction in _read_auctions(text)]
+    rows = [(winner, each.created_at, each.id) for each in auctions for winner in each.winners]
     bulk.insert_new(connection, wins, rows)
+    _count_slots(connection, auctions)
     # By their ids, since a smaller id may commit later.
     connection.execute(delete(queued_wins).where(queued_wins.c.id.in_([n for n, _ in queued])))
     return len(queued) == _ROWS_AT_ONCE
+
+
+def _count_slots(connection: Connection, auctions: Iterable[_QueuedAuction]) -> None:
+    counts: dict[tuple[int, str, str], tuple[int, int, int]] = {}
+    for each in auctions:
+        if each.slots:
+            key = each.created_at - each.created_at % QUARTER_HOUR, each.currency, each.placement
+            number, offered, sold = counts.get(key, (0, 0, 0))
+            counts[key] = number + 1, offered + each.slots, sold + len(each.winners)
+    bulk.add(connection, slot_totals, [(*key, *sums) for key, sums in counts.items()])

@@ -143,11 +143,18 @@ class Citations:
                 cited.auctions.append(record)
 
     def _cite_charges(self, own: SealedRows, cited: SealedRows) -> None:
-        """Cites the charge that each void credits."""
+        """Cites the charge that each void credits, and that each repeat click repeats."""
         keys = {
             LedgerKey(e.auction_created_at, e.auction_id, e.slot, PAID_EVENT.get(e.pricing, ""))
             for e in own.entries
             if e.type == "void"
+        }
+        keys |= {
+            LedgerKey(
+                e.repeat_of_created_at or 0, e.repeat_of_auction, str(e.repeat_of_slot), "click"
+            )
+            for e in own.entries
+            if e.repeat_of_auction is not None
         }
         if not keys:
             return

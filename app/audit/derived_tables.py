@@ -1,16 +1,33 @@
-"""Checks the tables that no leaf covers against the sealed rows that they are derived from."""
+"""Checks what only a whole database shows, such as the tables that are derived from sealed rows."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from msgspec import Struct, structs
-from sqlalchemy import ColumnElement, Connection, Text, and_, case, cast, exists, func, select
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Text,
+    and_,
+    case,
+    cast,
+    exists,
+    func,
+    or_,
+    select,
+    tuple_,
+)
 
 from app.audit.models import TOTAL, Finding, RunningTotal, RunningTotals
-from app.billing.reports import amount_limbs, join_limbs
+from app.billing.entries import amount_limbs, join_limbs
 from app.billing.tables import Entry, ledger
 from app.budgets.tables import balances
 from app.campaigns.tables import latest, versions
+from app.core import clock
+from app.core.clock import Period
+from app.reports.recount import shortfalls
+from app.sealed_log.leaves import LedgerKey
+from app.storage.tables import within
 
 
 class _LedgerSums(Struct):
@@ -83,6 +100,43 @@ def _sums(
             sums.spent_nanos += join_limbs(limbs[: len(spent)])
             sums.asked_nanos += join_limbs(limbs[len(spent) :])
     return dict(found)
+
+
+def check_totals(connection: Connection, period: Period) -> Iterator[Finding]:
+    """Reports come from the running totals, so their amounts must be those of the ledger."""
+    for day, rows, series in shortfalls(connection, period, money_only=True):
+        detail = (
+            f"{len(rows) + len(series):,} rows of this day's running totals differ from the ledger."
+            " If no entry is at fault, `clearslot recount` mends them."
+        )
+        yield Finding(f"totals {clock.to_stored_text(day).partition('T')[0]}", "totals", detail)
+
+
+def check_repeats_were_free(connection: Connection, period: Period) -> Iterator[Finding]:
+    """Finds a click that was charged, though its user's click on the same product was too."""
+    click, other = ledger.c, ledger.alias().c
+    apart = func.abs(click.occurred_at - other.occurred_at)
+    has_charged_twin = exists().where(
+        other.user_hash == click.user_hash,
+        other.occurred_at.between(
+            click.occurred_at - click.repeat_window, click.occurred_at + click.repeat_window
+        ),
+        apart <= other.repeat_window,  # the setting may have changed between the two
+        other.repeat_of_auction.is_(None),
+        tuple_(other.recorded_at, other.auction_id, other.slot)
+        < tuple_(click.recorded_at, click.auction_id, click.slot),
+        other.advertiser == click.advertiser,
+        other.campaign.is_not_distinct_from(click.campaign),
+        other.product.is_not_distinct_from(click.product),
+        or_(click.product.is_not(None), other.ad.is_not_distinct_from(click.ad)),
+    )
+    is_charged = click.user_hash.is_not(None), click.repeat_of_auction.is_(None)
+    query = select(click.auction_created_at, click.auction_id, click.slot, click.type).where(
+        *is_charged, *within(click.occurred_at, period)
+    )
+    detail = "It was charged, though it repeats another click that was."
+    for created_at, auction_id, slot, kind in connection.execute(query.where(has_charged_twin)):
+        yield Finding(str(LedgerKey(created_at, auction_id, slot, kind)), "repeat", detail)
 
 
 def check_latest_versions(connection: Connection) -> Iterator[Finding]:

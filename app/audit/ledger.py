@@ -1,4 +1,4 @@
-"""Checks each ledger entry against its auction, its campaign's budgets and, for a void, its charge.
+"""Checks each ledger entry against its auction, its campaign's budgets and any charge it cites.
 
 This states billing's rules again on purpose: an audit that called billing's code would agree with
 its mistakes.
@@ -6,7 +6,7 @@ its mistakes.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
@@ -43,6 +43,8 @@ _ENTRY_TUPLES: Any = GenericAlias(
 )
 _FROM_CAMPAIGN = "advertiser", "currency", "budget_day"
 _FROM_AUCTION = "advertiser", "pricing", "currency", "campaign", "predicted_nanoclicks", "ad"
+_FROM_SEARCH = "product", "placement", "query"
+_FROM_FIRST_CLICK = "user", "advertiser", "campaign", "product", "ad"
 _FROM_CHARGE = "amount", "amount waived", "advertiser", "currency", "campaign", "budget_day"
 
 
@@ -96,14 +98,14 @@ class LedgerCheck:
 
     def run(self) -> None:
         own, charges = self.entries, {}
-        if any(entry.type == "void" for entry in own):
+        if any(entry.type == "void" or entry.repeat_of_auction for entry in own):
             entries = self._well_typed(self._part.cited.entries, []) + own
-            charges = {_win_of(e): e for e in entries if e.type == PAID_EVENT[e.pricing]}
+            charges = {_win_of(e): e for e in entries if is_a_charge(e)}
         start, end = self._period
         shortest_window = min(window.length for window in self._windows)
         # The log has each campaign's entries in sequence, but a file's rows may have been sorted.
         for entry in sorted(own, key=lambda entry: entry.sequence or 0):
-            is_charge = entry.type == PAID_EVENT[entry.pricing]
+            is_charge = is_a_charge(entry)
             self._check_alone(entry, is_charge)
             opened = entry.auction_created_at
             closed = opened + shortest_window
@@ -119,6 +121,8 @@ class LedgerCheck:
                 self._check_version_was_current(entry)
             if entry.type == "void":
                 self._check_against_charge(entry, charges.get(_win_of(entry)))
+            if entry.repeat_of_auction is not None:
+                self._check_repeat(entry, charges)
             if start <= entry.occurred_at < end:
                 self.totals[entry.advertiser, entry.currency].count(entry)
 
@@ -223,6 +227,9 @@ class LedgerCheck:
         )
         if stored != expected:
             self._compare(entry, "entry", _FROM_AUCTION, stored, expected, source)
+        shown = entry.product, entry.placement, entry.query
+        if shown != (due := (winner.product, winner.placement, winner.query)):
+            self._compare(entry, "entry", _FROM_SEARCH, shown, due, source)
         if is_charge:
             price = winner.price_micros * (1000 if winner.pricing == "cpc" else 1)
             field = "amount with what was waived" if entry.waived_nanos else "amount"
@@ -307,6 +314,24 @@ class LedgerCheck:
         if (void.sequence or 0) < (charge.sequence or 0):
             self._report(void, "void", "It comes before its charge in the campaign's sequence.")
 
+    def _check_repeat(self, repeat: Entry, charges: Mapping[Any, Entry]) -> None:
+        first = charges.get(
+            (repeat.repeat_of_created_at, repeat.repeat_of_auction, repeat.repeat_of_slot)
+        )
+        if repeat.type != "click" or not repeat.user_hash:
+            self._report(repeat, "repeat", "Only a click with a user can be a repeat.")
+        elif first is None or first.type != "click":
+            self._report(repeat, "repeat", "It repeats a win that has no charged click.")
+        elif abs(repeat.occurred_at - first.occurred_at) > (window := repeat.repeat_window or 0):
+            detail = f"It is over {window / clock.MINUTE:g} minutes from the click that it repeats."
+            self._report(repeat, "repeat", detail)
+        else:
+            own, due = (
+                (e.user_hash, e.advertiser, e.campaign, e.product, None if e.product else e.ad)
+                for e in (repeat, first)
+            )
+            self._compare(repeat, "repeat", _FROM_FIRST_CLICK, own, due, "the first click has")
+
     def _leaf_of(self, entry: Entry) -> Leaf | None:
         return self._log.leaf_of.get(LedgerKey(*entry.key))
 
@@ -328,6 +353,10 @@ class LedgerCheck:
 
     def _report(self, entry: Entry, check: CheckName, detail: str) -> None:
         self.findings.append(Finding(_name(entry), check, detail))
+
+
+def is_a_charge(entry: Entry) -> bool:
+    return entry.type == PAID_EVENT[entry.pricing] and entry.repeat_of_auction is None
 
 
 def _window_at(windows: list[BillingWindow], moment: int) -> int:

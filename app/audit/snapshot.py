@@ -12,7 +12,13 @@ from sqlalchemy import Connection
 from app.audit import queries
 from app.audit.checks import AuditSummary, PartResult, check_part
 from app.audit.citations import Citations
-from app.audit.derived_tables import OpeningBalances, check_balances, check_latest_versions
+from app.audit.derived_tables import (
+    OpeningBalances,
+    check_balances,
+    check_latest_versions,
+    check_repeats_were_free,
+    check_totals,
+)
 from app.audit.disk_dict import DiskDict
 from app.audit.models import AuditPart, AuditScope, Finding, SealedRows
 from app.audit.queries import KEYS_AT_ONCE, WaitingLeaves
@@ -208,6 +214,8 @@ class DatabaseSource:
     def final_findings(self, summary: AuditSummary) -> Iterator[Finding]:
         if not self.scope.ids:
             yield from check_balances(self._snapshot.connection)
+            yield from check_totals(self._snapshot.connection, self.scope.period)
+            yield from check_repeats_were_free(self._snapshot.connection, self.scope.period)
             yield from check_latest_versions(self._snapshot.connection)
         if (trusted := self.scope.trusted) is not None:
             today = self.scope.checkpoint

@@ -14,7 +14,7 @@ from typing import TypeVar
 import msgspec
 from msgspec import Struct, structs
 
-from app.audit.ledger import PAID_EVENT, SpendTotal
+from app.audit.ledger import SpendTotal, is_a_charge
 from app.audit.models import AuditPart, AuditScope, Finding
 from app.audit.sealed_log import LONGEST_DELAY, LogCheck
 from app.billing.tables import Entry
@@ -105,9 +105,7 @@ class PartPeriodCheck:
         rows = [r for r in self._part.own.finance if r.key in log.leaf_of]
         rows.sort(key=lambda row: log.position(log.leaf_of[row.key]))
         sums.rows = _well_typed(rows, sums.findings)
-        sums.charged = {
-            (e.advertiser, e.currency) for e in entries if e.type == PAID_EVENT[e.pricing]
-        }
+        sums.charged = {(e.advertiser, e.currency) for e in entries if is_a_charge(e)}
         for entry in entries if self._periods else ():
             self._add_entry(entry)
         known = _well_typed(self._part.cited.finance, []) + sums.rows
@@ -131,7 +129,7 @@ class PartPeriodCheck:
             if (total := account.events.get((earlier, entry.campaign))) is None:
                 total = account.events[earlier, entry.campaign] = SpendTotal()
             total.count(entry)
-            account.needs_statement |= entry.type in ("void", PAID_EVENT[entry.pricing])
+            account.needs_statement |= entry.type == "void" or is_a_charge(entry)
 
     def _add_credit(self, credit: CreditRow) -> None:
         payer = credit.advertiser, credit.currency

@@ -1,1 +1,1 @@
-"""Billing. ledger.py bills impressions and clicks, and reports.py adds them up."""
+"""Billing. ledger.py bills impressions and clicks, and entries.py lists them."""

@@ -1,8 +1,8 @@
 """Bills impressions and clicks: each event becomes at most one entry in the ledger.
 
 Start at `bill_events`. A win is charged once, on the event that its pricing pays for, and a void
-credits that charge once. The charge to a campaign is cut to its budgets in `_bill_within_budgets`,
-by `app.budgets.charging.cut_to_budget`.
+credits that charge once. A repeat click is free. The charge to a campaign is cut to its budgets in
+`_bill_within_budgets`, by `app.budgets.charging.cut_to_budget`.
 """
 
 from collections.abc import Collection, Sequence
@@ -17,7 +17,9 @@ from sqlalchemy import Connection
 from app.auctions.clearing import rate_key_of
 from app.auctions.record import StoredWinner
 from app.billing.events import AuctionWinners, ReceivedEvent, find_winners
+from app.billing.repeats import ChargedClicks, lock_users
 from app.billing.tables import PAID_EVENT, Entry, EntryKey, ledger
+from app.billing.totals_queue import enqueue_entries
 from app.budgets.balances import Balance, day_of
 from app.budgets.charging import CampaignWin, LockedBalances
 from app.budgets.store import current_campaigns
@@ -27,6 +29,7 @@ from app.listings.rate_model import RateKey
 from app.sealed_log.leaves import entry_leaf
 from app.sealed_log.sealing import enqueue
 from app.storage import bulk
+from app.storage.database import DatabaseError
 from clearslot.wire.billing import EventResult
 
 
@@ -47,10 +50,16 @@ class Billed(Struct, gc=False):
     paid_click: PaidClick | None = None
 
 
-_CLOCK_SKEW = 5 * clock.MINUTE  # how far the ad server's clock may run behind ours
-_KEY_AND_AMOUNTS = *ledger.primary_key, ledger.c.amount_nanos, ledger.c.waived_nanos
+CLOCK_SKEW = 5 * clock.MINUTE  # how far the ad server's clock may run behind ours
+_KEY_AND_AMOUNTS = (
+    *ledger.primary_key,
+    *ledger.c["amount_nanos", "waived_nanos", "repeat_of_slot"],
+)
 
 _RECORDED = Billed(EventResult("recorded"))
+_REPEAT = Billed(
+    EventResult("recorded", detail="A repeat click: this user has one that was charged.")
+)
 _DUPLICATE = Billed(EventResult("duplicate"))
 _UNSOLD = Billed(EventResult("unsold"))
 _NO_AUCTION = Billed(EventResult("unknown", detail="No readable auction has this id."))
@@ -61,7 +70,8 @@ _TOO_LATE = Billed(EventResult("expired", detail="The auction's billing window h
 _TOO_EARLY = Billed(EventResult("expired", detail="occurred_at is before the auction."))
 
 _Drafts = dict[int, Entry]  # the entries that events ask for, by each event's place in its group
-_Amounts = dict[EntryKey, tuple[int, int | None]]  # what entries charged and waived, in nanos
+# What entries charged and waived, in nanos. A repeat click has None.
+_Amounts = dict[EntryKey, tuple[int, int | None] | None]
 
 
 def bill_events(connection: Connection, events: Sequence[ReceivedEvent]) -> list[Billed]:
@@ -71,7 +81,8 @@ def bill_events(connection: Connection, events: Sequence[ReceivedEvent]) -> list
     unbudgeted: _Drafts = {}
     budgeted: _Drafts = {}
     for place, event in enumerate(events):
-        if (auction := auctions.get(event.auction)) is None:
+        auction = auctions.get(event.auction)
+        if auction is None or event.auction_created_at not in (None, auction.created_at):
             results[place] = _NO_AUCTION
         elif (winner := auction.by_slot.get(event.slot)) is None:
             results[place] = _UNSOLD if event.slot in auction.by_slot else _NO_SLOT
@@ -83,6 +94,7 @@ def bill_events(connection: Connection, events: Sequence[ReceivedEvent]) -> list
     written = _bill_without_budgets(connection, unbudgeted, events, results) if unbudgeted else []
     written += _bill_within_budgets(connection, budgeted, events, results) if budgeted else []
     enqueue(connection, list(map(entry_leaf, written)))
+    enqueue_entries(connection, written)
     for place, entry in chain(unbudgeted.items(), budgeted.items()):
         if results[place].result.amount is not None and entry.pricing == "cpc":
             winner = auctions[entry.auction_id].by_slot[entry.slot]
@@ -100,7 +112,7 @@ def record_events(connection: Connection, events: Sequence[ReceivedEvent]) -> li
 def _draft_entry(event: ReceivedEvent, auction: AuctionWinners, winner: StoredWinner) -> Entry:
     """An event's entry at full price, with the campaign version that its auction ran under."""
     is_paid = event.type == PAID_EVENT[winner.pricing]
-    return Entry(
+    entry = Entry(
         auction.created_at,
         event.auction,
         event.slot,
@@ -117,6 +129,13 @@ def _draft_entry(event: ReceivedEvent, auction: AuctionWinners, winner: StoredWi
         winner.campaign,
         winner.campaign_version,
     )
+    entry.product, entry.placement, entry.query = winner.product, winner.placement, winner.query
+    if event.type == "click":
+        own = None if event.prefers_auction_user and winner.user_hash else event.user_hash
+        entry.user_hash = own or winner.user_hash
+        if entry.user_hash and is_paid:
+            entry.repeat_window = event.repeat_window or None
+    return entry
 
 
 def _bill_without_budgets(
@@ -124,9 +143,11 @@ def _bill_without_budgets(
 ) -> list[Entry]:
     """Writes the entries that touch no budget, and fills in their results. Returns those written.
 
-    These are the events of inline bids, and those that a campaign does not pay for. Nothing is
+    These are the events of inline bids, and those that a campaign does not pay for. Only users are
     locked, so the ledger's primary key settles a race with another replica.
     """
+    lock_users(connection, drafts.values())
+    charged = ChargedClicks(connection, drafts.values())
     amounts = _earlier_amounts(connection, drafts.values())
     campaigns = current_campaigns(connection, {e.campaign for e in drafts.values() if e.campaign})
     accepted: _Drafts = {}
@@ -141,22 +162,39 @@ def _bill_without_budgets(
                 continue
             entry.campaign_version = campaign.version
             entry.budget_day = day_of(entry.auction_created_at, campaign.time_zone)
+        elif entry.repeat_window and charged.make_free_if_repeat(entry):
+            results[place], accepted[place], amounts[key] = _REPEAT, entry, None
+            continue
         elif entry.type in ("void", PAID_EVENT[entry.pricing]):
             if entry.type == "void":
-                entry.amount_nanos = -amounts[_charge_key(entry)][0]
+                entry.amount_nanos = -_charge_of(entry, amounts)[0]
             results[place] = Billed(_money_result(entry))
         accepted[place], amounts[key] = entry, (entry.amount_nanos, None)
     if taken := bulk.insert_unless_raced(connection, ledger, list(map(astuple, accepted.values()))):
-        for place in [place for place, entry in accepted.items() if entry.key in taken]:
+        lost = [place for place, entry in accepted.items() if entry.key in taken]
+        _require_same_user(connection, [accepted[place] for place in lost])
+        for place in lost:
             results[place] = _DUPLICATE
             del accepted[place]
     return list(accepted.values())
 
 
+def _require_same_user(connection: Connection, lost: Sequence[Entry]) -> None:
+    """Fails the commit if another replica has just written one of these clicks with another user.
+
+    A repeat or a void in this commit may rest on our version of it. With the same user on both
+    sides there is no race, since that user is locked.
+    """
+    if clicks := [entry for entry in lost if entry.type == "click" and entry.pricing == "cpc"]:
+        theirs = _earlier_amounts(connection, clicks)
+        if any(click.repeat_window or theirs.get(click.key) is None for click in clicks):
+            raise DatabaseError("Two replicas were sent one click with different users.")
+
+
 def _bill_within_budgets(
     connection: Connection, drafts: _Drafts, events: Sequence[ReceivedEvent], results: list[Billed]
 ) -> list[Entry]:
-    """Writes campaigns' charges and voids, and fills in their results. Returns those written.
+    """Writes campaigns' charges, repeats and voids, fills in their results, and returns them.
 
     While their balances are locked, no other replica can write these entries or spend the money.
     """
@@ -166,23 +204,29 @@ def _bill_within_budgets(
     ]
     balances = LockedBalances(connection, wins)
     amounts = _earlier_amounts(connection, drafts.values())
+    clicks = ChargedClicks(connection, drafts.values())
     accepted = []
     for (place, entry), win in zip(drafts.items(), wins, strict=True):
         refusal = _refusal(entry, entry.key, events[place].window, amounts)
         if refusal or not balances.knows(win):
             results[place] = refusal or _NO_CAMPAIGN
             continue
+        accepted.append(entry)
+        campaign = balances.campaigns[win.campaign]
+        entry.campaign_version = campaign.version
+        if entry.repeat_window and clicks.make_free_if_repeat(entry):
+            entry.budget_day = day_of(entry.auction_created_at, campaign.time_zone)
+            results[place], amounts[entry.key] = _REPEAT, None
+            continue
         if entry.type == "void":
-            charged, waived = amounts[_charge_key(entry)]
+            charged, waived = _charge_of(entry, amounts)
             entry.amount_nanos, entry.waived_nanos = -charged, -(waived or 0)
             daily, total = balances.credit(win, charged)
         else:
             price = entry.amount_nanos
             entry.amount_nanos, daily, total = balances.charge(win, price, entry.recorded_at)
             entry.waived_nanos = price - entry.amount_nanos
-        entry.campaign_version = balances.campaigns[win.campaign].version
         entry.budget_day, entry.sequence = daily.period, total.entries
-        accepted.append(entry)
         amounts[entry.key] = entry.amount_nanos, entry.waived_nanos
         results[place] = Billed(_money_result(entry), (daily, total))
     bulk.insert(connection, ledger, list(map(astuple, accepted)))
@@ -191,14 +235,16 @@ def _bill_within_budgets(
 
 
 def _earlier_amounts(connection: Connection, drafts: Collection[Entry]) -> _Amounts:
-    """Reads the entries that these drafts might repeat, and the charges that they might void."""
+    """Reads the entries that these drafts might duplicate, and the charges that they might void."""
     types: set[str] = {entry.type for entry in drafts}
     if "void" in types:
         types.update(PAID_EVENT.values())
     times = {entry.auction_created_at for entry in drafts}
     among: bulk.Among = {ledger.c.auction_created_at: times, ledger.c.type: types}
     rows = msgspec.json.decode(bulk.select_json(connection, _KEY_AND_AMOUNTS, among))
-    return {tuple(key): (amount, waived) for *key, amount, waived in rows}
+    return {
+        tuple(key): None if repeat else (amount, waived) for *key, amount, waived, repeat in rows
+    }
 
 
 def _refusal(entry: Entry, key: EntryKey, window: int, earlier: _Amounts) -> Billed | None:
@@ -209,15 +255,21 @@ def _refusal(entry: Entry, key: EntryKey, window: int, earlier: _Amounts) -> Bil
     # Arrival counts too. Otherwise a backdated event could be billed for ever, and nothing pruned.
     if entry.occurred_at > closes_at or entry.recorded_at > closes_at:
         return _TOO_LATE
-    if entry.occurred_at < entry.auction_created_at - _CLOCK_SKEW:
+    if entry.occurred_at < entry.auction_created_at - CLOCK_SKEW:
         return _TOO_EARLY
-    if entry.type == "void" and _charge_key(entry) not in earlier:
+    if entry.type == "void" and earlier.get(_charge_key(entry)) is None:
         return _NO_CHARGE
     return None
 
 
 def _charge_key(void: Entry) -> EntryKey:
     return void.auction_created_at, void.auction_id, void.slot, PAID_EVENT[void.pricing]
+
+
+def _charge_of(void: Entry, earlier: _Amounts) -> tuple[int, int | None]:
+    charge = earlier[_charge_key(void)]
+    assert charge is not None  # or the void would have been refused
+    return charge
 
 
 def _money_result(entry: Entry) -> EventResult:

@@ -1,38 +1,30 @@
-"""Routes that bill events and report spend."""
+"""Routes that bill events, and list the ledger."""
 
-from collections import Counter
-from collections.abc import Sequence
 from functools import partial
-from typing import Annotated, Literal, get_args
+from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
-from sqlalchemy import Connection
 
-from app.access.authorization import AUDIT, FINANCE_OR_AUDIT, SERVE, Authorizer, direct_route
+from app.access.authorization import FINANCE_OR_AUDIT, SERVE, Authorizer, direct_route
 from app.access.roles import Role
-from app.billing import reports
+from app.access.secrets import Secrets
+from app.billing import entries
+from app.billing.entries import LedgerFilterQuery
 from app.billing.events import read_events
-from app.billing.ledger import bill_events
-from app.billing.reports import LedgerFilterQuery
+from app.billing.service import BillingService
 from app.billing.window import WindowRecorder
-from app.budgets.cache import CampaignTrackers
-from app.budgets.store import BudgetUpdates
 from app.core.csv_files import CsvFile
-from app.listings.click_rates import ClickRates
 from app.statements.store import select_statement
 from app.web.bodies import json_response, read_body
 from app.web.downloads import ListFormat, csv_of_pages
 from app.web.openapi import documented
 from app.web.parameters import KNOWN_QUERY
-from app.web.worker import Feature, Worker, worker_of
+from app.web.worker import Feature, worker_of
 from clearslot.wire.billing import (
-    EventResult,
     EventResults,
     Events,
     LedgerEntry,
     LedgerPage,
-    SpendReport,
-    Status,
 )
 
 router = APIRouter(prefix="/v1", tags=["Billing"])
@@ -49,23 +41,6 @@ _EXAMPLES = {
         ("void", "Credit a fraudulent click"),
     )
 }
-_GROUP_BY = f"Any of {', '.join(f'`{name}`' for name in reports.GROUPS)}, with commas."
-
-
-class BillingMetrics:
-    """Counts events by their status, and the charges that a budget cut."""
-
-    def __init__(self, worker: Worker) -> None:
-        events = worker.metrics.counter("events", "Billing events.", "status")
-        # Every status has a series from the start, since a rate misses a new series' first step.
-        self._events = {status: events.labels(status) for status in get_args(Status)}
-        self._cut = worker.metrics.counter("charges_cut", "Charges that a budget cut.")
-
-    def count(self, results: Sequence[EventResult]) -> None:
-        for status, count in Counter([result.status for result in results]).items():
-            self._events[status].inc(count)
-        if cut := sum([result.status == "charged" for result in results if result.waived]):
-            self._cut.inc(cut)
 
 
 @router.post(
@@ -79,44 +54,9 @@ class BillingMetrics:
 async def report_events(request: Request) -> Response:
     """A win is charged at most once, so a retry is safe. Needs the `serve` role."""
     worker, body = worker_of(request), await read_body(request)
-    events = await worker.by_size(len(body), partial(read_events, body, worker.settings))
-    billed = await worker.writer.write(bill_events, events)
-    if balances := [balance for event in billed for balance in event.balances]:
-        # Other workers hear within a second.
-        worker.component(CampaignTrackers).update(BudgetUpdates(balances, {}))
-    for event in billed:
-        if event.paid_click:
-            worker.component(ClickRates).count_charge(*event.paid_click)
-    results = [event.result for event in billed]
-    worker.component(BillingMetrics).count(results)
+    read = partial(read_events, body, worker.component(Secrets), worker.settings)
+    results = await worker.component(BillingService).bill(await worker.by_size(len(body), read))
     return json_response(EventResults(results))
-
-
-@router.get(
-    "/reports/spend",
-    summary="Report spend",
-    dependencies=[AUDIT, KNOWN_QUERY],
-    **documented({200: ([SpendReport, "text/csv"], "The totals.")}),
-)
-async def report_spend(
-    request: Request,
-    selection: LedgerFilterQuery,
-    group_by: Annotated[str | None, Query(description=_GROUP_BY)] = None,
-    form: Annotated[
-        Literal["json", "csv"], Query(alias="format", description="`csv` suits a spreadsheet.")
-    ] = "json",
-) -> Response:
-    """Totals by advertiser and currency, selected by `occurred_at`. Needs the `audit` role."""
-    groups = reports.read_groups(group_by)
-
-    def answer(connection: Connection) -> Response:  # off the event loop, since it may be long
-        rows = reports.spend(connection, selection, groups)
-        if form == "json":
-            return json_response(SpendReport(rows))
-        headers = {"Content-Disposition": 'attachment; filename="spend.csv"'}
-        return Response(reports.to_csv(rows, groups), headers=headers, media_type="text/csv")
-
-    return await worker_of(request).report(answer)
 
 
 @router.get(
@@ -147,15 +87,15 @@ async def list_entries(
     else:
         narrow = partial(select_statement, selection=selection, number=statement)
         selection = await worker.read(narrow)
-    page = partial(reports.ledger_page, selection=selection)
+    page = partial(entries.ledger_page, selection=selection)
     if form == "csv":
         file = CsvFile(LedgerEntry.__struct_fields__)
-        return await csv_of_pages(request, "ledger.csv", file, page, reports.ledger_rows)
+        return await csv_of_pages(request, "ledger.csv", file, page, entries.ledger_rows)
     return json_response(await worker.report(partial(page, limit=limit, cursor=cursor)))
 
 
 feature = Feature(
     router,
-    [BillingMetrics, WindowRecorder],
+    [BillingService, WindowRecorder],
     {"POST /v1/events": direct_route(report_events, Role.SERVE)},
 )

@@ -13,6 +13,7 @@ EntryKey = tuple[int, str, str, str]  # the ledger's primary key
 PAID_EVENT = {"cpc": "click", "cpm": "impression"}  # by pricing
 
 _IN_SEQUENCE = text("sequence IS NOT NULL")
+_HAS_USER = text("user_hash IS NOT NULL")
 
 # The primary key charges a win at most once. It has the auction's time because the ledger outlives
 # pruned auctions, whose ids may then come again.
@@ -37,7 +38,23 @@ ledger = Table(
     Column("budget_day", Text),
     Column("sequence", BigInteger),
     Column("waived_nanos", BigInteger),
+    # Nor have the second's any of these.
+    Column("product", Text),
+    Column("placement", Text),
+    Column("query", Text),
+    Column("user_hash", Text),
+    Column("repeat_window", BigInteger),
+    Column("repeat_of_created_at", BigInteger),
+    Column("repeat_of_auction", Text),
+    Column("repeat_of_slot", Text),
     Index("ledger_by_time", "occurred_at"),
+    Index(
+        "ledger_by_user",
+        "user_hash",
+        "occurred_at",
+        sqlite_where=_HAS_USER,
+        postgresql_where=_HAS_USER,
+    ),
     # Should a lock ever fail, two charges would take one place, and the second be refused.
     Index(
         "ledger_by_sequence",
@@ -74,6 +91,20 @@ class Entry(Struct, gc=False, omit_defaults=True):
     budget_day: str | None = None  # the auction's date in the campaign's time zone
     sequence: int | None = None  # its place among the campaign's charges and voids
     waived_nanos: int | None = None  # the part of the price that the budget had no room for
+    product: str | None = None
+    placement: str | None = None
+    query: str | None = None
+    user_hash: str | None = None  # only on a click
+    repeat_window: int | None = None  # the one in force, on a click that could be a repeat
+    # A repeat names the win of the click that was charged.
+    repeat_of_created_at: int | None = None
+    repeat_of_auction: str | None = None
+    repeat_of_slot: str | None = None
+
+    @property
+    def is_charge(self) -> bool:
+        """Whether it is the event that its win pays for, even if a budget waived all of it."""
+        return self.type == PAID_EVENT[self.pricing] and self.repeat_of_auction is None
 
     @property
     def key(self) -> EntryKey:

@@ -10,6 +10,8 @@ import typer
 from app.access.roles import Role
 from app.cli.common import (
     DatabaseUrl,
+    From,
+    To,
     current_database,
     open_database,
     print_table,
@@ -64,10 +66,14 @@ def prune(
     yes: _Yes = False,
     database_url: DatabaseUrl = None,
 ) -> None:
-    """Delete old auctions. The ledger stays, and so does all that can still be billed."""
+    """Delete old auctions and purchases. The ledger and the reports stay as they are."""
     from app.auctions import store
     from app.billing import retention
+    from app.billing.ledger import CLOCK_SKEW
+    from app.reports.totals import prune_purchases
     from app.sealed_log.sealing import seal_all
+    from app.storage.database import LONG_SECONDS
+    from app.tracking.purchases import count_purchases
 
     asked, window = clock.from_text(before, "--before"), Settings.load().event_window
     cutoff = retention.latest_prunable(asked, window)
@@ -75,11 +81,12 @@ def prune(
         say(f"Keeping auctions from {clock.to_text(cutoff)} on: they can still be billed.")
     with current_database(database_url) as database:
         total, deleted, kept = store.count(database, clock.Period(end=cutoff)), 0, 0
-        if (
-            total
-            and not yes
-            and not _confirm(f"Delete {total:,} auctions from {database} for good?")
-        ):
+        # A click may be dated a little before its auction, and can be voided as long as that can.
+        settled = retention.latest_prunable(asked, window + CLOCK_SKEW)
+        purchases = database.read(partial(count_purchases, before=settled), LONG_SECONDS)
+        what = f"{total:,} auctions" + (f" and {purchases:,} purchases" if purchases else "")
+        asks = (total or purchases) and not yes
+        if asks and not _confirm(f"Delete {what} from {database} for good?"):
             raise ClearslotError("Nothing was deleted. Answer y, or pass --yes.")
         seal_all(database)
         with progress_bar() as bar:
@@ -87,9 +94,19 @@ def prune(
             for batch in retention.prune(database, cutoff, window):
                 deleted, kept = deleted + batch.deleted, kept + batch.kept
                 bar.advance(task, sum(batch))
+        purchases = prune_purchases(database, settled) if purchases else 0
     if kept:
         say(f"Keeping {kept:,} auctions that have not been in the sealed log for a billing window.")
-    print(f"Deleted {deleted:,} auctions.")
+    print(f"Deleted {deleted:,} auctions{f' and {purchases:,} purchases' if purchases else ''}.")
+
+
+@commands.command()
+def recount(start: From = None, end: To = None, database_url: DatabaseUrl = None) -> None:
+    """Count the reports' running totals again from the ledger, and mend any that differ."""
+    from app.reports.recount import recount
+
+    with current_database(database_url) as database:
+        print(f"Mended the totals of {recount(database, read_period(start, end)):,} days.")
 
 
 @log_commands.command("key")
@@ -146,6 +163,7 @@ def adopt(
 ) -> None:
     """Seal the rows that replicas of a release with no log wrote during an upgrade."""
     from app.audit.snapshot import snapshot_of
+    from app.reports.recount import recount
     from app.sealed_log.sealing import enqueue
     from app.storage.database import LONG_SECONDS
 
@@ -156,6 +174,7 @@ def adopt(
         for leaves in snapshot.missing_leaves():
             database.write(partial(enqueue, leaves=leaves), LONG_SECONDS)
             adopted += len(leaves)
+        recount(database, period)  # no running total has their entries either
     print(f"Adopted {adopted:,} rows.")
 
 

@@ -13,6 +13,7 @@ from app.core.text import quote
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
+QUARTER_HOUR = 15 * MINUTE
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 

@@ -70,9 +70,26 @@ def read(body: bytes, schema: type[Body], *, check_keys: bool = True) -> tuple[B
     try:
         return decoder.decode(clean), clean
     except msgspec.DecodeError as error:  # a rule that `_coerce` does not check
-        detail, _, path = str(error).partition(" - at `$")
-        pointer = path.partition("[...]")[0].translate(str.maketrans(".[", "//", "]`"))
-        raise InvalidError.at(pointer, f"{detail[:200].rstrip('.')}.") from None
+        raise _in_msgspecs_words(error) from None
+
+
+def read_strictly(body: bytes, schema: type[Body]) -> Body:
+    """Decode a body with no coercion, so that a bad one from the public costs little to refuse."""
+    key: type = schema
+    try:
+        typed: Body = _decoder(key).decode(body)
+    except msgspec.ValidationError as error:
+        raise _in_msgspecs_words(error) from None
+    except _DECODE_ERRORS:
+        raise MalformedError("The body is not JSON in UTF-8.") from None
+    return typed
+
+
+def _in_msgspecs_words(error: msgspec.DecodeError) -> InvalidError:
+    detail, found, path = str(error).rpartition(" - at `$")
+    detail, path = (detail, path) if found else (path, "")
+    pointer = path.partition("[...]")[0].translate(str.maketrans(".[", "//", "]`"))
+    return InvalidError.at(pointer[:200], f"{detail[:200].rstrip('.')}.")
 
 
 def refuse_repeated_keys(body: bytes, distinct: int = 0) -> None:

@@ -42,9 +42,12 @@ class Settings(BaseSettings):
     language: str = "english"
     event_window_days: Annotated[float, Field(gt=0, le=36500)] = 7
     pending_minutes: Annotated[float, Field(gt=0, le=1440)] = DEFAULT_PENDING_TIME / MINUTE
+    repeat_click_minutes: Annotated[float, Field(ge=0, le=10_080)] = 30
+    attribution_days: Annotated[float, Field(gt=0, le=365)] = 7
 
     database_timeout_seconds: Annotated[float, Field(gt=0, le=3600)] = 5
     max_in_flight: PositiveInt = 256
+    max_public_in_flight: PositiveInt = 128
     max_body_bytes: PositiveInt = 16 * 2**20
     max_bids: PositiveInt = 10_000
     max_slots: PositiveInt = 100
@@ -81,6 +84,16 @@ class Settings(BaseSettings):
     def pending_time(self) -> int:
         """How long a win holds budget for a click that has not come, in microseconds."""
         return round(self.pending_minutes * MINUTE)
+
+    @property
+    def repeat_window(self) -> int:
+        """How near to a charged click another is a repeat, in microseconds. With 0, none is."""
+        return round(self.repeat_click_minutes * MINUTE)
+
+    @property
+    def attribution_window(self) -> int:
+        """How long after a click a purchase is credited to it, in microseconds."""
+        return round(self.attribution_days * DAY)
 
     @classmethod
     def load(cls, **flags: Any) -> "Settings":

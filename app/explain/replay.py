@@ -121,8 +121,7 @@ class _OutcomeChecks:
     def __init__(
         self, record: Record, participants: Participants, stored: list[StoredSlot]
     ) -> None:
-        placement = participants.request.placement
-        self.stored, self.placement = stored, placement.id if placement else None
+        self.stored, self.request = stored, participants.request
         self.limit = WorkLimit(REPLAY_STEPS)
         self.clearing = solve(participants, self.limit, record.seed, record.engine, screened=False)
         self.bids = list(map(participants.source, self.clearing.rows))
@@ -144,6 +143,7 @@ class _OutcomeChecks:
     def winners(self) -> Iterator[Difference]:
         """Check that what the outcome says of each winner agrees with its bid."""
         pairs: list[tuple[str, str, Value, Value]] = []
+        placement = self.request.placement
         for stored, today, row, expected in zip(
             self.stored, self.today, self.rows, self.expected, strict=True
         ):
@@ -160,7 +160,9 @@ class _OutcomeChecks:
                 (stored.id, "ad", won.ad, bid.ad),
                 (stored.id, "campaign", won.campaign, campaign),
                 (stored.id, "product", won.product, getattr(bid, "product", None)),
-                (stored.id, "placement", won.placement, self.placement),
+                (stored.id, "placement", won.placement, placement.id if placement else None),
+                (stored.id, "query", won.query, self.request.plain_query),
+                (stored.id, "user", won.user_hash, self.request.user_hash),
             ]
         for place, field, recorded, sent in pairs:
             if recorded != sent:

@@ -60,6 +60,4 @@ def create_app() -> RequestMiddleware:
         app.include_router(feature.router)
     add_schemas(app)
     add_error_handlers(app)
-    return RequestMiddleware(
-        app, {call: handler for f in FEATURES for call, handler in f.direct_routes.items()}
-    )
+    return RequestMiddleware(app, FEATURES)

@@ -6,8 +6,22 @@ from app.campaigns.routes import feature as campaigns
 from app.console.routes import feature as console
 from app.explain.routes import feature as audit
 from app.forecasts.routes import feature as forecasts
+from app.reports.routes import feature as reports
 from app.sealed_log.routes import feature as log
 from app.service.health import feature as health
 from app.statements.routes import feature as statements
+from app.tracking.routes import feature as tracking
 
-FEATURES = (auctions, campaigns, billing, statements, audit, log, forecasts, health, console)
+FEATURES = (
+    auctions,
+    campaigns,
+    billing,
+    reports,
+    tracking,
+    statements,
+    audit,
+    log,
+    forecasts,
+    health,
+    console,
+)

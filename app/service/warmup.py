@@ -23,6 +23,7 @@ from app.explain.explanation import Analysis
 from app.explain.replay import replay
 from app.listings.rate_model import WHOLE_PLACEMENT, RateModel
 from app.listings.tokens import Tokenizer
+from app.tracking.public import is_robot
 from clearslot.wire.auctions import Auction
 from engine.ads import WorkLimit, best_rows
 
@@ -66,6 +67,7 @@ def warm_up() -> None:
     among_stored = read_request(msgspec.json.encode(AUCTIONS["stored_ads"]["value"]), None)
     eligible_among(among_stored, [None, None], [None, None], "USD", 0)
     _search()
+    is_robot(b"")  # which compiles its patterns
 
 
 def _search() -> None:

@@ -17,7 +17,7 @@ from more_itertools import chunked
 from msgspec import Struct, structs
 from sqlalchemy import Connection, func, select
 
-from app.billing.tables import PAID_EVENT, Entry, ledger
+from app.billing.tables import Entry, ledger
 from app.campaigns.validation import Validator, id_fault, read_zone
 from app.core import clock
 from app.core.errors import ConflictError, DamagedRecordError, InvalidError, UnavailableError
@@ -252,7 +252,7 @@ class _Draft:
         else:
             sums.voids += 1
         sums.nanos += entry.amount_nanos
-        if entry.type in ("void", PAID_EVENT[entry.pricing]):
+        if entry.type == "void" or entry.is_charge:
             self._payers.add(payer)
 
     def add_credits(self, connection: Connection) -> None:

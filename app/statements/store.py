@@ -8,7 +8,7 @@ import msgspec
 from msgspec import structs
 from sqlalchemy import Connection, Row, Select, select, tuple_
 
-from app.billing.reports import LedgerFilter
+from app.billing.entries import LedgerFilter
 from app.billing.tables import Entry
 from app.core import clock
 from app.core.csv_files import CsvFile, text_cell

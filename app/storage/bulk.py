@@ -12,7 +12,7 @@ from typing import Any
 
 import msgspec
 from more_itertools import sliced
-from sqlalchemy import ARRAY, Column, ColumnElement, Connection, Table, Text, any_, literal
+from sqlalchemy import ARRAY, Column, ColumnElement, Connection, Table, Text, any_, literal, text
 
 from app.storage import libpq
 from app.storage.connections import driver_of, is_sqlite
@@ -57,6 +57,13 @@ def insert_new(connection: Connection, table: Table, rows: Rows) -> int:
     return insert(connection, table, sorted(rows), _SKIP_TAKEN)
 
 
+def add(connection: Connection, table: Table, rows: Rows) -> None:
+    """Inserts rows with different keys. Where a key is taken, it adds to the other columns."""
+    key = ",".join(table.primary_key.columns.keys())
+    sums = (f"{c.name} = {c} + excluded.{c.name}" for c in table.columns if not c.primary_key)
+    insert(connection, table, rows, f"ON CONFLICT ({key}) DO UPDATE SET {', '.join(sums)}")
+
+
 def insert_unless_raced(connection: Connection, table: Table, rows: Rows) -> set[tuple[Any, ...]]:
     """Inserts rows whose keys this transaction has found free.
 
@@ -85,6 +92,19 @@ def select_json(
     """
     rows = _json_of(tuple(columns), is_sqlite(connection))
     return _select_value(connection, rows, columns[0].table.name, among, condition) or "[]"
+
+
+def query_json(
+    connection: Connection, query: str, names: Sequence[str], parameters: Mapping[str, Any]
+) -> str:
+    """Like `select_json`, for the named columns of any query. Its parameters are `:name`."""
+    if is_sqlite(connection):
+        rows = f"json_group_array(json_array({','.join(names)}))"
+    else:
+        rows = f"CAST(json_agg(json_build_array({','.join(names)})) AS text)"
+        connection.exec_driver_sql("SET LOCAL jit = off")  # compiling takes longer than it saves
+    statement = text(f"SELECT {rows} FROM ({query}) AS found")
+    return connection.scalar(statement, parameters) or "[]"
 
 
 def select_lines(

@@ -12,10 +12,12 @@ SELECT count(*) FROM generate_series(1, 5000) WHERE current_setting('temp_file_l
 """
 
 
-def lock_name(connection: Connection, name: bytes) -> None:
-    """Waits for the lock with this name, of up to 8 bytes, and holds it until the commit."""
+def lock_name(connection: Connection, *names: bytes) -> None:
+    """Waits for the locks with these names, of up to 8 bytes, and holds them until the commit."""
     if not is_sqlite(connection):  # where a transaction that writes has locked everything
-        connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({int.from_bytes(name)})")
+        # Sorted, so that replicas take them in one order.
+        locks = (f"pg_advisory_xact_lock({int.from_bytes(name)})" for name in sorted(names))
+        connection.exec_driver_sql(f"SELECT {', '.join(locks)}")
 
 
 def refresh_statistics(connection: Connection, *tables: Table) -> None:

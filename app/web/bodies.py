@@ -93,6 +93,11 @@ def _reserve_bytes(request: Request, size: int) -> None:
     scope["body_bytes"] = scope.get("body_bytes", 0) + size
 
 
+def release_body(request: Request) -> None:
+    """Gives a body's bytes back before the answer, for a request that is about to wait."""
+    worker_of(request).free_body_bytes += request.scope.pop("body_bytes", 0)
+
+
 def _declares_gzip(headers: Headers) -> bool:
     declared = ",".join(headers.getlist("content-encoding"))
     if not declared:

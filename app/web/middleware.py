@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Awaitable, Mapping
+from collections.abc import Awaitable, Sequence
 from time import perf_counter
 
 from starlette.requests import Request
@@ -12,7 +12,7 @@ from app.core import logs
 from app.core.entropy import random_64_bits
 from app.core.errors import ClearslotError, OverloadedError, UnexpectedError
 from app.web.bodies import HEADERS, problem_response
-from app.web.worker import Handler, Worker
+from app.web.worker import Feature, Worker
 
 log = logging.getLogger("clearslot")
 
@@ -22,14 +22,16 @@ _NO_SNIFFING = (b"x-content-type-options", b"nosniff")
 
 
 class RequestMiddleware:
-    """Wraps the application, and calls `direct_routes` without it.
+    """Wraps the application, and calls the features' direct routes without it.
 
     FastAPI's layers would cost a small auction more than reading and solving it does.
     """
 
-    def __init__(self, app: ASGIApp, direct_routes: Mapping[str, Handler]) -> None:
+    def __init__(self, app: ASGIApp, features: Sequence[Feature]) -> None:
         self._app = app
-        self._direct_routes = direct_routes
+        self._public = {call: each for f in features for call, each in f.public_routes.items()}
+        direct = {call: each for f in features for call, each in f.direct_routes.items()}
+        self._direct_routes = direct | self._public
         self._in_flight = 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -57,9 +59,10 @@ class RequestMiddleware:
             return send(message)
 
         called = f"{scope['method']} {scope['path']}"
-        self._in_flight += 1
+        is_counted = called not in self._public
+        self._in_flight += is_counted
         try:
-            full = self._in_flight > worker.settings.max_in_flight
+            full = is_counted and self._in_flight > worker.settings.max_in_flight
             if full and scope["path"] not in _NEVER_SHED:
                 raise OverloadedError
             handler = self._direct_routes.get(called)
@@ -75,7 +78,7 @@ class RequestMiddleware:
             if not status:
                 await problem_response(error)(scope, receive, send_with_id)
         finally:
-            self._in_flight -= 1
+            self._in_flight -= is_counted
             worker.free_body_bytes += scope.get("body_bytes", 0)
             route = called if called in self._direct_routes else _route_name(scope)
             _record_request(scope, route, request_id, status, perf_counter() - started)

@@ -74,7 +74,7 @@ _schemas: dict[type, None] = {Problem: None}
 
 
 def documented(
-    answers: Mapping[int, tuple[Content, str]],
+    answers: Mapping[int, tuple[Content | None, str]],
     *,
     body: Content | None = None,
     examples: Mapping[str, Any] | None = None,
@@ -94,7 +94,7 @@ def documented(
     }
     problem = {PROBLEM_TYPE: _schema(Problem)}
     responses = {
-        status: {"description": description, "content": _content(content)}
+        status: {"description": description} | ({"content": _content(content)} if content else {})
         for status, (content, description) in answers.items()
     } | {status: {"description": words[status], "content": problem} for status in sorted(statuses)}
     arguments: dict[str, Any] = {"status_code": next(iter(answers)), "responses": responses}

@@ -197,3 +197,5 @@ class Feature(NamedTuple):
     components: Sequence[Callable[[Worker], object]] = ()
     # Handlers by "METHOD /path" that the middleware calls without FastAPI. See `direct_route`.
     direct_routes: Mapping[str, Handler] = MappingProxyType({})
+    # The same for routes that need no key. They limit themselves, and never fill `max_in_flight`.
+    public_routes: Mapping[str, Handler] = MappingProxyType({})

@@ -7,6 +7,7 @@ from clearslot.wire.audits import Replay
 from clearslot.wire.billing import Event, EventResult
 from clearslot.wire.campaigns import Ad, Campaign
 from clearslot.wire.placements import Placement
+from clearslot.wire.tracking import Purchase, PurchaseItem
 
 __all__ = [
     "Ad",
@@ -21,6 +22,8 @@ __all__ = [
     "Event",
     "EventResult",
     "Placement",
+    "Purchase",
+    "PurchaseItem",
     "Replay",
     "Slot",
 ]

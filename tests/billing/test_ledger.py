@@ -29,6 +29,7 @@ def test_each_winner_pays_on_its_own_event_once(server):
     for unknown in ((made, "s4"), ("none", "s1"), ("\0", "\0")):
         assert server.report(*unknown, "click") == ["unknown"]
     counts = {"currency": "USD", "impressions": 1, "clicks": 1, "voids": 0, "waived": "0.00"}
+    counts |= {"repeat_clicks": 0, "orders": 0, "sales": "0.00", "roas": 0}
     assert spend(server, a) == [
         counts | {"advertiser": a, "spend": "1.25", "predicted_clicks": 0.04}
     ]
@@ -111,7 +112,9 @@ def test_the_csv_is_safe_in_a_spreadsheet(server, name):
         "INSERT INTO ledger SELECT * FROM ledger WHERE auction_id = :id",
         "INSERT INTO ledger SELECT auction_created_at, auction_id, slot, 'impression', advertiser,"
         " pricing, currency, amount_nanos, 0, 0, 0, ad, campaign, campaign_version, budget_day,"
-        " sequence, waived_nanos FROM ledger WHERE auction_id = :id",
+        " sequence, waived_nanos, product, placement, query, user_hash, repeat_window,"
+        " repeat_of_created_at, repeat_of_auction, repeat_of_slot FROM ledger"
+        " WHERE auction_id = :id",
     ],
 )
 def test_the_database_itself_refuses_edits_and_second_charges(server, statement):

@@ -8,6 +8,7 @@ from harness.servers import ROOT
 
 LAYERS = """
 app.__main__ app.cli app.service app.console app.forecasts app.archives app.audit app.explain
+app.topsort app.reports app.tracking
 app.billing.routes app.statements app.billing app.auctions app.listings
 app.campaigns.routes app.campaigns.spreadsheets
 app.campaigns.editing app.budgets app.campaigns

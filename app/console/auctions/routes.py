@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 from app.auctions import store
 from app.auctions.record import Record, revenue
 from app.auctions.wins_index import WinsIndexer
-from app.billing.reports import entries_of
+from app.billing.entries import entries_of
 from app.console.auctions.search import SearchQuery, trends
 from app.console.auctions.views import auction_view
 from app.console.auctions.what_if import BID_LABELS, SLOT_LABELS, WhatIf, WhatIfResult

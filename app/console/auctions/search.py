@@ -8,7 +8,7 @@ from sqlalchemy import BigInteger, ColumnElement, Connection, Select, func, lite
 
 from app.auctions.store import searched
 from app.auctions.tables import auctions
-from app.billing.reports import amount_limbs, join_limbs
+from app.billing.entries import amount_limbs, join_limbs
 from app.billing.tables import ledger
 from app.console.charts import BarChart, bar_chart
 from app.core import clock

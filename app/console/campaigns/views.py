@@ -13,7 +13,7 @@ from app.auctions.ad_table import CachedAd
 from app.auctions.clearing import within_work_limit
 from app.auctions.participants import intact_participants
 from app.auctions.record import Record
-from app.billing.reports import amount_limbs, join_limbs
+from app.billing.entries import amount_limbs, join_limbs
 from app.billing.tables import ledger
 from app.budgets.balances import TOTAL, Balance, day_of, day_period
 from app.budgets.store import read_balances

@@ -6,9 +6,16 @@ from clearslot.routes.campaigns import CampaignRoutes
 from clearslot.routes.forecasts import ForecastRoutes
 from clearslot.routes.log import LogRoutes
 from clearslot.routes.statements import StatementRoutes
+from clearslot.routes.tracking import TrackingRoutes
 
 
 class Routes(
-    AuctionRoutes, BillingRoutes, CampaignRoutes, ForecastRoutes, LogRoutes, StatementRoutes
+    AuctionRoutes,
+    BillingRoutes,
+    CampaignRoutes,
+    ForecastRoutes,
+    LogRoutes,
+    StatementRoutes,
+    TrackingRoutes,
 ):
     """`start` and `end` are the routes' `from` and `to`: `start` is included, and `end` is not."""

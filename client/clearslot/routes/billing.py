@@ -41,11 +41,15 @@ class BillingRoutes:
 
     @route("GET", "/v1/reports/spend")
     def spend_csv(
-        self, *, group_by: Sequence[str] = (), **selection: Unpack[Selection]
+        self,
+        *,
+        group_by: Sequence[str] = (),
+        columns: Sequence[str] = (),
+        **selection: Unpack[Selection],
     ) -> Call[str]:
         """The same totals, as the text of a CSV file."""
         query = _query(selection) | {"group_by": group_by or None, "format": "csv"}
-        return Call(bytes.decode, query=query)
+        return Call(bytes.decode, query=query | {"columns": columns or None})
 
     @route("GET", "/v1/ledger")
     def list_entries(

@@ -206,6 +206,9 @@ class Auction(Struct, forbid_unknown_fields=True, omit_defaults=True):
         Annotated[str, Meta(max_length=LONGEST_NAME)] | int | None,
         about("Your opaque id for the shopper. Only a keyed hash of it is stored."),
     ] = None
+    tokens: Annotated[
+        bool | None, about("Give each winner a `token`. With a `placement`, each always has one.")
+    ] = None
 
 
 class Winner(Struct, omit_defaults=True, gc=False):
@@ -218,6 +221,10 @@ class Winner(Struct, omit_defaults=True, gc=False):
     ad: Annotated[str | None, about("The bid's `ad`, if it had one.")] = None
     campaign: Annotated[str | None, about("The stored campaign that pays, if there is one.")] = None
     product: Annotated[str | None, about("The stored ad's `product`, if it has one.")] = None
+    token: Annotated[
+        str | None,
+        about("Stands for this win in events. Only with a `placement`, or `tokens`."),
+    ] = None
 
 
 class SlotResult(Struct, gc=False):

@@ -2,9 +2,9 @@
 
 from typing import Annotated, Literal, TypeAlias
 
-from msgspec import UNSET, Struct, UnsetType
+from msgspec import UNSET, Meta, Struct, UnsetType
 
-from clearslot.wire.fields import Name, Pricing, about
+from clearslot.wire.fields import LONGEST_NAME, Name, Pricing, about
 
 EventType: TypeAlias = Literal["impression", "click", "void"]
 Status: TypeAlias = Literal[
@@ -13,19 +13,24 @@ Status: TypeAlias = Literal[
 
 
 class Event(Struct, forbid_unknown_fields=True, omit_defaults=True):
-    """Something that happened to a slot's winning ad."""
+    """Something that happened to a winning ad. Name it by `auction` and `slot`, or by `token`."""
 
-    auction: Annotated[Name, about("The auction's id.")]
-    slot: Annotated[Name, about("The slot's id.")]
+    auction: Annotated[Name | None, about("The auction's id.")] = None
+    slot: Annotated[Name | None, about("The slot's id.")] = None
     type: Annotated[
-        EventType,
+        EventType | None,
         about(
-            "A `cpc` winner pays on the `click` and a `cpm` winner on the `impression`. "
+            "Required. A `cpc` winner pays on the `click` and a `cpm` winner on the `impression`. "
             "A `void` credits that charge, once."
         ),
-    ]
+    ] = None
     occurred_at: Annotated[
         str | None, about("ISO 8601, in UTC unless it says otherwise. Default: now.")
+    ] = None
+    token: Annotated[str | None, about("The winner's `token`.")] = None
+    user: Annotated[
+        Annotated[str, Meta(max_length=LONGEST_NAME)] | int | None,
+        about("Your opaque id for the shopper. Default: the auction's `user`."),
     ] = None
 
 
@@ -41,15 +46,18 @@ class EventResult(Struct, omit_defaults=True):
     status: Annotated[
         Status,
         about(
-            "`charged`, `voided` and `recorded` (an event that this winner does not pay for) wrote "
-            "to the ledger. `duplicate`, `unknown`, `unsold` and `expired` changed nothing."
+            "`charged`, `voided` and `recorded` (a repeat click, or another event that is free) "
+            "wrote to the ledger. "
+            "`duplicate`, `unknown`, `unsold` and `expired` changed nothing."
         ),
     ]
     amount: Annotated[
         str | None, about("An exact decimal: what was charged or, negative, credited.")
     ] = None
     currency: str | None = None
-    detail: Annotated[str | None, about("Why the event is `unknown` or `expired`.")] = None
+    detail: Annotated[
+        str | None, about("Why it is `unknown` or `expired`, or that it is a repeat.")
+    ] = None
     waived: Annotated[
         str | None,
         about("The rest of the price, if the campaign's budget cut it. Negative for its `void`."),
@@ -68,7 +76,7 @@ class SpendRow(Struct):
     advertiser: Annotated[str, about("Who pays.")]
     currency: Annotated[str, about("Amounts in different currencies are never added.")]
     impressions: Annotated[int, about("All that were reported.")]
-    clicks: Annotated[int, about("All that were reported, voided ones included.")]
+    clicks: Annotated[int, about("All that were reported, with repeats and voided ones.")]
     spend: Annotated[str, about("An exact decimal: charges less credits.")]
     predicted_clicks: Annotated[float, about("The sum of `ctr` over the impressions.")]
     voids: Annotated[int, about("How many charges were credited.")]
@@ -87,6 +95,21 @@ class SpendRow(Struct):
         UNSET
     )
     slot: Annotated[str | UnsetType, about("If grouped by it: the slot's id.")] = UNSET
+    month: Annotated[str | UnsetType, about("If grouped by it: like `day`, as 2026-03.")] = UNSET
+    product: Annotated[
+        str | UnsetType | None, about("If grouped by it: the winning ad's product, or null.")
+    ] = UNSET
+    placement: Annotated[
+        str | UnsetType | None, about("If grouped by it: the auction's placement, or null.")
+    ] = UNSET
+    query: Annotated[
+        str | UnsetType | None,
+        about("If grouped by it: the query, in lower case with single spaces, or null."),
+    ] = UNSET
+    repeat_clicks: Annotated[int, about("The clicks that were free because they were repeats.")] = 0
+    orders: Annotated[int, about("Purchases, once for each click that one is credited to.")] = 0
+    sales: Annotated[str, about("An exact decimal: what is credited to these clicks.")] = "0.00"
+    roas: Annotated[float | None, about("`sales` ÷ `spend`, or null if nothing was spent.")] = None
 
 
 class SpendReport(Struct):
@@ -119,6 +142,13 @@ class LedgerEntry(Struct):
     sequence: Annotated[
         int | None, about("Its place among the campaign's charges and voids, from 1.")
     ]
+    product: Annotated[str | None, about("The winning ad's product, if it has one.")] = None
+    placement: Annotated[str | None, about("The auction's placement, if it had one.")] = None
+    query: Annotated[str | None, about("The auction's query, as reports show it.")] = None
+    repeat_of_auction: Annotated[
+        str | None, about("For a repeat click, the auction of the click that was charged.")
+    ] = None
+    repeat_of_slot: Annotated[str | None, about("And the slot of that click.")] = None
 
 
 class LedgerPage(Struct):

@@ -10,7 +10,8 @@ from sqlalchemy import insert, select, text, update
 
 from app.auctions.store import record_of
 from app.auctions.tables import auctions
-from app.billing.tables import ledger
+from app.billing.tables import Entry, ledger
+from app.billing.totals_queue import enqueue_entries
 from app.campaigns.tables import versions
 from app.core import clock
 from app.core.clock import DAY, HOUR, MINUTE
@@ -230,6 +231,7 @@ def add_entry(url, like, seal=True, **changes):
         )
         connection.execute(insert(ledger).values(row))
         sealing.enqueue(connection, [leaves.ledger_row_leaf(row)])
+        enqueue_entries(connection, [Entry(**row)])
     if seal:
         run("log", "seal", database_url=url)
     return f"entry {row['auction_id']} {row['auction_created_at']} top click"

@@ -204,6 +204,7 @@ def test_an_edit_to_the_database_is_named_and_a_rebuilt_log_fails_a_kept_checkpo
 ):
     do, row, check = EDITS[edit]
     do(DatabaseEditor(copy))
+    run("recount", database_url=copy)  # or the running totals would give it away too
     result = audit(database_url=copy)
     assert (row, check) in named(result)
     if row != "ad boot 1":  # whose auctions fail too

@@ -14,7 +14,7 @@ from app.sealed_log import sealing
 from app.statements import closing
 from app.statements.tables import CreditRow, credits, leaf_of
 from app.storage import bulk
-from harness.in_process import at, audit, opened
+from harness.in_process import at, audit, opened, run
 from harness.servers import sql
 from tests.support.histories import archive, copy_of
 from tests.support.needs import DATABASES, open_database
@@ -51,6 +51,7 @@ def books(request, true_books, tmp_path):
 
 def findings(url, folder):
     """What the database gives. Its archive, in small parts, must agree."""
+    run("recount", database_url=url)  # an archive has no running totals to give an edit away
     found = audit(database_url=url).found
     assert audit("--archive", archive(folder / "archive", url)).found == found
     return found

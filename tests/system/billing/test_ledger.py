@@ -19,7 +19,8 @@ def test_the_first_releases_entries_are_reported_whole(tmp_path, database):
     with Server(tmp_path, database) as server:
         (row,) = spend(server, "acme", group_by="day,budget_day,campaign,ad,slot")
         assert list(row.values()) == [
-            *("acme", "USD", 1, 1, "1.12", 0, 0, "0.00", "1970-01-01", None, None, None, "top")
+            *("acme", "USD", 1, 1, "1.12", 0, 0, "0.00", "1970-01-01", None, None, None, "top"),
+            *(0, 0, "0.00", 0),
         ]
         entries = server.get("/v1/ledger").json()["items"]
         assert [(entry["amount"], entry["waived"], entry["sequence"]) for entry in entries] == [

@@ -11,10 +11,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from app.billing import reports as report
-from app.billing.reports import LedgerFilter
 from app.core import clock
 from app.core.errors import InvalidError
+from app.reports import queries
 from harness.servers import Server
 from tests.support.budgets import campaign, open_books
 from tests.support.needs import DATABASES, open_database
@@ -144,6 +143,7 @@ def test_the_csv_keeps_its_columns_unless_it_is_grouped(filled):
         ("reports/spend", "time_zone", "Paris", "IANA"),
         ("reports/spend", "time_zone", "../../etc/passwd", "IANA"),
         ("reports/spend", "campaign", "\0", "An id is"),
+        ("reports/spend", "columns", "spend", "format=csv"),
         ("ledger", "group_by", "day", "Unknown parameter"),
         ("ledger", "limit", "1001", "1000"),
         ("ledger", "cursor", "é", "not a cursor"),
@@ -158,7 +158,9 @@ def test_a_bad_parameter_is_named(api, path, name, value, words):
 
 
 def test_a_report_with_too_many_rows_is_refused(filled, monkeypatch):
-    monkeypatch.setattr(report, "MOST_ROWS", 5)
-    everything = LedgerFilter(clock.Period(), ZoneInfo("UTC"), None, None)
+    assert len(rows(filled, group_by="day")) > 5
+    monkeypatch.setattr(queries, "MOST_ROWS", 5)
     with pytest.raises(InvalidError, match="over 5 rows"):
-        filled.books.database.read(lambda c: report.spend(c, everything, ["day"]))
+        filled.books.database.read(
+            lambda c: queries.add_up(c, clock.Period(), ZoneInfo("UTC"), ["day"])
+        )

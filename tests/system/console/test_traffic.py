@@ -6,6 +6,7 @@ from app.budgets.balances import day_of
 from app.core import clock
 from app.core.settings import Settings
 from app.service import demo
+from harness.in_process import run
 from harness.servers import Server
 from tests.support.catalog import new_campaign
 
@@ -28,7 +29,7 @@ def test_a_copy_of_an_auction_keeps_its_paces_and_budget_caps(tmp_path, sqlite):
             assert not re.search("[▲▼]|new winner", tried.text)
 
 
-def test_pages_say_so_when_they_leave_out_the_earliest_of_many_charges(own_server):
+def test_spend_counts_all_of_many_charges_and_a_chart_says_that_it_draws_the_latest(own_server):
     server, count, now = own_server, 200_500, clock.now()
     noon = f"Etc/GMT{now // clock.HOUR % 24 - 12:+d}"
     name = new_campaign(server, daily_budget=1000, time_zone=noon)["id"]
@@ -46,8 +47,7 @@ def test_pages_say_so_when_they_leave_out_the_earliest_of_many_charges(own_serve
         totals = f"{count}, '{count}000000', '0', 0, 0"
         server.sql(f"INSERT INTO balances VALUES ('{name}', '{period}', {totals})")
 
-    assert re.search("These figures start at.* 200.00 USD", text_of(server, "spend"))
-    whole = text_of(server, "spend?whole=1")
-    assert ("200.50 USD" in whole, "These figures start" in whole) == (True, False)
+    assert run("recount", database_url=server.database_url).returncode == 0
+    assert "200.50 USD" in text_of(server, "spend")
     assert '"200.50"' in server.get("/console/spend.csv").text
     assert re.search("200.50 spent.*one straight line", text_of(server, f"campaigns/{name}"))

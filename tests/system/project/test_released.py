@@ -6,14 +6,15 @@ from collections import Counter
 from decimal import Decimal
 from functools import partial
 
+import msgspec
 import pytest
 
-from app.auctions.store import page
-from app.billing.events import ReceivedEvent
-from app.billing.ledger import record_events
+from app.auctions.store import fetch, page
+from app.billing.tables import Entry
 from app.core import clock
 from app.core.clock import DAY, Period
 from app.core.settings import Settings
+from app.sealed_log.leaves import ledger_row_leaf
 from app.storage.database import Database
 from app.storage.schema import migrate
 from harness.in_process import at, audit, run
@@ -64,6 +65,8 @@ def test_a_released_database_opens_whole(tmp_path, database, release):
         for path, answer in released["answers"].items():
             for row in answer.get("rows", ()):
                 row.setdefault("waived", "0.00")  # which 1.0 did not have
+                roas = 0 if Decimal(row["spend"]) > 0 else None
+                row |= {"repeat_clicks": 0, "orders": 0, "sales": "0.00", "roas": roas}
             assert without_new_nulls(server.get(path).json(), answer) == answer
         kept = ["--checkpoint", RELEASED / "1.1.checkpoint"] if release == "1.1" else []
         done = server.command("audit", "--exact", *kept, **WINDOW)
@@ -93,18 +96,18 @@ def test_what_a_release_billed_is_on_the_first_statements(tmp_path, database, re
 
 def test_a_longer_billing_window_of_the_second_release_raises_no_alarm(database):
     tables = restore("1.1", database)["tables"]
-    shown = {row["auction_id"] for row in tables["ledger"] if row["type"] == "impression"}
-    late = [
-        ReceivedEvent(
-            row["id"], "top", "impression", *[row["created_at"] + 11 * DAY + 1] * 2, 30 * DAY
-        )
-        for row in tables["auctions"]
-        if row["id"] not in shown and not row["resolution"]
-    ]
+    billed = {row["auction_id"] for row in tables["ledger"] if row["type"] == "impression"}
+    row = next(r for r in tables["auctions"] if r["id"] not in billed and not r["resolution"])
     with Database(Settings(database_url=database)) as store:
-        results = store.write(partial(record_events, events=late))
-        assert {"recorded", "charged"} & {result.status for result in results}
-        migrate(store)
+        slots = store.read(partial(fetch, auction_id=row["id"])).slots()
+    slot, won = next((s.id, s.winner) for s in slots if s.winner)
+    key, moment = (row["created_at"], row["id"], slot, "impression"), row["created_at"] + 11 * DAY
+    amount = won.price_micros if won.pricing == "cpm" else 0
+    terms = won.advertiser, won.pricing, row["currency"], amount, round((won.ctr or 0) * 10**9)
+    late = msgspec.to_builtins(Entry(*key, *terms, moment + 1, moment + 1, won.ad))
+    sql(database, f"INSERT INTO ledger ({', '.join(late)}) VALUES (:{', :'.join(late)})", **late)
+    sql(database, "INSERT INTO log_queue (leaves) VALUES (:leaf)", leaf=ledger_row_leaf(late))
+    assert run("migrate", database_url=database).returncode == 0
     result = audit("--checkpoint", RELEASED / "1.1.checkpoint", database_url=database, **WINDOW)
     assert (result.found, [each["days"] for each in result.billing_windows]) == (set(), [7, 12])
 

@@ -1,0 +1,1 @@
+"""Reports of spend and sales. `totals` keeps running totals, and `queries` adds them up."""

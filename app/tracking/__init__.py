@@ -1,0 +1,1 @@
+"""What shoppers do: the events that their browsers report, and their purchases."""

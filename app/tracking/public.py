@@ -1,0 +1,106 @@
+"""Limits for the routes that the public can reach, so that no flood of calls starves auctions."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from functools import lru_cache
+from time import monotonic
+
+from crawleruseragents import is_crawler
+from fastapi import Request, Response
+
+from app.billing.events import ReceivedEvent
+from app.billing.service import BillingService
+from app.core.errors import ClearslotError, OverloadedError
+from app.web.bodies import HEADERS, release_body
+from app.web.worker import Worker
+
+_USELESS_CALL_SECONDS = 0.002  # so a worker answers 500 of them a second
+_LONGEST_WAIT_SECONDS = 5
+_LONGEST_AGENT = 300  # characters; the time to match one grows with the square of its length
+_WRITTEN = frozenset(("charged", "recorded"))
+_ANY_ORIGIN = (b"access-control-allow-origin", b"*")
+_USEFUL = "wrote_something"  # in a request's scope
+
+
+class PublicCalls:
+    """Serves the calls that anyone can make. They are counted apart from all other requests.
+
+    The answers to calls that write nothing take turns. A flooder waits for each answer, or needs a
+    new connection, so that slows it down, and delays no call that is of use.
+    """
+
+    def __init__(self, worker: Worker) -> None:
+        self._billing = worker.component(BillingService)
+        self._free_places = worker.settings.max_public_in_flight
+        self._next_turn = 0.0
+        dropped = worker.metrics.counter("dropped_events", "Events from browsers.", "cause")
+        self._bad_tokens, self._robots = map(dropped.labels, ("bad_token", "robot"))
+
+    async def serve(
+        self,
+        request: Request,
+        handler: Callable[[Request], Awaitable[Response]],
+        refuse: Callable[[ClearslotError], Response],
+    ) -> Response:
+        """Calls a handler within the limits. A page of any origin may read the answer."""
+        self._free_places -= 1
+        try:
+            if self._free_places < 0:
+                raise OverloadedError
+            response = await handler(request)
+        except ClearslotError as error:
+            request.scope["refusal"], response = error.reason, refuse(error)
+        finally:
+            self._free_places += 1
+        if _USEFUL not in request.scope:
+            release_body(request)
+            await self._wait_for_turn()
+        response.raw_headers.append(_ANY_ORIGIN)
+        return response
+
+    async def bill(self, request: Request, events: Sequence[ReceivedEvent | None]) -> None:
+        """Bills a browser's events, unless it is a robot's. None stands for a bad token."""
+        good = list(filter(None, events))
+        if len(good) < len(events):
+            self._bad_tokens.inc(len(events) - len(good))
+        if good and not self.drops_as_robot(request, len(good)):
+            results = await self._billing.bill(good)
+            if not _WRITTEN.isdisjoint([result.status for result in results]):
+                mark_useful(request)
+
+    def drops_as_robot(self, request: Request, count: int) -> bool:
+        """True if the call is a robot's, in which case it counts so many events as dropped."""
+        agent = request.scope[HEADERS].get(b"user-agent", b"")
+        if found := is_robot(agent[:_LONGEST_AGENT]):
+            self._robots.inc(count)
+        return found
+
+    async def _wait_for_turn(self) -> None:
+        now = monotonic()
+        turn = min(max(now, self._next_turn), now + _LONGEST_WAIT_SECONDS)
+        self._next_turn = turn + _USELESS_CALL_SECONDS
+        await asyncio.sleep(turn - now)
+
+
+def mark_useful(request: Request) -> None:
+    """Lets a call be answered at once."""
+    request.scope[_USEFUL] = True
+
+
+@lru_cache(maxsize=4096)
+def is_robot(agent: bytes) -> bool:
+    return bool(is_crawler(agent.decode("latin-1")))
+
+
+async def allow_any_origin(request: Request) -> Response:
+    """Answers a browser that asks whether another site's page may post to a route."""
+    headers = {
+        # A beacon is always sent with credentials, and then `*` is refused. No cookie is read here.
+        "Access-Control-Allow-Origin": request.headers.get("origin", "*"),
+        "Access-Control-Allow-Credentials": "true",
+        "Access-Control-Allow-Methods": "POST",
+        "Access-Control-Allow-Headers": "authorization, content-type, x-ua",
+        "Access-Control-Max-Age": "86400",
+        "Vary": "Origin",
+    }
+    return Response(status_code=204, headers=headers)
