@@ -1,137 +1,135 @@
-"""A toy ad server: it asks Clearslot who gets each slot, and reports impressions and clicks.
+"""A small shop with sponsored results. Its products, advertisers and bids are synthetic.
 
-With Clearslot running, store the synthetic ads and their budgets with
-`clearslot import examples/ads.csv`. Then start this, and open http://127.0.0.1:8080.
-CLEARSLOT_URL and CLEARSLOT_KEY say where the service is and which key to use.
-
-No visitor waits long for Clearslot. If it is slow or away, pages come without ads, and events wait
-in an outbox until it is back.
+With Clearslot running, start this and open http://127.0.0.1:8080. The first start stores a
+placement and the ads in shop_ads.csv. CLEARSLOT_URL says where the service is, and CLEARSLOT_KEY
+is a key with the roles `serve` and `manage`, if the service has keys.
 """
 
 import argparse
-import asyncio
 import logging
 import os
-from collections import deque
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
-from datetime import UTC, datetime
+import secrets
+from collections.abc import Awaitable, Callable
 from html import escape
-from itertools import islice
-from typing import Annotated, Literal
-from urllib.parse import urlencode
+from pathlib import Path
 
 import uvicorn
-from fastapi import FastAPI, Query
+from fastapi import FastAPI, HTTPException, Request, Response
 from fastapi.responses import HTMLResponse
 
-from clearslot import AsyncClient, Auction, Candidates, ClientError, Event, Slot
+from clearslot import Auction, Client, ClientError, Placement, Purchase, PurchaseItem, Slot
 
-PAGE_SECONDS = 0.5  # the longest that a visitor waits for Clearslot
-MOST_WAITING = 100_000
-MOST_AT_ONCE = 1000
-
-# Both floors, since `floor_cpc` alone would let a `cpm` ad win for nothing.
-SLOTS = [
-    Slot("top", floor_cpc=0.2, floor_cpm=2),
-    Slot("side", floor_cpc=0.2, floor_cpm=2, position_factor=0.5),
-]
-# A real ad server finds the ads that fit the query, and predicts a click rate for each.
-TITLES = {
-    "acme-trail-shoes": "Acme trail shoes",
-    "acme-sandals": "Acme sandals",
-    "bolt-head-torch": "Bolt head torches",
-    "cora-rain-jacket": "Cora rain jackets",
+PRODUCTS = {  # a name and a price
+    "boot-1": ("Acme trail boots", "89.00"),
+    "boot-2": ("Bolt winter boots", "120.00"),
+    "boot-3": ("Cora rain boots", "49.90"),
+    "boot-4": ("Plain work boots", "60.00"),
+    "sock-1": ("Acme wool socks for boots", "12.50"),
+    "tent-1": ("Bolt dome tent", "199.00"),
 }
-CANDIDATES = Candidates(ads=list(TITLES), ctr=[0.05, 0.03, 0.04, None])
+STYLE = """body { font: 18px system-ui; max-width: 40em; margin: 2em auto; padding: 0 1em }
+.result { display: block; margin: 1em 0; padding: 3em 1em; border: 1px solid #999; color: inherit }
+.result small { display: block; color: #555 }"""
 
-log = logging.getLogger("ad_server")
-clearslot = AsyncClient(
-    os.environ.get("CLEARSLOT_URL", "http://127.0.0.1:8000"),
-    key=os.environ.get("CLEARSLOT_KEY"),
-    deadline=5,
-)
-outbox: deque[Event] = deque()  # a real ad server keeps this on disk, to outlive a crash
+log = logging.getLogger("shop")
 
+# Advertising ------------------------------------------------------------------------------------
 
-def event_now(auction: str, slot: str, kind: Literal["impression", "click"]) -> Event:
-    """Dated here, so that it is billed at its own time however late it is reported."""
-    return Event(auction, slot, kind, datetime.now(UTC).isoformat())
+CLEARSLOT_URL = os.environ.get("CLEARSLOT_URL", "http://127.0.0.1:8000")
+TRACKING = f'<script src="{CLEARSLOT_URL}/track.js" async></script>'
+clearslot = Client(CLEARSLOT_URL, key=os.environ.get("CLEARSLOT_KEY"), deadline=5)
 
 
-def report_later(event: Event) -> None:
-    if len(outbox) < MOST_WAITING:
-        outbox.append(event)
-    else:
-        log.error("The outbox is full. Not billed: %s", event)
-
-
-async def empty_outbox() -> None:
-    """An event leaves only once it is answered. Sending one twice never charges twice."""
-    while events := list(islice(outbox, MOST_AT_ONCE)):
-        try:
-            await clearslot.report(events)
-        except ClientError as error:
-            log.warning("%d events wait to be reported. %s", len(outbox), error)
-            return
-        for _ in events:
-            outbox.popleft()
-
-
-async def keep_reporting() -> None:
-    while True:
-        await asyncio.sleep(1)
-        await empty_outbox()
-
-
-@asynccontextmanager
-async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-    async with clearslot:
-        reporter = asyncio.create_task(keep_reporting())
-        yield
-        reporter.cancel()
-        with suppress(asyncio.CancelledError):
-            await reporter
-        await empty_outbox()
-
-
-site = FastAPI(openapi_url=None, lifespan=lifespan)
-# A made-up link must not put an event in the outbox that has the whole batch refused.
-Id = Annotated[str, Query(pattern="^[A-Za-z0-9._:-]{1,128}$")]
-
-
-@site.get("/", response_class=HTMLResponse)
-async def search(q: str = "hiking") -> str:
-    heading = f"<h1>Results for {escape(q)}</h1>"
-    auction = Auction(SLOTS, candidates=CANDIDATES, labels={"query": q[:200]})
+def sponsored(query: str, user: str) -> list[tuple[str, str]]:
+    """The product and the token of each ad to show. No shopper waits over half a second."""
+    search = Auction(placement="shop", query=query, user=user, only_with_product=True)
     try:
-        answer = await clearslot.within(PAGE_SECONDS).clear(auction)
+        slots = clearslot.within(0.5).clear(search).slots
     except ClientError as error:
         log.warning("A page went without ads. %s", error)
-        return heading
-    ads = []
-    for slot in answer.slots:
-        if slot.winner:
-            # A real ad server signs this link, so that no one can make up clicks.
-            link = "/click?" + urlencode({"auction": answer.id, "slot": slot.id})
-            title = TITLES[slot.winner.ad or ""]
-            ads.append(f'<p><a href="{escape(link)}">{escape(title)}</a></p>')
-            report_later(event_now(answer.id, slot.id, "impression"))
-    return heading + "".join(ads)
+        return []
+    return [(won.product or "", won.token or "") for slot in slots if (won := slot.winner)]
 
 
-@site.get("/click", response_class=HTMLResponse)
-async def click(auction: Id, slot: Id) -> str:
-    event = event_now(auction, slot, "click")
+def report_order(order: str, user: str, product: str, price: str) -> None:
     try:
-        (result,) = await clearslot.within(PAGE_SECONDS).report([event])
-    except ClientError:
-        report_later(event)
-        return "<p>The click will be reported later.</p>"
-    return f"<p>The click was {result.status}: {result.amount or 'no charge'}.</p>"
+        clearslot.report_purchases([Purchase(order, user, [PurchaseItem(product, price)])])
+    except ClientError as error:  # a real shop would send it again later, which is safe
+        log.warning("Order %s was not reported. %s", order, error)
+
+
+# The shop ---------------------------------------------------------------------------------------
+
+shop = FastAPI(openapi_url=None, default_response_class=HTMLResponse)
+
+
+@shop.middleware("http")
+async def know_shopper(request: Request, answer: Callable[..., Awaitable[Response]]) -> Response:
+    user = request.state.user = request.cookies.get("shopper", "")[:64] or secrets.token_hex(16)
+    response = await answer(request)
+    response.set_cookie("shopper", user, max_age=365 * 86400, httponly=True)
+    return response
+
+
+def page(body: str, query: str = "") -> str:
+    return f"""<!doctype html><html lang="en"><title>Outdoor shop</title>
+<meta name="viewport" content="width=device-width"><style>{STYLE}</style>{TRACKING}
+<h1>Outdoor shop</h1><form action="/"><input name="q" aria-label="Search" value="{escape(query)}"
+placeholder="boots"> <button>Search</button></form>{body}"""
+
+
+def result(product: str, token: str | None = None) -> str:
+    name, price = PRODUCTS[product]
+    tracked, mark = (
+        (f' data-clearslot="{token}"', "<small>Sponsored</small>") if token else ("", "")
+    )
+    return f'<a class="result" href="/products/{product}"{tracked}>{mark}{name}, ${price}</a>'
+
+
+@shop.get("/")
+def search(request: Request, q: str = "") -> str:
+    words = q.lower().split()
+    found = [key for key, (name, _) in PRODUCTS.items() if all(w in name.lower() for w in words)]
+    won = sponsored(q, request.state.user) if words else []
+    ads = [result(product, token) for product, token in won if product in PRODUCTS]
+    return page("".join([*ads[:1], *map(result, found), *ads[1:]]) or "<p>Nothing found.</p>", q)
+
+
+def look_up(product: str) -> tuple[str, str]:
+    if product not in PRODUCTS:
+        raise HTTPException(404, "There is no such product.")
+    return PRODUCTS[product]
+
+
+@shop.get("/products/{product}")
+def show(product: str) -> str:
+    name, price = look_up(product)
+    action = f"/products/{product}/orders/{secrets.token_hex(8)}"  # so a reload buys no second
+    buy = f'<form method="post" action="{action}"><button>Buy</button></form>'
+    return page(f"<h2>{name}</h2><p>${price}</p>{buy}")
+
+
+@shop.post("/products/{product}/orders/{order}")
+def buy(request: Request, product: str, order: str) -> str:
+    name, price = look_up(product)
+    report_order(order, request.state.user, product, price)
+    return page(f"<h2>Thank you</h2><p>You have bought: {name}.</p>")
+
+
+def set_up() -> None:
+    """Stores the placement and the ads, unless an earlier start has."""
+    slots = [Slot("top", floor_cpc=0.2), Slot("bottom", floor_cpc=0.2, position_factor=0.5)]
+    try:
+        clearslot.put_placement("shop", Placement(slots=slots), if_version=0)
+        clearslot.import_ads(Path(__file__).with_name("shop_ads.csv").read_bytes())
+    except ClientError as error:
+        if error.status != 412:
+            raise SystemExit(f"Cannot set up the ads at {CLEARSLOT_URL}. {error}") from None
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--port", type=int, default=8080)
-    uvicorn.run(site, host="127.0.0.1", port=parser.parse_args().port)
+    port = parser.parse_args().port
+    set_up()
+    uvicorn.run(shop, host="127.0.0.1", port=port)

@@ -59,12 +59,15 @@ class Authorizer:
             refuse_other_sites(request)
             self._require_this_machine(request)
             return
-        scheme, _, secret = (
-            request.scope[HEADERS].get(b"authorization", b"").decode("latin-1").partition(" ")
-        )
-        if scheme.lower() != "bearer":
-            raise UnauthorizedError("Send an API key, as `Authorization: Bearer KEY`.")
-        admit_key(request, keys.get(hash_of(secret.strip())), roles)
+        admit_key(request, _bearer_key(request, keys), roles)
+
+    async def admit_server_or_page(self, request: Request) -> bool:
+        """Lets in `serve` and `track`. Returns True for a web page, which is trusted less."""
+        if not (keys := await self.keys()):
+            self._require_this_machine(request)
+            return _is_from_other_site(request)
+        key = admit_key(request, _bearer_key(request, keys), [Role.SERVE, Role.TRACK])
+        return Role.SERVE not in key.roles
 
     async def admit_anyone(self, request: Request) -> None:
         """Lets in a page of any site. Until there is a first key, it must be on this machine."""
@@ -83,6 +86,14 @@ class Authorizer:
             )
 
 
+def _bearer_key(request: Request, keys: Mapping[str, Key]) -> Key | None:
+    header = request.scope[HEADERS].get(b"authorization", b"").decode("latin-1")
+    scheme, _, secret = header.partition(" ")
+    if scheme.lower() != "bearer":
+        raise UnauthorizedError("Send an API key, as `Authorization: Bearer KEY`.")
+    return keys.get(hash_of(secret.strip()))
+
+
 def admit_key(request: Request, key: Key | None, roles: Collection[Role]) -> Key:
     if key is None or key.revoked_at is not None:
         raise UnauthorizedError("This API key is unknown or revoked.")
@@ -94,15 +105,17 @@ def admit_key(request: Request, key: Key | None, roles: Collection[Role]) -> Key
 
 def refuse_other_sites(request: Request) -> None:
     """Refuses what another site's page makes a browser send, other than following a link."""
+    if _is_from_other_site(request):
+        raise ForbiddenError("Pages of other sites may not call this service.")
+
+
+def _is_from_other_site(request: Request) -> bool:
     headers = request.headers
     if site := headers.get("sec-fetch-site"):
         follows_link = request.method == "GET" and headers.get("sec-fetch-dest") == "document"
-        foreign = site not in ("same-origin", "none") and not follows_link
-    else:
-        origin = headers.get("origin")
-        foreign = origin is not None and origin.partition("://")[2] != headers.get("host")
-    if foreign:
-        raise ForbiddenError("Pages of other sites may not call this service.")
+        return site not in ("same-origin", "none") and not follows_link
+    origin = headers.get("origin")
+    return origin is not None and origin.partition("://")[2] != headers.get("host")
 
 
 @lru_cache(maxsize=256)
@@ -146,4 +159,5 @@ MANAGE = Depends(_AnyRole(Role.MANAGE))
 MANAGE_OR_AUDIT = Depends(_AnyRole(Role.MANAGE, Role.AUDIT))
 FINANCE = Depends(_AnyRole(Role.FINANCE))
 FINANCE_OR_AUDIT = Depends(_AnyRole(Role.FINANCE, Role.AUDIT))
-ANY_ROLE = Depends(_AnyRole(*Role))
+SERVE_OR_TRACK = Depends(_AnyRole(Role.SERVE, Role.TRACK))
+ANY_BUT_TRACK = Depends(_AnyRole(*(role for role in Role if role != Role.TRACK)))

@@ -21,7 +21,7 @@ from app.auctions.eligibility import (
     resolution_of,
 )
 from app.auctions.record import NO_CAP, Record, Resolution, damaged
-from app.auctions.request import AuctionRequest, stored_request
+from app.auctions.request import AuctionRequest, quality_by_product, stored_request
 from app.campaigns.models import read_ad
 from app.core.errors import InvalidError
 from app.listings.tokens import Tokenizer
@@ -35,6 +35,7 @@ from engine.ads import (
     TERM_PACE,
     TERM_QUALITY,
     TERM_RATE,
+    Array,
     BySlot,
     PackedBids,
     is_tiny,
@@ -149,6 +150,13 @@ def all_bids(request: AuctionRequest, eligible: EligibleAds, gathered: GatheredA
     return joined
 
 
+def set_product_quality(request: AuctionRequest, ads: AdColumns, rows: Array, terms: Array) -> None:
+    """Gives each found ad among the candidates the quality that the request has for its product."""
+    quality, named = quality_by_product(request.auction), len(request.candidates)
+    products = [ads.details[row].product for row in rows[named:].tolist()]
+    terms[TERM_QUALITY, named:] = [quality.get(product, 1.0) for product in products]
+
+
 class _RecordedAds(threading.local):
     """A table of the ads in stored auctions, by content. An audit meets each again and again."""
 
@@ -212,6 +220,8 @@ def stored_participants(record: Record) -> Participants:
         found_ids == named
         and columns.rows["version"][picks := integer_array(rows)].tolist() == versions
     ):
+        if request.auction.product_quality:
+            set_product_quality(request, columns, picks, terms)
         eligible = eligible_as_recorded(columns, picks, terms, resolution, left_out)
         if (gathered := gather(eligible)).contents_hash == resolution.contents_hash:
             bids = all_bids(request, eligible, gathered)

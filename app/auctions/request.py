@@ -70,7 +70,7 @@ class AuctionRequest(NamedTuple):
         """The query as reports show it: in lower case, with single spaces."""
         if self.auction.query is None:
             return None
-        text = CONTROL.sub(" ", str(self.auction.query)[:LONGEST_QUERY])
+        text = CONTROL.sub(" ", str(self.auction.query))
         return " ".join(text.lower().split()) or None
 
     @property
@@ -215,6 +215,10 @@ class _OnlyId(Struct):
     id: str | int | None = None
 
 
+def quality_by_product(auction: Auction) -> dict[str | None, float]:
+    return dict(zip(map(str, auction.products or ()), auction.product_quality or (), strict=False))
+
+
 def stored_request(record: Record) -> AuctionRequest:
     try:
         return read_request(record.request, None, Lookups(recorded_placement(record)))
@@ -229,6 +233,17 @@ def stored_labels(body: bytes) -> dict[str, str]:
     except (msgspec.DecodeError, UnicodeError, RecursionError):
         return {}
     return {key: str(text) for key, text in labels.items()}
+
+
+def had_tokens(record: Record) -> bool:
+    """Whether a stored auction was answered with tokens. Its request must be readable."""
+    sent = msgspec.json.decode(record.request, type=_OnlyTokens)
+    return bool(sent.tokens or sent.placement is not None)
+
+
+class _OnlyTokens(Struct):
+    tokens: bool | None = None
+    placement: str | int | None = None
 
 
 class _OnlyLabels(Struct):
@@ -343,6 +358,9 @@ def _meaning(auction: Auction, default_currency: str) -> dict[str, Any]:
         "candidates": dict(zip(ids, terms, strict=True)),
         "currency": currency if auction.placement is None else None,
         "seed": auction.seed,
+        "category_groups": {frozenset(map(str, group)) for group in auction.category_groups or ()},
+        "product_quality": quality_by_product(auction),
+        "only_with_product": bool(auction.only_with_product),
         "tokens": bool(auction.tokens or auction.placement is not None),
         "labels": {key: str(text) for key, text in (auction.labels or {}).items()},
         **{n: str(getattr(auction, n) or "") for n in ("placement", "query", "count", "user")},

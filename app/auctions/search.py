@@ -4,20 +4,23 @@ The found ads follow the named candidates, and go the same way from there. If th
 auction keeps only the best of them, which changes no winner and no price.
 """
 
+from functools import partial, reduce
+
 import numpy as np
 from msgspec.structs import replace
 
 from app.auctions.ad_table import AdTable
 from app.auctions.eligibility import CandidateRows, EligibleAds, ExclusionReason, gather
-from app.auctions.participants import all_bids
+from app.auctions.participants import all_bids, set_product_quality
 from app.auctions.record import PlacementUsed
-from app.auctions.request import LONGEST_QUERY, AuctionRequest
+from app.auctions.request import AuctionRequest
 from app.campaigns.models import PlacementContent
 from app.listings.click_rates import ClickRates
 from app.listings.index import Search
 from app.listings.tokens import Tokenizer, id_token
 from clearslot.wire.auctions import Auction
-from engine.ads import MISSING, TERM_RATE, Array, WorkLimit, best_rows
+from clearslot.wire.fields import Name
+from engine.ads import MISSING, TERM_QUALITY, TERM_RATE, Array, WorkLimit, best_rows
 
 MOST_KEPT = 200  # found ads in a record, unless more could win or set a price
 
@@ -43,18 +46,36 @@ def find_candidates(
     ads = table.columns.rows
     search = search_of(request.auction, table.tokenizer)
     found, ruled_out = table.index.find(search, ads["listing"][named])
+    if groups := request.auction.category_groups:
+        found = _found_with_each(groups, search, table, ads["listing"][named])
     rows = np.concatenate((named, found)) if len(named) else found
     learned = click_rates.rates(placement, ads, rows, now)
     terms = request.terms_with(len(found))
     np.copyto(terms[TERM_RATE], learned, where=terms[TERM_RATE] == MISSING)
+    if request.auction.product_quality:
+        set_product_quality(request, table.columns, rows, terms)
 
     untargeted = np.zeros(len(rows), np.bool_)
     if len(placement.pricing) == 1:
         untargeted = ads["is_cpc"][rows] != ("cpc" in placement.pricing)
     untargeted[: len(named)] |= ruled_out
+    if request.auction.only_with_product:
+        details = table.columns.details
+        untargeted |= np.array([not details[row].product for row in rows.tolist()], np.bool_)
     return CandidateRows(
         table.columns, rows, terms, untargeted * ExclusionReason.NOT_TARGETED.value
     )
+
+
+def _found_with_each(
+    groups: list[list[Name]], search: Search, table: AdTable, named: Array
+) -> Array:
+    """The ads that a search finds whichever group of categories is added to it."""
+    finds = []
+    for group in groups:
+        ids = search.ids + b"".join([id_token("category", name) for name in group])
+        finds.append(table.index.find(search._replace(ids=ids), named)[0].copy())
+    return reduce(partial(np.intersect1d, assume_unique=True), finds)
 
 
 def drop_excluded_and_repeated(eligible: EligibleAds, named: int, table: AdTable) -> EligibleAds:
@@ -66,7 +87,8 @@ def drop_excluded_and_repeated(eligible: EligibleAds, named: int, table: AdTable
     places = eligible.taking_part(named)
     if len(places) > MOST_KEPT:
         ads, rows = eligible.ads.rows, eligible.rows[places]
-        keys = np.column_stack((ads["bid_hash"][rows], *eligible.rates_paces_and_caps(places)))
+        bids = ads["bid_hash"][rows], eligible.terms[TERM_QUALITY, places].view(np.int64)
+        keys = np.column_stack((*bids, *eligible.rates_paces_and_caps(places)))
         places = places[~table.index.repeated_bids(ads["listing"][rows], keys)]
     return eligible.only(named, places)
 

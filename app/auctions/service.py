@@ -23,6 +23,7 @@ from app.auctions.eligibility import EligibleAds
 from app.auctions.record import Record
 from app.auctions.request import (
     AuctionRequest,
+    had_tokens,
     id_in,
     read_request,
     recorded_placement,
@@ -239,7 +240,7 @@ class AuctionService:
             require_same(job.body, job.earlier, self._settings.currency)
             self._metrics.repeats.inc()
             answer = job.earlier.answer()
-            if job.gets_tokens:
+            if had_tokens(job.earlier):
                 self._add_tokens(answer, clock.from_stored_text(answer.created_at) or 0)
             return 200, answer
         assert job.cleared is not None

@@ -19,7 +19,8 @@ from clearslot.wire.problems import MOST_FAULTS, Fault
 from engine.ads import BidCheck, BrokenRule, Rule
 
 _MOST_LABELS = 32
-_SEARCH_FIELDS = "query", "products", "categories", "without_products", "count"
+_SEARCH_FIELDS: tuple[str, ...] = "query", "products", "categories", "without_products", "count"
+_SEARCH_FIELDS += "category_groups", "product_quality", "only_with_product"
 
 
 def enforce_search(auction: Auction) -> None:
@@ -29,6 +30,11 @@ def enforce_search(auction: Auction) -> None:
     for field in _SEARCH_FIELDS if auction.placement is None else ():
         if getattr(auction, field) is not None:
             raise InvalidError.at(f"/{field}", "This needs a placement, in place of slots.")
+    if auction.category_groups and auction.categories:
+        raise InvalidError.at("/category_groups", "Send either this or categories.")
+    quality = auction.product_quality
+    if quality is not None and len(quality) != len(auction.products or ()):
+        raise InvalidError.at("/product_quality", "Give one item for each of the products.")
 
 
 def enforce_counts(auction: Auction, limits: Settings) -> None:

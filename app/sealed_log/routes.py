@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import PlainTextResponse
 from sqlalchemy import Connection, text
 
-from app.access.authorization import ANY_ROLE, SERVE_OR_AUDIT
+from app.access.authorization import ANY_BUT_TRACK, SERVE_OR_AUDIT
 from app.core.errors import DamagedRecordError, InvalidError, NotFoundError, NotSealedError
 from app.core.text import is_id
 from app.sealed_log import tree
@@ -40,7 +40,7 @@ def checkpoint_signer(worker: Worker) -> CheckpointSigner:
 @router.get(
     "/log/checkpoint",
     summary="Get the log's latest checkpoint",
-    dependencies=[ANY_ROLE, KNOWN_QUERY],
+    dependencies=[ANY_BUT_TRACK, KNOWN_QUERY],
     response_class=PlainTextResponse,
     **documented({200: ("text/plain", "The origin, size and root, signed if there is a key.")}),
 )
@@ -84,7 +84,7 @@ async def prove_auction(
 @router.get(
     "/log/consistency",
     summary="Prove that the log only grew",
-    dependencies=[ANY_ROLE, KNOWN_QUERY],
+    dependencies=[ANY_BUT_TRACK, KNOWN_QUERY],
     **documented({200: (ConsistencyProof, "The proof.")}),
 )
 async def prove_consistency(

@@ -10,6 +10,7 @@ from app.reports.routes import feature as reports
 from app.sealed_log.routes import feature as log
 from app.service.health import feature as health
 from app.statements.routes import feature as statements
+from app.topsort.routes import feature as topsort
 from app.tracking.routes import feature as tracking
 
 FEATURES = (
@@ -22,6 +23,7 @@ FEATURES = (
     audit,
     log,
     forecasts,
+    topsort,
     health,
     console,
 )

@@ -209,6 +209,15 @@ class Auction(Struct, forbid_unknown_fields=True, omit_defaults=True):
     tokens: Annotated[
         bool | None, about("Give each winner a `token`. With a `placement`, each always has one.")
     ] = None
+    category_groups: Annotated[
+        Annotated[list[Categories], Meta(max_length=50)] | None,
+        about("In place of `categories`: lists of them. An ad must be in at least one of each."),
+    ] = None
+    product_quality: Annotated[
+        list[Quality] | None,
+        about("For each of `products`, the `quality` of the ads for it that are found. Default 1."),
+    ] = None
+    only_with_product: Annotated[bool | None, about("Show only ads that have a `product`.")] = None
 
 
 class Winner(Struct, omit_defaults=True, gc=False):

@@ -13,10 +13,11 @@ from tests.support.auctions import auction, cpm, example
 from tests.support.histories import happen
 
 ANYONE, SERVE, MANAGE, AUDIT = None, {"serve"}, {"manage"}, {"audit"}
-FINANCE = {"finance"}
+FINANCE, TRACK = {"finance"}, {"track"}
 CAMPAIGN, AD = {"advertiser": "acme"}, {"campaign": "stored", "pricing": "cpc", "value": 1}
 UNTIL = clock.to_text(clock.now() - clock.HOUR)
 QUERIES = {"consistency": {"from": 1, "to": 1}, "diagnosis": {"placement": "stored"}}
+LISTINGS = {"type": "listings", "slots": 1, "placementId": "stored"}
 ROUTES = {
     ("POST", "/v1/auctions"): (SERVE, example()),
     ("POST", "/v1/auctions/batch"): (SERVE, {"auctions": []}),
@@ -58,6 +59,8 @@ ROUTES = {
     ("GET", "/v1/auctions/{id}/proof"): (SERVE | AUDIT, None),
     ("GET", "/v1/log/checkpoint"): (SERVE | MANAGE | AUDIT | FINANCE, None),
     ("GET", "/v1/log/consistency"): (SERVE | MANAGE | AUDIT | FINANCE, None),
+    ("POST", "/topsort/v2/events"): (SERVE | TRACK, {}),
+    ("POST", "/topsort/v2/auctions"): (SERVE, {"auctions": [LISTINGS]}),
     ("GET", "/console/auctions"): (AUDIT, None),
     ("GET", "/console/auctions/{id}"): (AUDIT, None),
     ("GET", "/console/auctions/{id}/try"): (AUDIT, None),
@@ -79,7 +82,8 @@ def test_every_route_with_no_key_a_wrong_key_and_each_role(own_server):
     paths = server.get("/openapi.json").json()["paths"]
     assert {(method.upper(), path) for path in paths for method in paths[path]} <= ROUTES.keys()
     keys = {
-        server.new_key(*roles): roles for roles in (SERVE, MANAGE, AUDIT, FINANCE, SERVE | AUDIT)
+        server.new_key(*roles): roles
+        for roles in (SERVE, MANAGE, AUDIT, FINANCE, TRACK, SERVE | AUDIT)
     }
     wrong = next(iter(keys))[:-1] + "x"
     for (method, path), (needed, body) in ROUTES.items():
@@ -94,7 +98,8 @@ def test_every_route_with_no_key_a_wrong_key_and_each_role(own_server):
             if needed is ANYONE or needed & keys.get(key, set()):
                 assert response.is_success, (path, key)
             else:
-                assert response.status_code == (403 if key in keys else 401), (path, key)
+                lacks_role = key in keys and not path.startswith("/topsort")
+                assert response.status_code == (403 if lacks_role else 401), (path, key)
                 assert "acme" not in response.text
 
 

@@ -8,13 +8,13 @@ import sys
 import time
 from contextlib import contextmanager
 
-import httpx
 import pytest
 
 from clearslot import AsyncClient, Client, ClientError
-from harness.servers import ROOT, Server, environment, free_port, wait_until
+from harness.servers import ROOT, Server, environment, wait_until
 from tests.support.auctions import auction, cpm, unique
 from tests.support.clients import Stub, http_answer
+from tests.support.examples import example_shop
 
 DEADLINE = 0.3
 PATIENT = {"timeout": 3600, "deadline": DEADLINE}  # only the deadline can end these calls
@@ -101,45 +101,19 @@ def test_the_async_client_is_whole_after_many_calls_were_given_up():
         asyncio.run(outage(stub))
 
 
-@contextmanager
-def example_site(service, log):
-    port = free_port()
-    command = [sys.executable, ROOT / "examples/ad_server.py", "--port", str(port)]
-    transport = httpx.HTTPTransport(retries=8)  # while it starts
-    with (
-        log.open("wb") as errors,
-        subprocess.Popen(command, env=environment(url=service.url), stderr=errors) as site,
-        httpx.Client(
-            base_url=f"http://127.0.0.1:{port}", transport=transport, timeout=60
-        ) as browser,
-    ):
-        try:
-            yield browser
-        finally:
-            site.terminate()
-
-
-def test_the_example_ad_server_shows_its_page_in_time_and_bills_later(tmp_path, sqlite):
-    def acme_link():
-        found = wait_until(lambda: re.search(r'href="([^"]*)">Acme', browser.get("/").text))
-        return found[1].replace("&amp;", "&")
-
-    def billed():
-        (row,) = server.get("/v1/reports/spend?advertiser=acme").json()["rows"] or [{}]
-        return row.get("impressions"), row.get("clicks"), round(float(row.get("spend", 0)), 2)
-
-    log = tmp_path / "site.log"
-    with Server(tmp_path, sqlite) as server, example_site(server, log) as browser:
-        assert server.command("import", ROOT / "examples/ads.csv").returncode == 0
-        first, second = acme_link(), acme_link()
-        assert re.search("charged: 0.96|later", browser.get(first).text)  # later, if it is busy
+def test_the_example_shop_shows_its_page_in_time_without_ads(tmp_path, sqlite):
+    log = tmp_path / "shop.log"
+    with Server(tmp_path, sqlite) as server, example_shop(server, log) as shop:
+        wait_until(lambda: "Sponsored" in shop.get("/?q=boots").text)
         with paused(server):
-            assert browser.get("/").text == "<h1>Results for hiking</h1>"
-            # uvloop's timers can go off just before the deadline, which is then not named.
-            assert re.search("without ads.* (deadline of 0.5 s|TimeoutError)", log.read_text())
-            assert "later" in browser.get(second).text
-            assert browser.get("/click?auction=%00&slot=top").status_code == 422
-            server.kill()  # so that it never reads the click that waits in its socket
-        with Server(tmp_path, sqlite, port=server.port):
-            wait_until(lambda: billed() == (2, 2, 1.92))
-            assert server.get("/v1/campaigns/acme-autumn").json()["spent_total"].startswith("1.92")
+            page = shop.get("/?q=boots").text
+        assert ("Plain work boots" in page, "Sponsored" in page) == (True, False)
+        assert re.search("without ads.* (deadline of 0.5 s|Timeout)", log.read_text())
+
+
+def test_the_example_with_its_own_candidates_bills_its_winners(tmp_path, sqlite):
+    with Server(tmp_path, sqlite) as server:
+        assert server.command("import", ROOT / "examples/ads.csv").returncode == 0
+        command = [sys.executable, ROOT / "examples/own_candidates.py"]
+        printed = subprocess.check_output(command, env=environment(url=server.url), text=True)
+    assert "acme-trail-shoes was charged 0.96" in printed

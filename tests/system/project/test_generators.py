@@ -1,35 +1,14 @@
 """Clients generated from /openapi.json, on default settings, clear an auction and check types."""
 
-import hashlib
 import os
 import shutil
-import subprocess
 import sys
 
 from harness.servers import ROOT
-from tests.support.needs import require
+from tests.support.installs import installed, node_modules, run
 
 SOURCES = ROOT / "tests/generators"
 OUTCOME = "acme 900000\n"  # cora's 45 a thousand, at acme's 50 clicks a thousand
-
-
-def run(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=900, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
-def installed(pins, *commands):
-    """A folder under build/ where the commands have run beside the pins, kept for the next run."""
-    key = hashlib.sha256(pins.read_bytes() + sys.version.encode() + bytes(ROOT)).hexdigest()[:12]
-    folder = ROOT / "build/generators" / key
-    if not (folder / "ready").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        shutil.copy(pins, folder)
-        for command in commands:
-            run(*command, cwd=folder)
-        (folder / "ready").touch()
-    return folder
 
 
 def test_a_generated_python_client_has_every_route_and_clears_an_auction(api, tmp_path):
@@ -50,9 +29,7 @@ def test_a_generated_python_client_has_every_route_and_clears_an_auction(api, tm
 
 
 def test_a_generated_typescript_client_passes_strict_checks_and_clears_an_auction(api, tmp_path):
-    require(shutil.which("node") and shutil.which("npm"), "no Node.js and npm on PATH")
-    install = ("npm", "install", "--no-package-lock", "--ignore-scripts", "--no-audit", "--no-fund")
-    modules = installed(SOURCES / "package.json", install) / "node_modules"
+    modules = node_modules(SOURCES / "package.json")
     (tmp_path / "node_modules").symlink_to(modules)
     for name in ("package.json", "clear.ts"):
         shutil.copy(SOURCES / name, tmp_path)

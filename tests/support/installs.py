@@ -1,0 +1,34 @@
+"""Installing other people's tools for a test, once."""
+
+import hashlib
+import shutil
+import subprocess
+import sys
+
+from harness.servers import ROOT
+from tests.support.needs import require
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=900, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def installed(pins, *commands):
+    """A folder under build/ where the commands have run beside the pins, kept for the next run."""
+    key = hashlib.sha256(pins.read_bytes() + sys.version.encode() + bytes(ROOT)).hexdigest()[:12]
+    folder = ROOT / "build/generators" / key
+    if not (folder / "ready").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        shutil.copy(pins, folder)
+        for command in commands:
+            run(*command, cwd=folder)
+        (folder / "ready").touch()
+    return folder
+
+
+def node_modules(pins):
+    require(shutil.which("node") and shutil.which("npm"), "no Node.js and npm on PATH")
+    install = ("npm", "install", "--no-package-lock", "--ignore-scripts", "--no-audit", "--no-fund")
+    return installed(pins, install) / "node_modules"
