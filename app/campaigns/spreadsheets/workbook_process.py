@@ -71,8 +71,8 @@ def read_values(request: SheetRequest) -> SheetValues | Refusal:
         return Refusal("The workbook has a password. Save a copy without one.")
     except (CalamineError, BadZipFile):
         return Refusal(
-            "This is not a whole .xlsx, .xls or .ods workbook. Save it again as one of those, or "
-            "as CSV. If it is a zip archive, unpack it first."
+            "This is not a whole .xlsx, .xls or .ods workbook, or it has cells far from the table. "
+            "Delete those and save it again, or save it as CSV. Unpack a zip archive first."
         )
     return sheet if isinstance(sheet, Refusal) else _values_of(sheet, request)
 

@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import re
+from zipfile import ZipFile
 
 from app.campaigns.spreadsheets.importing import import_sheet
 from app.campaigns.spreadsheets.options import ImportOptions
@@ -10,7 +12,7 @@ from app.core.settings import Settings
 from app.storage.database import Database
 from app.storage.schema import migrate
 from app.web.worker import SMALL_BYTES
-from harness.servers import sql
+from harness.servers import ROOT, sql
 from tests.support.catalog import faults_of, new_ad, new_campaign, new_id, put
 from tests.support.spreadsheets import SHEET, assert_is_the_sheet, counts, upload
 
@@ -59,3 +61,30 @@ def test_the_command(api, tmp_path):
     assert (done.returncode, done.stderr.count("column ad:")) == (2, 30)
     for limit, words in (("max_import_rows", "over 1 rows"), ("max_import_bytes", "of 1 bytes")):
         assert words in api.command("import", "-", stdin=SHEET.encode(), **{limit: 1}).stderr
+
+
+def edited(sample, part, edit):
+    path = ROOT / "tests/campaigns/samples" / sample
+    with ZipFile(path) as source, ZipFile(data := io.BytesIO(), "w") as target:
+        for name in source.namelist():
+            target.writestr(name, edit(source.read(name)) if name == part else source.read(name))
+    return data.getvalue()
+
+
+def test_workbooks_through_the_route_and_the_command(api):
+    def twice(xml):
+        sheet = re.search(rb"(?s)<table:table .*</table:table>", xml)[0]
+        return xml.replace(sheet, sheet + sheet.replace(b'"export"', b'"copy"'))
+
+    two = edited("export.ods", "content.xml", twice)
+    assert '"export", "copy"' in faults_of(api.post("/v1/ads/import", content=two))["/sheet"]
+    options = "--sheet", "copy", "--where", "ad=lo-1", "--column", "value=max_price"
+    api.command("import", "-", *options, "--set", "group=g", "--blanks", "keep", stdin=two)
+    ad = api.get("/v1/ads/lo-1").json()
+    assert (ad["value"], ad["max_price"], ad["group"]) == (1.5, None, "g")
+    done = api.command("import", "-", stdin=b"ad,value\nlo-1,2")
+    assert "ad lo-1, value: 1.5 -> 2.0" in done.stdout
+    far = b'<row r="1048576"><c r="XFD1048576"><v>1</v></c></row></sheetData>'
+    part = "xl/worksheets/sheet1.xml"
+    sparse = edited("export.xlsx", part, lambda xml: xml.replace(b"</sheetData>", far))
+    assert "far from the table" in api.post("/v1/ads/import", content=sparse).json()["detail"]
