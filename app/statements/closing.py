@@ -15,7 +15,7 @@ import msgspec
 from babel.numbers import get_currency_precision
 from more_itertools import chunked
 from msgspec import Struct, structs
-from sqlalchemy import Connection, func, select
+from sqlalchemy import ColumnElement, Connection, func, select
 
 from app.billing.tables import Entry, ledger
 from app.campaigns.validation import Validator, id_fault, read_zone
@@ -25,7 +25,7 @@ from app.core.money import from_nanos, to_nanos
 from app.core.settings import Settings
 from app.core.text import quote
 from app.sealed_log import sealing, tree
-from app.sealed_log.leaves import canonical_json, entry_leaf, parse_leaf
+from app.sealed_log.leaves import FinanceKind, canonical_json, entry_leaf, parse_leaf
 from app.sealed_log.merkle import Peaks
 from app.sealed_log.signing import CheckpointSigner
 from app.sealed_log.tables import blocks, head, mentions
@@ -94,7 +94,7 @@ def close_period(
     """Closes a period, unless the same request has done so already."""
     signer = CheckpointSigner(settings.signing_key_file)
     while True:  # again only if another close commits first
-        closed_at, earlier = clock.now(), database.read(store.all_periods)
+        closed_at, earlier = clock.now(), database.read(_sealed_periods, LONG_SECONDS)
         if repeated := _check_against_earlier(request, earlier, closed_at):
             return CloseResult(store.as_closed_period(repeated), created=False)
         sealing.seal_all(database)  # so that the checkpoint has all that was answered by now
@@ -131,6 +131,22 @@ def is_quick(connection: Connection) -> bool:
     since = connection.scalar(select(func.max(periods.c.first_leaf))) or 0
     _, has_backlog = sealing.waiting(connection)
     return not has_backlog and tree.checkpoint(connection).size - since <= _FEW_LEAVES
+
+
+def _sealed_periods(connection: Connection) -> list[PeriodRow]:
+    """Every closed period. One that was changed or removed would have entries billed twice."""
+    # The log's index is read before the rows, so that a close in between does not look like a loss.
+    named = select(mentions.c.subject).where(_is_about("period"))
+    subjects, rows = connection.scalars(named).all(), store.all_periods(connection)
+    sealed = tree.about(connection, [*subjects, *(str(row.key) for row in rows)])
+    if differing := {leaf.text for leaf in sealed} ^ {*map(leaf_of, rows)}:
+        raise _damaged(parse_leaf(min(differing)))
+    return rows
+
+
+def _is_about(kind: FinanceKind) -> ColumnElement[bool]:
+    """Picks one kind's subjects from the log's index. An id starts with a digit or a letter."""
+    return (mentions.c.subject >= f"{kind} 0") & (mentions.c.subject < f"{kind} {{")
 
 
 def _check_against_earlier(
@@ -261,8 +277,7 @@ class _Draft:
         with_row = mentions.outerjoin(credits, credits.c.id == func.substr(subject, 8))
         query = select(subject).select_from(with_row)
         query = query.where(
-            subject >= "credit 0",  # an id starts with a digit or a letter
-            subject < "credit {",
+            _is_about("credit"),
             mentions.c.block < self._period.log_size,
             (mentions.c.block >= last.log_size)
             | (func.coalesce(credits.c.occurred_at, last.until) >= last.until),

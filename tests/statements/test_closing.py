@@ -167,6 +167,8 @@ def test_a_close_stores_nothing_if_the_database_goes_back_meanwhile(database, st
         ("DELETE FROM ledger WHERE auction_id = 'march'", "entry march"),
         ("DELETE FROM credits WHERE id = 'march'", "credit march"),
         ("UPDATE statements SET carried = '0.40' WHERE number = 3", "statement 3"),
+        ("UPDATE periods SET log_size = 0 WHERE number = 2", "period 2025-02"),
+        ("DELETE FROM periods WHERE number = 2", "period 2025-02"),
     ],
 )
 def test_a_row_that_was_tampered_with_is_never_put_on_a_statement(sqlite, tmp_path, edit, named):
