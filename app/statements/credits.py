@@ -109,7 +109,7 @@ def _campaign_currency(connection: Connection, name: str, advertiser: str, sent:
 
 def _has_been_charged(connection: Connection, advertiser: str, currency: str) -> bool:
     """Asks the statements first, since they have an index by advertiser and the ledger has none."""
-    is_charge = or_(
+    is_charge = ledger.c.repeat_of_auction.is_(None) & or_(
         *((ledger.c.pricing == p) & (ledger.c.type == paid) for p, paid in PAID_EVENT.items())
     )
     searches = (

@@ -61,7 +61,7 @@ class StatementLine(Struct, frozen=True, kw_only=True):
     campaign: Annotated[str | None, about("Null for bids, or a credit, that name none.")] = None
     occurred_in: Annotated[str | None, about("For `late`, the earlier period's id.")] = None
     impressions: int = 0
-    clicks: Annotated[int, about("All that were reported, voided ones included.")] = 0
+    clicks: Annotated[int, about("All that were reported, with voided ones and free repeats.")] = 0
     voids: int = 0
     amount: Annotated[str, about("An exact decimal. Negative for money that is given back.")]
     credit: Annotated[str | None, about("The id of the credit or the reversal.")] = None

@@ -200,3 +200,18 @@ def test_libreoffice_reads_amounts_as_numbers_and_reasons_as_text(sheet, tmp_pat
     assert (columns["amount"], columns["due"][0]) == ((0, *[-2.501] * 5), -12.5)
     assert set(columns["advertiser"]) == {"'=1+1"}
     assert [text.lstrip("'\t") for text in columns["reason"]] == ["", *map(str.strip, REASONS)]
+
+
+def test_a_repeat_click_is_counted_but_alone_makes_no_statement_and_allows_no_credit(own_server):
+    def click(name, currency):
+        own_server.clear(lone_bid(name, currency=currency) | {"user": "shopper"})
+        own_server.report(name, "top", "click")
+
+    click("first", "USD")
+    click("again", "USD")
+    click("in-euros", "EUR")
+    terms = {"advertiser": "acme", "amount": 1, "currency": "EUR", "reason": "Invalid clicks"}
+    assert "never been charged" in own_server.http.put("/v1/credits/euros", json=terms).text
+    own_server.http.put("/v1/periods/p", json={"until": now()}).raise_for_status()
+    (statement,) = own_server.get("/v1/statements").json()["items"]
+    assert [(line["clicks"], line["amount"]) for line in statement["lines"]] == [(2, "1.00")]
