@@ -36,7 +36,8 @@ class _Line:
             raise SystemExit("The server closed a connection.")
         self._received += data
         head, whole, body = self._received.partition(b"\r\n\r\n")
-        if not whole or len(body) < int(head.partition(b"content-length:")[2].split()[0]):
+        length = head.partition(b"content-length:")[2] or b"0"  # a 204 has none
+        if not whole or len(body) < int(length.split()[0]):
             return None
         if not head.startswith(b"HTTP/1.1 20"):
             raise SystemExit(f"A request failed: {body[:300]!r}")
