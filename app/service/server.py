@@ -5,6 +5,8 @@ import os
 import signal
 import socket
 import sys
+import threading
+import time
 from tempfile import TemporaryDirectory
 
 import uvicorn
@@ -45,7 +47,8 @@ def serve(settings: Settings) -> None:
     host = f"[{settings.host}]" if ":" in settings.host else settings.host
     address = f"http://{host}:{settings.port}"
     fields = {"docs": f"{address}/docs", "console": f"{address}/console", "open": is_open}
-    log.info("serving", extra={"fields": fields | {"database": str(database)}})
+    fields["database"] = str(database)
+    threading.Thread(target=_announce, args=(settings, fields), daemon=True).start()
 
     os.environ.update(settings.as_environment())
     # Uvicorn raises SIGTERM again once it has drained. Exiting by exception lets cleanups run.
@@ -68,6 +71,19 @@ def serve(settings: Settings) -> None:
             server_header=False,
             timeout_graceful_shutdown=_DRAIN_SECONDS,
         )
+
+
+def _announce(settings: Settings, fields: dict[str, object]) -> None:
+    """Logs `serving` once the port takes connections, which is after the ads have been loaded."""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
+    while True:
+        try:
+            socket.create_connection((host, settings.port), timeout=1).close()
+        except OSError:
+            time.sleep(0.05)
+        else:
+            log.info("serving", extra={"fields": fields})
+            return
 
 
 def _require_free_port(settings: Settings) -> None:

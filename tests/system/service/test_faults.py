@@ -167,3 +167,12 @@ def test_metrics_add_up_over_several_workers(tmp_path, postgresql):
             assert server.metric("slots_offered_total") == 2 * sent + 1
             assert server.metric('stage_seconds_count{stage="store"}') == sent + 1
             assert server.metric("exact_fallbacks_total") == server.metric("refusals_total") == 1
+
+
+def test_the_log_says_serving_only_once_a_request_is_answered(tmp_path, sqlite):
+    server = Server(tmp_path, sqlite)
+    try:
+        wait_until(lambda: '"serving"' in server.log(), 300)
+        assert server.get("/readyz").status_code == 200
+    finally:
+        server.kill()
