@@ -4,6 +4,7 @@ from decimal import Decimal
 
 from app.access.secrets import Secrets
 from app.billing.events import ReceivedEvent, token_event
+from app.billing.ledger import CLOCK_SKEW
 from app.campaigns.validation import Validator
 from app.core import clock
 from app.core.errors import InvalidError
@@ -81,6 +82,8 @@ class EventTranslator:
                 moment = self._time(theirs.occurred_at, f"/{kind}s/{index}")
                 token, user = theirs.resolved_bid_id, theirs.opaque_user_id
                 if ours := token_event(token, kind, self._now, self._secrets, self._settings):
+                    if self._from_page and moment < (ours.auction_created_at or 0) - CLOCK_SKEW:
+                        moment = self._now  # the browser's clock is slow, and it would expire
                     ours.occurred_at, ours.prefers_auction_user = moment, self._from_page
                     ours.user_hash = self._secrets.hash_user(user) if user else None
                 events.append(ours)
@@ -98,7 +101,9 @@ class EventTranslator:
 
     def _time(self, text: str, pointer: str) -> int:
         moment = clock.from_text(text, f"{pointer}/occurredAt")
-        return self._now if self._from_page and abs(moment - self._now) > clock.DAY else moment
+        # A page that could date its clicks ahead could space them out, and none would be a repeat.
+        is_trusted = not self._from_page or 0 <= self._now - moment <= clock.DAY
+        return moment if is_trusted else self._now
 
 
 def _to_item(item: TopsortItem) -> PurchaseItem:

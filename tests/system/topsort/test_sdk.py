@@ -45,6 +45,18 @@ def test_their_sdk_runs_an_auction_and_reports_a_click_and_a_purchase(server, tm
     assert shop.rows("clicks", "spend", "sales", "roas") == [(1, "0.50", "3.00", 6)]
 
 
+def test_a_pages_clock_neither_hides_a_repeat_nor_loses_a_click(server):
+    shop, now = Shop(server), clock.now()
+    clicks = [
+        {"id": "1", "opaqueUserId": "", "resolvedBidId": shop.token(user="cy")}
+        | {"occurredAt": clock.to_text(now + hours * clock.HOUR)}
+        for hours in (-1, 1, 2, 23)
+    ]
+    headers = BROWSER | {"Authorization": f"Bearer {server.page_key}"}
+    server.post("/topsort/v2/events", json={"clicks": clicks}, headers=headers)
+    assert shop.rows("clicks", "repeat_clicks", "spend") == [(4, 3, "0.25")]
+
+
 def test_a_key_in_a_page_is_trusted_less(server):
     shop = Shop(server)
     from_page = {"Authorization": f"Bearer {server.page_key}", "Origin": "https://shop.test"}
