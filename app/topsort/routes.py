@@ -77,16 +77,17 @@ async def _report(request: Request) -> Response:
     worker = worker_of(request)
     from_page = await worker.component(Authorizer).admit_server_or_page(request)
     body = await read_body(request, _PAGE_BYTES if from_page else None)
-    sent = await worker.by_size(len(body), partial(read_strictly, body, TopsortEvents))
+    public = worker.component(PublicCalls)
+    by_size = public.by_size if from_page else worker.by_size
+    sent = await by_size(len(body), partial(read_strictly, body, TopsortEvents))
     translator = EventTranslator(worker.component(Secrets), worker.settings, from_page=from_page)
     events = translator.events(sent)
-    purchases = await worker.by_size(len(body), partial(translator.purchases, sent))
+    purchases = await by_size(len(body), partial(translator.purchases, sent))
     if from_page:
-        public = worker.component(PublicCalls)
         await public.bill(request, events)
-        is_wanted = purchases and not public.drops_as_robot(request, len(purchases))
-        if is_wanted and any(await worker.writer.write(save_new_purchases, purchases)):
-            mark_useful(request)
+        # Anyone can invent purchases without end, so they do not spare a call its turn.
+        if purchases and not public.drops_as_robot(request, len(purchases)):
+            await worker.writer.write(save_new_purchases, purchases)
     else:
         mark_useful(request)
         await worker.component(BillingService).bill(events)

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from functools import lru_cache
 from time import monotonic
+from typing import TypeVar
 
 from crawleruseragents import is_crawler
 from fastapi import Request, Response
@@ -12,9 +13,12 @@ from app.billing.events import ReceivedEvent
 from app.billing.service import BillingService
 from app.core.errors import ClearslotError, OverloadedError
 from app.web.bodies import HEADERS, release_body
-from app.web.worker import Worker
+from app.web.worker import SMALL_BYTES, Worker
 
-_USELESS_CALL_SECONDS = 0.002  # so a worker answers 500 of them a second
+Result = TypeVar("Result")
+
+# A turn's length, for a call and for each byte of its body. Both are well over what they cost.
+_CALL_SECONDS, _BYTE_SECONDS = 0.002, 0.000_005
 _LONGEST_WAIT_SECONDS = 5
 _LONGEST_AGENT = 300  # characters; the time to match one grows with the square of its length
 _WRITTEN = frozenset(("charged", "recorded"))
@@ -25,13 +29,15 @@ _USEFUL = "wrote_something"  # in a request's scope
 class PublicCalls:
     """Serves the calls that anyone can make. They are counted apart from all other requests.
 
-    The answers to calls that write nothing take turns. A flooder waits for each answer, or needs a
-    new connection, so that slows it down, and delays no call that is of use.
+    The answers to calls that add nothing to the ledger take turns, which are longer after larger
+    bodies. A flooder waits for each answer, or needs a new connection, so that slows it down, and
+    delays no call that is of use.
     """
 
     def __init__(self, worker: Worker) -> None:
         self._billing = worker.component(BillingService)
         self._free_places = worker.settings.max_public_in_flight
+        self._executor = worker.new_executor("public", threads=1, capacity=self._free_places)
         self._next_turn = 0.0
         dropped = worker.metrics.counter("dropped_events", "Events from browsers.", "cause")
         self._bad_tokens, self._robots = map(dropped.labels, ("bad_token", "robot"))
@@ -53,10 +59,13 @@ class PublicCalls:
         finally:
             self._free_places += 1
         if _USEFUL not in request.scope:
-            release_body(request)
-            await self._wait_for_turn()
+            await self._wait_for_turn(release_body(request))
         response.raw_headers.append(_ANY_ORIGIN)
         return response
+
+    async def by_size(self, size: int, work: Callable[[], Result]) -> Result:
+        """Like `Worker.by_size`, but on a thread that no auction waits for."""
+        return work() if size <= SMALL_BYTES else await self._executor.run(work)
 
     async def bill(self, request: Request, events: Sequence[ReceivedEvent | None]) -> None:
         """Bills a browser's events, unless it is a robot's. None stands for a bad token."""
@@ -75,10 +84,10 @@ class PublicCalls:
             self._robots.inc(count)
         return found
 
-    async def _wait_for_turn(self) -> None:
+    async def _wait_for_turn(self, size: int) -> None:
         now = monotonic()
         turn = min(max(now, self._next_turn), now + _LONGEST_WAIT_SECONDS)
-        self._next_turn = turn + _USELESS_CALL_SECONDS
+        self._next_turn = turn + _CALL_SECONDS + size * _BYTE_SECONDS
         await asyncio.sleep(turn - now)
 
 

@@ -98,12 +98,12 @@ def save_purchases(connection: Connection, new: Sequence[StoredPurchase]) -> lis
     return results
 
 
-def save_new_purchases(connection: Connection, new: Sequence[StoredPurchase]) -> list[bool]:
-    """Stores only those whose ids are free. Each result says whether any of them was."""
+def save_new_purchases(connection: Connection, new: Sequence[StoredPurchase]) -> list[None]:
+    """Stores only those whose ids are free."""
     first = {purchase.id: purchase for purchase in reversed(new)}
-    if written := bulk.insert_new(connection, purchases, list(map(astuple, first.values()))):
+    if bulk.insert_new(connection, purchases, list(map(astuple, first.values()))):
         totals_queue.enqueue_purchases(connection, list(first))
-    return [bool(written)] * len(new)
+    return [None] * len(new)
 
 
 def count_purchases(connection: Connection, before: int) -> int:

@@ -93,9 +93,11 @@ def _reserve_bytes(request: Request, size: int) -> None:
     scope["body_bytes"] = scope.get("body_bytes", 0) + size
 
 
-def release_body(request: Request) -> None:
-    """Gives a body's bytes back before the answer, for a request that is about to wait."""
-    worker_of(request).free_body_bytes += request.scope.pop("body_bytes", 0)
+def release_body(request: Request) -> int:
+    """Gives a body's bytes back, for a request that is about to wait. Returns how many."""
+    size: int = request.scope.pop("body_bytes", 0)
+    worker_of(request).free_body_bytes += size
+    return size
 
 
 def _declares_gzip(headers: Headers) -> bool:
