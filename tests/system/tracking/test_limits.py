@@ -13,12 +13,15 @@ def test_stalled_public_calls_shed_only_their_own_kind(tmp_path, sqlite):
     def track():
         return server.post("/v1/track", json={"events": []}).status_code
 
+    def stall_and_track(stack):
+        line = socket.create_connection(("127.0.0.1", server.port))
+        stack.enter_context(line).sendall(STALLED)
+        return track()
+
     with Server(tmp_path, sqlite, max_in_flight=4, max_public_in_flight=6) as server:
         with ExitStack() as stack:
-            for _ in range(10):
-                line = socket.create_connection(("127.0.0.1", server.port))
-                stack.enter_context(line).sendall(STALLED)
-            wait_until(lambda: track() == 503)
+            # One more each time, since a stalled call is shed if `track` has the last place.
+            wait_until(lambda: stall_and_track(stack) == 503)
             server.clear(example())
         wait_until(lambda: track() == 204)
 
