@@ -11,7 +11,7 @@ from fastapi import Request, Response
 
 from app.billing.events import ReceivedEvent
 from app.billing.service import BillingService
-from app.core.errors import ClearslotError, OverloadedError
+from app.core.errors import ClearslotError, OverloadedError, WrongMethodError
 from app.web.bodies import HEADERS, release_body
 from app.web.worker import SMALL_BYTES, Worker
 
@@ -103,9 +103,11 @@ def is_robot(agent: bytes) -> bool:
 
 async def allow_any_origin(request: Request) -> Response:
     """Answers a browser that asks whether another site's page may post to a route."""
+    if "origin" not in request.headers:
+        raise WrongMethodError(["POST"])
     headers = {
         # A beacon is always sent with credentials, and then `*` is refused. No cookie is read here.
-        "Access-Control-Allow-Origin": request.headers.get("origin", "*"),
+        "Access-Control-Allow-Origin": request.headers["origin"],
         "Access-Control-Allow-Credentials": "true",
         "Access-Control-Allow-Methods": "POST",
         "Access-Control-Allow-Headers": "authorization, content-type, x-ua",
