@@ -36,6 +36,7 @@ class ClearedAuction(Struct, gc=False):
     winners: list[str]  # the advertiser of each slot that was sold
     labels: Mapping[str, str]
     placement: PlacementContent | None
+    no_ad_query: str | None = None  # the shopper's search, if it sold no slot
 
     def click_wins(self) -> list[tuple[RateKey, float, float]]:
         """On a placement, each `cpc` winner's `RateKey`, price per click and position factor."""
@@ -101,6 +102,7 @@ def clear_new(
         winners,
         request.labels,
         request.placement,
+        None if winners else request.plain_query,
     )
 
 

@@ -11,6 +11,7 @@ from msgspec import Raw, Struct
 from msgspec.structs import astuple, replace
 
 from app.auctions.record import Record, damaged
+from app.auctions.tables import placement_label
 from app.auctions.validation import enforce_counts, enforce_points, enforce_rules, enforce_search
 from app.campaigns.models import PlacementContent
 from app.core.decoding import parse_loosely, read, refuse_repeated_keys
@@ -227,12 +228,13 @@ def stored_request(record: Record) -> AuctionRequest:
 
 
 def stored_labels(body: bytes) -> dict[str, str]:
-    """A stored request's labels, read without its bids. A damaged request has none."""
+    """The labels that index a stored request, read without its bids. A damaged one has none."""
     try:
-        labels = msgspec.json.decode(body, type=_OnlyLabels).labels or {}
+        sent = msgspec.json.decode(body, type=_OnlyLabels)
     except (msgspec.DecodeError, UnicodeError, RecursionError):
         return {}
-    return {key: str(text) for key, text in labels.items()}
+    own = [] if sent.placement is None else [placement_label(str(sent.placement))]
+    return {key: str(text) for key, text in [*(sent.labels or {}).items(), *own]}
 
 
 def had_tokens(record: Record) -> bool:
@@ -248,6 +250,7 @@ class _OnlyTokens(Struct):
 
 class _OnlyLabels(Struct):
     labels: dict[str, str | int] | None = None
+    placement: str | int | None = None
 
 
 def _pack_inline(bids: Sequence[Bid], slots: int) -> _InlineBids:

@@ -126,7 +126,28 @@ slot_totals = Table(
     Column("sold", BigInteger, nullable=False),
 )
 
-# An index of auctions by label.
+# How often each search sold no slot, by quarter hour. It too is added to with `wins`.
+no_ad_searches = Table(
+    "no_ad_searches",
+    metadata,
+    Column("query", Text, primary_key=True),
+    Column("placement", Text, primary_key=True),
+    Column("start", BigInteger, primary_key=True),
+    Column("searches", BigInteger, nullable=False),
+)
+
+# The same by day in UTC, to find the commonest without reading the rest.
+no_ad_days = Table(
+    "no_ad_days",
+    metadata,
+    Column("start", BigInteger, primary_key=True),
+    Column("query", Text, primary_key=True),
+    Column("placement", Text, primary_key=True),
+    Column("searches", BigInteger, nullable=False),
+    Index("no_ad_days_by_searches", "start", "searches"),
+)
+
+# An index of auctions by label, and by `placement_label`.
 labelled = Table(
     "labelled",
     metadata,
@@ -134,6 +155,11 @@ labelled = Table(
     Column("created_at", BigInteger, primary_key=True),
     Column("auction_id", Text, primary_key=True),
 )
+
+
+def placement_label(placement: str) -> tuple[str, str]:
+    """The label that finds a placement's auctions, once `WinsIndexer` has caught up."""
+    return "\0placement", placement
 
 
 def label_number(key: str, text: str) -> int:

@@ -1,10 +1,10 @@
-"""The index of auctions by winner, and the counts of slots, which are built behind the answers.
+"""Indexes auctions by winner and placement, and counts slots and searches, behind the answers.
 
 An auction has a row for each winner, and each lands on another page of the index. So its commit
 only queues them, and they are indexed in bulk: once a second, and before any search by winner.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import msgspec
@@ -12,7 +12,15 @@ from msgspec import Struct
 from sqlalchemy import Column, Connection, MetaData, Table, Text, delete, func, select
 
 from app.auctions.clearing import ClearedAuction
-from app.auctions.tables import queued_wins, slot_totals, wins
+from app.auctions.no_ad_searches import count_no_ad_searches
+from app.auctions.tables import (
+    label_number,
+    labelled,
+    placement_label,
+    queued_wins,
+    slot_totals,
+    wins,
+)
 from app.core.clock import QUARTER_HOUR
 from app.storage import bulk
 from app.storage.operations import lock_name
@@ -32,6 +40,7 @@ class _QueuedAuction(Struct, array_like=True, gc=False):
     slots: int = 0  # 0 if the migration that made `slot_totals` has counted it
     currency: str = ""
     placement: str = ""
+    no_ad_query: str | None = None
 
 
 _read_rows = msgspec.json.Decoder(list[tuple[int, str]]).decode
@@ -62,6 +71,7 @@ def enqueue(connection: Connection, new: Iterable[ClearedAuction]) -> None:
             len(each.slots),
             each.record.currency,
             each.placement.id if each.placement else "",
+            each.no_ad_query,
         )
         for each in new
     ]
@@ -78,10 +88,21 @@ def index_queued(connection: Connection, up_to: int = 2**62) -> bool:
     auctions = [auction for _, text in queued for auction in _read_auctions(text)]
     rows = [(winner, each.created_at, each.id) for each in auctions for winner in each.winners]
     bulk.insert_new(connection, wins, rows)
+    _index_placements(connection, auctions)
     _count_slots(connection, auctions)
+    count_no_ad_searches(
+        connection, ((a.no_ad_query, a.placement, a.created_at) for a in auctions if a.no_ad_query)
+    )
     # By their ids, since a smaller id may commit later.
     connection.execute(delete(queued_wins).where(queued_wins.c.id.in_([n for n, _ in queued])))
     return len(queued) == _ROWS_AT_ONCE
+
+
+def _index_placements(connection: Connection, auctions: Sequence[_QueuedAuction]) -> None:
+    names = {each.placement for each in auctions}
+    numbers = {name: label_number(*placement_label(name)) for name in names}
+    rows = [(numbers[a.placement], a.created_at, a.id) for a in auctions if a.placement]
+    bulk.insert_new(connection, labelled, rows)
 
 
 def _count_slots(connection: Connection, auctions: Iterable[_QueuedAuction]) -> None:

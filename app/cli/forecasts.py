@@ -33,6 +33,7 @@ def floors(
     label: Annotated[
         list[str] | None, typer.Option(metavar="KEY=TEXT", help="Only auctions with this label.")
     ] = None,
+    placement: Annotated[str | None, typer.Option(help="Only this placement's auctions.")] = None,
     per: Annotated[
         Literal["click", "thousand"] | None,
         typer.Option(help="The floor's unit. Default: that of most winners."),
@@ -42,10 +43,14 @@ def floors(
     database_url: DatabaseUrl = None,
 ) -> None:
     """Try other floors on a sample of the stored auctions, and find the one that earns most."""
+    from app.auctions.tables import placement_label
     from app.forecasts.floors import floor_curve
     from app.forecasts.notes import verdict
 
-    period, wanted, code = read_period(start, end), _label(label), _currency(currency)
+    if placement and label:
+        raise ClearslotError("Give --placement or --label, and not both.")
+    period, code = read_period(start, end), _currency(currency)
+    wanted = placement_label(placement) if placement else _label(label)
     with current_database(database_url) as database:
         curve = floor_curve(
             database, period, label=wanted, currency=code, pricing=_PRICING.get(per)
