@@ -79,10 +79,9 @@ class AdCache:
             worker, "placement", read_placement, 0, placements, lambda _: True
         )
         self.lookups = Lookups(placements.get, worker.component(Secrets).hash_user)
-        self._click_rates = worker.component(ClickRates)
-        self._campaign_ids: list[
-            str
-        ] = []  # the table's own list, which it replaces when it is compacted
+        self._rates_of = worker.component(ClickRates).rates
+        # The table's own list, which it replaces when it is compacted.
+        self._campaign_ids: list[str] = []
         self._campaigns = campaign_rows([])
         self._preloaded = 0  # how many of those campaigns `_preload_campaigns` has loaded
         self._one_search_a_turn = asyncio.Lock()
@@ -134,7 +133,7 @@ class AdCache:
         if states is None:
             return _Missing(campaigns=request.bid_campaigns)
         if placement := request.placement:
-            candidates = find_candidates(request, placement, named, table, self._click_rates, now)
+            candidates = find_candidates(request, placement, named, table, self._rates_of, now)
         else:
             candidates = CandidateRows(table.columns, named, request.candidate_terms)
         self._follow_table()

@@ -4,6 +4,7 @@ The found ads follow the named candidates, and go the same way from there. If th
 auction keeps only the best of them, which changes no winner and no price.
 """
 
+from collections.abc import Callable
 from functools import partial, reduce
 
 import numpy as np
@@ -15,7 +16,6 @@ from app.auctions.participants import all_bids, set_product_quality
 from app.auctions.record import PlacementUsed
 from app.auctions.request import AuctionRequest
 from app.campaigns.models import PlacementContent
-from app.listings.click_rates import ClickRates
 from app.listings.index import Search
 from app.listings.tokens import Tokenizer, id_token
 from clearslot.wire.auctions import Auction
@@ -39,17 +39,20 @@ def find_candidates(
     placement: PlacementContent,
     named: Array,
     table: AdTable,
-    click_rates: ClickRates,
+    rates_of: Callable[[PlacementContent, Array, Array, int], Array],
     now: int,
 ) -> CandidateRows:
-    """The `named` rows of the table, and after them those that the request's search finds."""
+    """The `named` rows of the table, and after them those that the request's search finds.
+
+    `rates_of` gives their learned click rates, as `ClickRates.rates` does.
+    """
     ads = table.columns.rows
     search = search_of(request.auction, table.tokenizer)
     found, ruled_out = table.index.find(search, ads["listing"][named])
     if groups := request.auction.category_groups:
         found = _found_with_each(groups, search, table, ads["listing"][named])
     rows = np.concatenate((named, found)) if len(named) else found
-    learned = click_rates.rates(placement, ads, rows, now)
+    learned = rates_of(placement, ads, rows, now)
     terms = request.terms_with(len(found))
     np.copyto(terms[TERM_RATE], learned, where=terms[TERM_RATE] == MISSING)
     if request.auction.product_quality:

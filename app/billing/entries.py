@@ -14,6 +14,7 @@ from sqlalchemy import (
     BigInteger,
     ColumnElement,
     Connection,
+    exists,
     func,
     literal,
     select,
@@ -34,6 +35,8 @@ from clearslot.wire.billing import LedgerEntry, LedgerPage
 
 _TIME = "An ISO 8601 date or time, in `time_zone` unless it says otherwise."
 _ZONE = "An IANA name such as `Europe/Paris`, for `day`, `from` and `to`. Default: UTC."
+
+MOST_SEARCHED = 500_000  # entries, for the latest clicks
 
 _LIMB = 10**6  # sums are taken in digits of this base
 _ORDER = (ledger.c.occurred_at, *ledger.primary_key)
@@ -75,7 +78,7 @@ async def _read_filter(
 ) -> LedgerFilter:
     if campaign and not is_id(campaign):
         raise InvalidError.at("/campaign", ID_RULE)
-    zone = _read_zone(time_zone) if time_zone else clock.time_zone("UTC")
+    zone = read_time_zone(time_zone) if time_zone else clock.time_zone("UTC")
     period = Period.read(start, end, zone)
     return LedgerFilter(period, zone, advertiser_filter(advertiser, "/advertiser"), campaign)
 
@@ -83,7 +86,7 @@ async def _read_filter(
 LedgerFilterQuery = Annotated[LedgerFilter, Depends(_read_filter)]
 
 
-def _read_zone(text: str) -> ZoneInfo:
+def read_time_zone(text: str) -> ZoneInfo:
     try:
         # In a query string, the + of Etc/GMT+5 arrives as a space.
         return clock.time_zone(read_zone(re.sub(r"(?i)(?<=gmt) (?=\d)", "+", text)))
@@ -115,6 +118,25 @@ def entries_of(connection: Connection, auction_id: str) -> list[Entry]:
     )
     rows = connection.execute(query.order_by(ledger.c.occurred_at, ledger.c.slot))
     return [Entry(*row) for row in rows]
+
+
+class Click(NamedTuple):
+    entry: Entry
+    is_voided: bool
+
+
+def newest_clicks(connection: Connection, selection: LedgerFilter, limit: int) -> list[Click]:
+    """The latest selected clicks. No index finds them, so it reads only the latest entries."""
+    time, void = ledger.c.occurred_at, ledger.alias()
+    times = select(time).where(time >= selection.period.start, time < selection.period.end)
+    cut = connection.scalar(times.order_by(time.desc()).offset(MOST_SEARCHED).limit(1))
+    if cut is not None:
+        selection = selection._replace(period=Period(cut, selection.period.end))
+    same_win = (void.c[name] == ledger.c[name] for name in ledger.primary_key.columns.keys()[:-1])
+    query = select(ledger, exists().where(*same_win, void.c.type == "void"))
+    query = query.where(*selection.conditions(), ledger.c.type == "click")
+    rows = connection.execute(query.order_by(time.desc()).limit(limit))
+    return [Click(Entry(*row[:-1]), bool(row[-1])) for row in rows]
 
 
 def ledger_page(

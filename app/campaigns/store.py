@@ -195,6 +195,26 @@ def page(
     return Page(found[:limit], found[limit - 1].id if len(found) > limit else None)
 
 
+class Names(NamedTuple):
+    """The id of a campaign, an ad or a placement, and whose it is."""
+
+    id: str
+    advertiser: str
+    campaign: str | None
+
+
+def names(connection: Connection, kind: Kind, filters: Filter) -> list[Names]:
+    """List all that match, in order of id, without reading their contents."""
+    query = select(*latest.c[Names._fields]).where(*filters.conditions(kind))
+    return [Names(*row) for row in connection.execute(query.order_by(latest.c.id)).all()]
+
+
+def advertisers(connection: Connection) -> list[str]:
+    """List the advertisers that have a campaign, in order."""
+    query = select(latest.c.advertiser).where(latest.c.kind == "campaign").distinct()
+    return sorted(connection.scalars(query).all())
+
+
 def history(connection: Connection, kind: Kind, name: str, limit: int, cursor: str | None) -> Page:
     """List one page of the versions of a campaign or an ad, newest first."""
     if cursor and not re.fullmatch("[0-9]{1,18}", cursor):

@@ -9,7 +9,7 @@ from typing import Annotated
 import msgspec
 import typer
 
-from app.cli.common import AsJson, DatabaseUrl, open_input, print_table, say
+from app.cli.common import AsJson, DatabaseUrl, open_input, print_table, progress_bar, say
 from app.core.errors import BodyTooLargeError
 from app.core.money import UNITS, amount
 from app.core.settings import Settings
@@ -23,12 +23,12 @@ The demo is an outdoor shop that sells sponsored listings. All of its data is ma
 
 In another terminal, you can check every bill, or look for a better floor:
   {program} audit --database-url {url}
-  {program} floors --database-url {url}
+  {program} floors --placement search --database-url {url}
 
 Where to look:
-  {address}/console            auctions, and why each ad won or lost
-  {address}/console/campaigns  budgets, and today's spend
-  {address}/docs               the API, to try out
+  {address}/console          revenue, advertisers, and what needs attention
+  {address}/console/billing  statements, and a month to close
+  {address}/docs             the API, to try out
 
 Press Ctrl-C to stop the demo and delete its data."""
 
@@ -49,9 +49,9 @@ def serve(
 @commands.command()
 def demo(
     port: Port = None,
-    auctions: Annotated[int, typer.Option(min=1, help="How many to make.")] = 3000,
+    auctions: Annotated[int, typer.Option(min=1, help="How many to make.")] = 12_000,
 ) -> None:
-    """Serve a synthetic marketplace from a scratch database, and delete it on exit."""
+    """Serve a synthetic shop from a scratch database, and delete it on exit."""
     from app.sealed_log.signing import make_key
     from app.service import server
     from app.service.demo import DAYS, fill
@@ -67,12 +67,14 @@ def demo(
             signing_key_file=key,
             log_level="warning",  # so that the guide stays on the screen
         )
-        say(f"Making {auctions:,} synthetic auctions over {DAYS} days, with budgets and clicks.")
+        say(f"Making {auctions:,} synthetic auctions over {DAYS} days, with clicks and sales.")
         say("The first start also compiles the solver, which takes about a minute.")
         with compile_progress():
             warm_up()
         make_key(key)
-        fill(settings, auctions)
+        with progress_bar() as bar:
+            task = bar.add_task("Running the shop", total=auctions)
+            fill(settings, auctions, progress=lambda count: bar.advance(task, count))
         address = f"http://127.0.0.1:{settings.port}"
         guide = _DEMO_GUIDE.format(address=address, url=shlex.quote(url), program=sys.argv[0])
         print(guide, file=sys.stderr)

@@ -1,6 +1,5 @@
 """The subcommands for whoever sends the bills: close, credit and statements."""
 
-import re
 import sys
 from collections.abc import Iterator
 from functools import partial
@@ -27,8 +26,6 @@ if TYPE_CHECKING:
 
 commands = typer.Typer()
 
-_match_month = re.compile(r"([0-9]{4})-(0[1-9]|1[0-2])").fullmatch
-
 
 @commands.command()
 def close(
@@ -46,14 +43,16 @@ def close(
     database_url: DatabaseUrl = None,
 ) -> None:
     """Close a period and make its statements. That cannot be undone."""
-    from app.statements.closing import CloseRequest, close_period
+    from app.statements.closing import CloseRequest, close_period, end_of_month
     from clearslot.wire.statements import PeriodEnd
 
-    end = PeriodEnd(_end_of_month(period) if until is None else until, time_zone)
+    if until is None and (until := end_of_month(period)) is None:
+        raise ClearslotError("Name a month, such as 2026-11, or say when it ends with --until.")
+    end = PeriodEnd(until, time_zone)
     request, settings = CloseRequest.read(period, end, dry_run=dry_run), Settings.load()
     with current_database(database_url) as database, progress_bar() as bar:
         task = bar.add_task("Closing", total=None)
-        closed, created = close_period(
+        closed, created, _ = close_period(
             database, settings, request, lambda n, of: bar.update(task, completed=n, total=of)
         )
     if as_json:
@@ -131,13 +130,6 @@ def statements(
                 (">Number", "Period", "Advertiser", "Currency", ">Total", ">Due"),
                 ((s.number, s.period, s.advertiser, s.currency, s.total, s.due) for s in found),
             )
-
-
-def _end_of_month(name: str) -> str:
-    if not (found := _match_month(name)):
-        raise ClearslotError("Name a month, such as 2026-11, or say when it ends with --until.")
-    year, month = divmod(12 * int(found[1]) + int(found[2]), 12)
-    return f"{year:04d}-{month + 1:02d}-01"
 
 
 def _each_statement(

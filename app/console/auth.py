@@ -1,7 +1,6 @@
 """Console access: who may see a page, and signing in and out with an API key."""
 
 from collections.abc import Collection
-from contextlib import suppress
 from typing import Any
 
 from fastapi import APIRouter, Depends, Request, Response
@@ -10,13 +9,13 @@ from app.access.authorization import Authorizer, admit_key, refuse_other_sites
 from app.access.keys import SESSION_SECONDS, hash_of, issue_session_token, key_of_session
 from app.access.roles import Role
 from app.console.forms import read_form
-from app.console.pages import AUCTIONS, CAMPAIGNS, SESSION_COOKIE, redirect, render, roles_of
+from app.console.pages import HOME, SESSION_COOKIE, redirect, render
 from app.core.errors import ForbiddenError, UnauthorizedError
 from app.web.worker import worker_of
 
 router = APIRouter()
 
-CONSOLE_ROLES = (Role.AUDIT, Role.MANAGE)
+CONSOLE_ROLES = (Role.AUDIT, Role.MANAGE, Role.FINANCE)
 
 _SIGN_IN_BYTES = 8192  # anyone may post this form, so it gets little room
 
@@ -34,7 +33,7 @@ async def authorize(request: Request, roles: Collection[Role]) -> None:
             await authorizer.admit(request, roles)
     finally:  # an error page also shows the tabs that this key may open
         held = (key.roles for key in keys.values() if key.id == request.scope.get("key_id"))
-        request.scope["roles"] = next(held, ()) if keys else CONSOLE_ROLES
+        request.scope["roles"] = next(held, ()) if keys else frozenset(Role)
 
 
 def _require_any(*roles: Role) -> Any:
@@ -46,19 +45,16 @@ def _require_any(*roles: Role) -> Any:
 
 NEEDS_AUDIT = _require_any(Role.AUDIT)
 NEEDS_MANAGE = _require_any(Role.MANAGE)
-NEEDS_AUDIT_OR_MANAGE = _require_any(*CONSOLE_ROLES)
+NEEDS_FINANCE = _require_any(Role.FINANCE)
+NEEDS_SERVE = _require_any(Role.SERVE)
+NEEDS_AUDIT_OR_MANAGE = _require_any(Role.AUDIT, Role.MANAGE)
+NEEDS_AUDIT_OR_FINANCE = _require_any(Role.AUDIT, Role.FINANCE)
+NEEDS_CONSOLE_ROLE = _require_any(*CONSOLE_ROLES)
 
 
 @router.get("/")
 async def root() -> Response:
-    return redirect("/console")  # the session's cookie is only sent under this path
-
-
-@router.get("/console")
-async def home(request: Request) -> Response:
-    with suppress(UnauthorizedError, ForbiddenError):  # the next page reports it
-        await authorize(request, CONSOLE_ROLES)
-    return redirect(_first_page(roles_of(request)))
+    return redirect(HOME)  # the session's cookie is only sent under this path
 
 
 @router.post("/console/sign-in")
@@ -74,8 +70,7 @@ async def sign_in(request: Request) -> Response:
         request.scope["refusal"] = error.reason
         return render(request, "sign_in.html", error.status, back=back, error=str(error))
     # Only redirect within the console, since anyone can set `back`.
-    asked = back.startswith("/console/") and back != AUCTIONS
-    response = redirect(back if asked else _first_page(key.roles))
+    response = redirect(back if back.startswith((f"{HOME}/", f"{HOME}?")) else HOME)
     response.set_cookie(
         SESSION_COOKIE,
         issue_session_token(key),
@@ -91,10 +86,6 @@ async def sign_in(request: Request) -> Response:
 @router.post("/console/sign-out")
 async def sign_out(request: Request) -> Response:
     refuse_other_sites(request)
-    response = redirect(AUCTIONS)
+    response = redirect(HOME)
     response.delete_cookie(SESSION_COOKIE, path="/console")
     return response
-
-
-def _first_page(roles: Collection[str]) -> str:
-    return CAMPAIGNS if Role.MANAGE in roles and Role.AUDIT not in roles else AUCTIONS

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from app.campaigns.bid_rules import curve_fault
 from app.console import forms
-from app.console.pages import short
+from app.console.formats import short
 from app.core.errors import InvalidError
 from app.core.money import UNITS
 from app.forecasts.curves import utility_at
@@ -139,7 +139,9 @@ def offer_chart(offer_text: str, cap_text: str, pricing: str) -> Plot | None:
         Series(curve, slot, style=f"c{n} d{n}") for n, (slot, curve) in enumerate(curves.items())
     ]
     binds = cap is not None and any(curve[-1][0] >= cap for curve in curves.values())
-    markers = [Marker(cap, f"Cap {short(cap)}", strong=False)] if cap is not None and binds else []
+    markers = (
+        [Marker(cap, f"Max price {short(cap)}", strong=False)] if cap is not None and binds else []
+    )
     return plot(lines, (f"Price {UNITS.get(pricing, '')}", "Gain"), markers)
 
 

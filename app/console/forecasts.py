@@ -6,10 +6,15 @@ from typing import Literal
 from fastapi import APIRouter, Request, Response
 
 from app.access.roles import Role
+from app.auctions.wins_index import WinsIndexer
+from app.campaigns import store
+from app.campaigns.models import read_placement
 from app.console.auctions.search import LabelFilter
 from app.console.auth import NEEDS_AUDIT, NEEDS_AUDIT_OR_MANAGE
 from app.console.charts import Marker, Plot, Series, plot
-from app.console.pages import render, roles_of, short
+from app.console.formats import short
+from app.console.pages import render, roles_of
+from app.console.periods import AllTime
 from app.core.errors import InvalidError
 from app.core.money import UNITS
 from app.core.text import CURRENCY_RULE, is_currency
@@ -17,7 +22,7 @@ from app.forecasts.floors import floor_curve
 from app.forecasts.landscape import landscape_of
 from app.forecasts.notes import verdict
 from app.forecasts.routes import forecast_executor
-from app.web.parameters import Id, InPeriod
+from app.web.parameters import Id
 from app.web.worker import worker_of
 from clearslot.wire.forecasts import FloorCurve, Landscape
 
@@ -27,27 +32,41 @@ router = APIRouter(prefix="/console")
 @router.get("/floors", dependencies=[NEEDS_AUDIT])
 async def floors_page(
     request: Request,
-    period: InPeriod,
+    period: AllTime,
     label: LabelFilter,
+    placement: str = "",
     currency: str = "",
     pricing: Literal["", "cpc", "cpm"] = "",
 ) -> Response:
     if currency and not is_currency(currency):
         raise InvalidError.at("/currency", CURRENCY_RULE)
-    worker = worker_of(request)
+    worker, content = worker_of(request), None
+    if name := placement.strip():
+        version = await worker.read(partial(store.fetch, kind="placement", name=name))
+        currency = (content := read_placement(version.content)).currency
+        await worker.component(WinsIndexer).catch_up()
     sweep = partial(floor_curve, label=label, currency=currency.upper() or None)
-    work = partial(sweep, worker.database, period, pricing=pricing or None)
+    work = partial(sweep, worker.database, period.times, pricing=pricing or None)
     curve = await worker.component(forecast_executor).run(work)
-    charts = _floor_charts(curve)
-    return render(request, "floors.html", curve=curve, verdict=verdict(curve), charts=charts)
+    return render(
+        request,
+        "floors.html",
+        period=period,
+        placement=content,
+        curve=curve,
+        currency=curve.currency,
+        verdict=verdict(curve),
+        charts=_floor_charts(curve),
+    )
 
 
 @router.get("/ads/{id}/landscape", dependencies=[NEEDS_AUDIT_OR_MANAGE])
-async def landscape_page(request: Request, name: Id, period: InPeriod) -> Response:
+async def landscape_page(request: Request, name: Id, period: AllTime) -> Response:
     worker, hide_prices = worker_of(request), Role.AUDIT not in roles_of(request)
-    work = partial(landscape_of, worker.database, name, period, hide_prices=hide_prices)
+    work = partial(landscape_of, worker.database, name, period.times, hide_prices=hide_prices)
     landscape = await worker.component(forecast_executor).run(work)
-    return render(request, "landscape.html", landscape=landscape, charts=_value_charts(landscape))
+    context = {"landscape": landscape, "currency": landscape.currency, "period": period}
+    return render(request, "landscape.html", 200, charts=_value_charts(landscape), **context)
 
 
 def _floor_charts(curve: FloorCurve) -> dict[str, Plot]:
@@ -63,14 +82,14 @@ def _floor_charts(curve: FloorCurve) -> dict[str, Plot]:
             Series(list(zip(floors, heights, strict=True)), "With this floor", style="c0 heavy"),
             Series([(0, level), (floors[-1], level)], "With the floors you had", style="c9 d1"),
         ]
-        marks = [Marker(chosen, f"Best floor {short(chosen)}")]
+        marks = [Marker(chosen, f"Best floor {short(chosen, curve.currency or '')}")]
         dot = chosen, scale * getattr(best, field)
         return plot(lines, (f"Floor {UNITS[curve.pricing]}", unit), marks, dot)
 
     money = f"{curve.currency} per thousand auctions"
     return {
         "Expected revenue": chart("revenue", money),
-        "Slots filled": chart("fill", "%", 100),
+        "Fill": chart("fill", "%", 100),
         "Advertisers’ gain": chart("gain", money),
     }
 
@@ -81,8 +100,8 @@ def _value_charts(landscape: Landscape) -> dict[str, Plot]:
         now = landscape.value
         return plot(
             [Series(list(heights.items()), style="c0 heavy")],
-            (f"Value {UNITS[landscape.pricing]}", unit),
-            [Marker(now, f"Now {short(now)}")],
+            (f"Bid {UNITS[landscape.pricing]}", unit),
+            [Marker(now, f"Now {short(now, landscape.currency)}")],
             (now, heights[now]) if now in heights else None,
         )
 

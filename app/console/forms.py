@@ -9,6 +9,7 @@ The notation has one number or one point on a line, under a slot's id where slot
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from email.message import Message
@@ -27,6 +28,7 @@ from clearslot.wire.problems import Fault
 FormValues: TypeAlias = dict[str, str]  # the text in each of a form's inputs, by name
 
 _MAX_FIELDS = 2000
+_MAX_FAULTS = 10  # shown for one input
 _MAX_PARTS = 20
 _LONGEST_HEADERS = 8192
 
@@ -84,23 +86,58 @@ def optional(text: str) -> str | None:
     return text if text.strip() else None
 
 
+def required(text: str) -> str:
+    if not text.strip():
+        raise InvalidError.at("", "This is required.")
+    return text
+
+
 def field_of(pointer: str) -> str:
     """Name the input that a fault's JSON Pointer refers to. Values and curves share `offer`."""
+    if re.fullmatch(r"/slots/\d+/\w+", pointer):
+        return pointer[1:]
     name = pointer[1:].partition("/")[0]
     return "offer" if name in OFFERS else name
 
 
 def faults_by_field(error: ClearslotError) -> dict[str, str]:
-    return {field_of(fault.pointer): fault.detail for fault in reversed(error.problem().errors)}
+    """Gather an error's messages by input. A list, such as the keywords, may have several."""
+    found: dict[str, list[str]] = defaultdict(list)
+    for fault in error.problem().errors:
+        found[field_of(fault.pointer)].append(fault.detail)
+    return {name: " ".join(dict.fromkeys(details[:_MAX_FAULTS])) for name, details in found.items()}
 
 
-def format_value(value: Any) -> str:
+def all_faults(
+    values: FormValues, check: Callable[[FormValues], object], stand_in: Callable[[str], str]
+) -> dict[str, str]:
+    """Find every input that is wrong, though `check` stops at its first stage that fails.
+
+    It is tried again with a valid `stand_in` for each wrong input, until it finds nothing new.
+    """
+    faults: dict[str, str] = {}
+    while True:
+        try:
+            check(values | {name: stand_in(name) for name in faults.keys() & values.keys()})
+        except InvalidError as error:
+            if (found := faults_by_field(error)).keys() - faults.keys():
+                faults = found | faults
+                continue
+        return faults
+
+
+def format_amount(value: Any) -> str:
+    """Like `format_value`, for money: 1.1 is written 1.10."""
+    return format_value(value, places=2)
+
+
+def format_value(value: Any, places: int = 0) -> str:
     """Write a number, a curve, or a map of either by slot id, in the forms' notation."""
     if isinstance(value, Mapping):
         lines = (
             _format_slot_id(slot)
             + (":\n" if isinstance(item, list) else ": ")
-            + (format_value(item) or _NONE)
+            + (format_value(item, places) or _NONE)
             for slot, item in value.items()
         )
         return "\n".join(lines) or _NONE
@@ -108,12 +145,14 @@ def format_value(value: Any) -> str:
         return "\n".join(
             f"{format_value(price)}  {format_value(utility)}" for price, utility in value
         )
-    return "" if value is None else repr(value).removesuffix(".0")
+    text = "" if value is None else repr(value).removesuffix(".0")
+    whole, _, part = text.partition(".")
+    return f"{whole}.{part.ljust(places, '0')}" if places and text and "e" not in text else text
 
 
 def format_offer(fields: Mapping[str, Any]) -> str:
     """Write whichever of `value`, `utility` and `slot_utilities` a bid or an ad has."""
-    return "".join(format_value(fields.get(name)) for name in OFFERS)
+    return "".join(format_amount(fields.get(name)) for name in OFFERS)
 
 
 def parse_value(text: str) -> Any:

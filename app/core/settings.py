@@ -16,7 +16,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from app.core.clock import DAY, MINUTE
+from app.core.clock import DAY, MINUTE, time_zone_names
 from app.core.errors import ClearslotError
 from app.core.text import suggest
 
@@ -40,6 +40,7 @@ class Settings(BaseSettings):
 
     currency: Annotated[str, StringConstraints(pattern="^[A-Za-z]{3}$", to_upper=True)] = "USD"
     language: str = "english"
+    time_zone: str = "UTC"
     event_window_days: Annotated[float, Field(gt=0, le=36500)] = 7
     pending_minutes: Annotated[float, Field(gt=0, le=1440)] = DEFAULT_PENDING_TIME / MINUTE
     repeat_click_minutes: Annotated[float, Field(ge=0, le=10_080)] = 30
@@ -74,6 +75,14 @@ class Settings(BaseSettings):
         if name.strip().lower() not in known:
             raise ValueError(f"Snowball has no stemmer of this name. {suggest(name, known)[:-1]}")
         return name.strip().lower()
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_time_zone(cls, name: str) -> str:
+        for known in time_zone_names():
+            if known.lower() == name.strip().lower():
+                return known
+        raise ValueError("This is not an IANA name, such as Europe/Paris")
 
     @property
     def event_window(self) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from fastapi import APIRouter, Query, Request, Response
 
@@ -20,6 +20,8 @@ from app.web.worker import BoundedExecutor, Feature, Worker, worker_of
 from clearslot.wire.auctions import Auction
 from clearslot.wire.audits import Comparison, Explanation, Replay, Simulation
 from engine.ads import WorkLimit
+
+View = TypeVar("View")
 
 
 def replay_executor(worker: Worker) -> BoundedExecutor:
@@ -83,14 +85,19 @@ async def compare_auction(request: Request, auction_id: AuctionId) -> Response:
 async def simulate(request: Request) -> Response:
     """Nothing is stored and nothing can be billed. Needs either role."""
     worker, body = worker_of(request), await read_body(request)
-    settings, ads = worker.settings, worker.component(AdCache)
+    currency = worker.settings.currency
+    return await try_auction(worker, body, lambda tried: json_response(tried.simulation(currency)))
+
+
+async def try_auction(worker: Worker, body: bytes, view: Callable[[Analysis], View]) -> View:
+    """Clear an auction among today's ads without storing it, and return a view of it."""
+    steps, ads = worker.settings.solver_budget, worker.component(AdCache)
     auction = await ads.read(body)
     eligible = await ads.load(auction) if auction.uses_stored else None
 
-    def answer() -> Response:
-        participants, seed = new_participants(auction, eligible, WorkLimit(settings.solver_budget))
-        analysis = Analysis(participants, settings.solver_budget, seed)
-        return json_response(analysis.simulation(settings.currency))
+    def answer() -> View:
+        participants, seed = new_participants(auction, eligible, WorkLimit(steps))
+        return view(Analysis(participants, steps, seed))
 
     return await worker.component(replay_executor).run(answer)
 

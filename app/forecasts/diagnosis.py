@@ -76,6 +76,16 @@ async def diagnose(
     return answer(reason, detail, winning_value=least)
 
 
+async def learned_rate(worker: Worker, name: str, placement: str) -> float:
+    """The click rate that an auction would use for an ad now, at a position factor of 1."""
+    ads, auction = (
+        worker.component(AdCache),
+        {"placement": placement, "candidates": {"ads": [name]}},
+    )
+    eligible = await ads.load(await ads.read(msgspec.json.encode(auction)))
+    return float(eligible.terms.item(TERM_RATE, 0))
+
+
 def _ad_and_campaign(connection: Connection, name: str) -> tuple[AdContent, CampaignProgress]:
     ad = read_ad(store.fetch(connection, "ad", name).content)
     return ad, with_progress(connection, [store.fetch(connection, "campaign", ad.campaign)])[0]

@@ -97,7 +97,7 @@ class ClickRates:
             for keys in chunked(list(unsaved), _SAVED_AT_ONCE):
                 # Should the write fail, these are lost. Trying again might count them twice.
                 sums = {rate_key: unsaved.pop(rate_key) for rate_key in keys}
-                await self._writer.write(partial(_save, placement, sums, self._epoch))
+                await self._writer.write(partial(save_sums, placement, sums, self._epoch))
 
     def _forget(self) -> None:
         self._mark = None
@@ -114,7 +114,9 @@ def _add_to(
     )
 
 
-def _save(placement: str, new: Mapping[RateKey, Sums], epoch: int, connection: Connection) -> None:
+def save_sums(
+    placement: str, new: Mapping[RateKey, Sums], epoch: int, connection: Connection
+) -> None:
     """Adds to the stored sums."""
     lock_name(connection, b"rates")
     among: bulk.Among = {rate_sums.c.id: {_id_of(rate_key) for rate_key in new}}

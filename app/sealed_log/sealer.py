@@ -9,6 +9,7 @@ from app.storage.side_writer import SideWriter
 from app.web.worker import Worker
 
 _PAUSE = 0.5  # seconds
+_LONGEST_TURN = 60  # seconds, after which sealing counts as behind
 
 
 class Sealer:
@@ -17,7 +18,21 @@ class Sealer:
         self._executor = worker.new_executor("sealing", threads=1, capacity=4)
         self._writer = SideWriter(worker.database, worker.writer, self._executor.run)
         self._sealed = worker.metrics.counter("sealed_leaves", "Leaves added to the sealed log.")
-        worker.repeat(self._catch_up, pause=_PAUSE)
+        self._caught_up_at, self._is_failing = time.monotonic(), False
+        worker.repeat(self._take_turn, pause=_PAUSE)
+
+    @property
+    def is_behind(self) -> bool:
+        """True if this worker's last try at sealing failed, or it has not caught up for a while."""
+        return self._is_failing or time.monotonic() - self._caught_up_at > _LONGEST_TURN
+
+    async def _take_turn(self) -> None:
+        try:
+            await self._catch_up()
+        except Exception:
+            self._is_failing = True
+            raise
+        self._caught_up_at, self._is_failing = time.monotonic(), False
 
     async def _catch_up(self) -> None:
         """Seals until nothing waits. New rows go first, so that the backlog never delays them."""

@@ -5,9 +5,10 @@ decides whether it takes an entry. Sealed leaves never change, so the adding up 
 and no lock, however long it takes.
 """
 
+import re
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -79,6 +80,7 @@ class CloseRequest(NamedTuple):
 class CloseResult(NamedTuple):
     period: ClosedPeriod
     created: bool  # False if it was closed already, and in a dry run
+    drafts: Sequence[StatementRow] = ()  # in a dry run, the statements that it would make
 
 
 class _EventSums(Struct, gc=False):
@@ -119,11 +121,19 @@ def close_period(
         database.read(draft.add_credits, LONG_SECONDS)
         period, rows = draft.finish(database.read(draft.brought_forward, LONG_SECONDS))
         if request.dry_run:
-            return CloseResult(store.as_closed_period(period, dry_run=True), created=False)
+            return CloseResult(store.as_closed_period(period, dry_run=True), False, rows)
         leaves = [*map(leaf_of, rows), leaf_of(period)]
         commit = partial(_commit, period=period, rows=rows, leaves=leaves, made_from=peaks)
         if database.write(commit, LONG_SECONDS):
             return CloseResult(store.as_closed_period(period), created=True)
+
+
+def end_of_month(month: str) -> str | None:
+    """The `until` that closes a month such as 2026-11. None if the text is not a month."""
+    if not (found := re.fullmatch(r"([0-9]{4})-(0[1-9]|1[0-2])", month)):
+        return None
+    year, months = divmod(12 * int(found[1]) + int(found[2]), 12)
+    return f"{year:04d}-{months + 1:02d}-01"
 
 
 def is_quick(connection: Connection) -> bool:

@@ -36,14 +36,14 @@ def put_credit(
     database: Database, settings: Settings, name: str, sent: Credit, key_id: str | None = None
 ) -> tuple[StoredCredit, bool]:
     """Stores a credit or a reversal, unless the same call has. Also returns whether it is new."""
-    draft = partial(_draft, name=name, sent=sent, key_id=key_id, currency=settings.currency)
+    draft = partial(draft_credit, name=name, sent=sent, key_id=key_id, currency=settings.currency)
     # Outside the write, since it may read the whole ledger. Nothing that it checks can be undone.
     credit = database.read(draft, LONG_SECONDS)
     stored, created = database.write(partial(_insert, credit=credit))
     return store.as_stored_credit(stored), created
 
 
-def _draft(
+def draft_credit(
     connection: Connection, name: str, sent: Credit, key_id: str | None, currency: str
 ) -> CreditRow:
     """Validates a request, and makes its row without a time. `currency` is the default one."""

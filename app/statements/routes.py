@@ -12,7 +12,7 @@ from app.core.decoding import read
 from app.core.errors import InvalidError
 from app.sealed_log.routes import LogSize, prove_leaf
 from app.statements import closing, store
-from app.statements.closing import CloseRequest, close_period
+from app.statements.closing import CloseRequest, CloseResult, close_period
 from app.statements.credits import put_credit
 from app.statements.tables import leaf_of
 from app.web.bodies import json_response, read_body
@@ -53,6 +53,14 @@ def credit_executor(worker: Worker) -> BoundedExecutor:
     return worker.new_executor("credits", threads=1, capacity=64)
 
 
+async def run_close(worker: Worker, request: CloseRequest) -> CloseResult:
+    """Closes a period on a thread, or in a process of its own if that would hold up auctions."""
+    job, executor = partial(close_period, request=request), worker.component(close_executor)
+    if await worker.read(closing.is_quick):
+        return await executor.run(partial(job, worker.database, worker.settings))
+    return await run_in_subprocess(executor, worker.settings, job)
+
+
 def _reading(
     answer: Content, description: str, errors: dict[int, str] | None = None
 ) -> dict[str, Any]:
@@ -85,11 +93,7 @@ async def put_period(
     """
     worker, (end, _) = worker_of(request), read(await read_body(request, SMALL_BYTES), PeriodEnd)
     wanted = CloseRequest.read(name, end, dry_run=dry_run, key_id=request.scope.get("key_id"))
-    job, executor = partial(close_period, request=wanted), worker.component(close_executor)
-    if await worker.read(closing.is_quick):
-        period, created = await executor.run(partial(job, worker.database, worker.settings))
-    else:
-        period, created = await run_in_subprocess(executor, worker.settings, job)
+    period, created, _ = await run_close(worker, wanted)
     return json_response(period, 201 if created else 200)
 
 

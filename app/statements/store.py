@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import msgspec
 from msgspec import structs
-from sqlalchemy import Connection, Row, Select, select, tuple_
+from sqlalchemy import Connection, Row, Select, exists, select, tuple_
 
 from app.billing.entries import LedgerFilter
 from app.billing.tables import Entry
@@ -92,6 +92,12 @@ def statement_page(
     return StatementPage([as_statement(StatementRow(*row)) for row in rows], following)
 
 
+def newest_statements(connection: Connection, advertiser: str, limit: int) -> list[Statement]:
+    query = select(statements).where(statements.c.advertiser == advertiser)
+    rows = connection.execute(query.order_by(statements.c.number.desc()).limit(limit))
+    return [as_statement(StatementRow(*row)) for row in rows]
+
+
 def as_statement(row: StatementRow) -> Statement:
     fields = structs.asdict(row)
     fields["lines"] = _decode(row.lines, list[StatementLine], row.key)
@@ -172,6 +178,19 @@ def credit_page(
         query = query.where(credits.c.advertiser == advertiser)
     rows, following = _page(connection, query, limit, "id")
     return CreditPage([as_stored_credit(CreditRow(*row)) for row in rows], following)
+
+
+def newest_credits(
+    connection: Connection, advertiser: str | None, period: clock.Period, limit: int
+) -> list[tuple[StoredCredit, bool]]:
+    """A period's latest credits and reversals, each with whether it has been reversed."""
+    time, reversal = credits.c.occurred_at, credits.alias()
+    query = select(credits, exists().where(reversal.c.reverses == credits.c.id))
+    query = query.where(time >= period.start, time < period.end)
+    if advertiser:
+        query = query.where(credits.c.advertiser == advertiser)
+    rows = connection.execute(query.order_by(time.desc()).limit(limit))
+    return [(as_stored_credit(CreditRow(*row[:-1])), bool(row[-1])) for row in rows]
 
 
 def as_stored_credit(row: CreditRow) -> StoredCredit:

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from app.console import forms, pages
+from app.console import formats, forms
 from app.console.charts import offer_chart
 from app.core.errors import InvalidError
 from tests.support.markets import seeded
@@ -18,17 +18,31 @@ from tests.support.markets import seeded
         (0.0456, "0.046"),
         (0.05, "0.05"),
         (0, "0.00"),
-        ("-0.000000004", "-0.000000004"),
+        ("-0.000000004", "−0.000000004"),
         ("8999999999.999999999", "9,000,000,000.00"),
     ],
 )
 def test_a_short_amount_is_never_rounded_to_nothing(amount, shown):
-    assert pages.short(amount) == shown
+    assert formats.short(amount) == shown
+
+
+@pytest.mark.parametrize(
+    ("amount", "currency", "rounded", "whole"),
+    [
+        (1.1, "USD", "$1.10", "$1.10"),
+        ("-1234.567", "EUR", "−€1,234.57", "−€1,234.567"),
+        ("1200.4", "JPY", "¥1,200", "¥1,200.4"),
+        (5, "KWD", "KWD\xa05.000", "KWD\xa05.000"),
+        (0, "XYZ", "XYZ\xa00.00", "XYZ\xa00.00"),
+    ],
+)
+def test_money_has_its_currencys_sign_and_places(amount, currency, rounded, whole):
+    assert (formats.short(amount, currency), formats.full(amount, currency)) == (rounded, whole)
 
 
 def test_a_sentence_keeps_its_names_and_the_digits_that_make_it_true():
     def visible(text):
-        return re.sub('<span class="full">[^<]*|<[^>]*>', "", pages.sentence(text))
+        return re.sub('<span class="full">[^<]*|<[^>]*>', "", formats.sentence(text))
 
     loss = "It came closest on 1.2345, which was on offer to it at {} per click, but it would pay at most 1.20."  # noqa: E501
     assert visible(loss.format("1.256789")) == loss.format("1.26")

@@ -151,7 +151,8 @@ def test_events_and_reports_agree_on_times(api):
     assert api.get("/v1/auctions", params={"to": epoch}).status_code == 422
 
 
-def test_the_console_says_why_a_period_is_empty(api):
-    hint = "is excluded"
-    assert hint in api.get("/console/auctions?from=2020-01-01&to=2020-01-01").text
-    assert hint not in api.get("/console/auctions?from=2020-01-01&to=2020-01-02").text
+def test_the_console_takes_one_date_at_both_ends_for_that_day(api):
+    made = api.clear({"slots": [{"id": "s"}], "bids": []})
+    day = made["created_at"][:10]
+    for query in (f"from={day}&to={day}", f"first={day}&last={day}"):
+        assert "1 matching auction" in api.get(f"/console/auctions?id={made['id']}&{query}").text

@@ -80,6 +80,12 @@ def press(page, name):
         target.or_(page.get_by_role("link", name=name, exact=True)).first.click()
 
 
+def unfold(page):
+    """Open all the sections of an auction's page."""
+    for summary in page.locator("details.fold:not([open]) > summary").element_handles():
+        summary.click()
+
+
 def execute(page):
     """On the docs page."""
     with page.expect_response(lambda response: response.request.method == "POST") as caught:

@@ -15,7 +15,9 @@ from app.console.auctions.views import auction_view
 from app.console.auctions.what_if import BID_LABELS, SLOT_LABELS, WhatIf, WhatIfResult
 from app.console.auth import NEEDS_AUDIT
 from app.console.forms import read_form
-from app.console.pages import AUCTIONS, render
+from app.console.pages import render
+from app.console.periods import AllTime
+from app.core import clock
 from app.core.clock import Period
 from app.core.errors import DamagedRecordError
 from app.explain.explanation import Analysis
@@ -25,27 +27,32 @@ from app.sealed_log import tree
 from app.web.parameters import AuctionId
 from app.web.worker import worker_of
 
-router = APIRouter(prefix=AUCTIONS, dependencies=[NEEDS_AUDIT])
+router = APIRouter(prefix="/console/auctions", dependencies=[NEEDS_AUDIT])
 
 _AUCTIONS_PER_PAGE = 20
 
 
 @router.get("")
 async def auctions_page(
-    request: Request, search: SearchQuery, currency: str | None = None, cursor: str | None = None
+    request: Request,
+    search: SearchQuery,
+    period: AllTime,
+    currency: str | None = None,
+    cursor: str | None = None,
 ) -> Response:
     worker = worker_of(request)
-    if search.winner:
+    if search.winner or search.label:
         await worker.component(WinsIndexer).catch_up()
     query = partial(store.page, **search._asdict(), limit=_AUCTIONS_PER_PAGE, cursor=cursor)
     found = await worker.report(query)
-    totals = partial(trends, search=search, currency=currency)
+    totals = partial(trends, search=search, zone=period.zone, currency=currency)
     return render(
         request,
         "auctions/list.html",
         found=found,
         trends=await worker.report(totals) if found.items else None,
         search=search,
+        period=period,
         searched=search.is_narrowed or search.period != Period() or bool(cursor),
     )
 
@@ -60,7 +67,9 @@ async def auction_page(
 ) -> Response:
     worker = worker_of(request)
     record = await worker.read(partial(store.fetch, auction_id=auction_id))
-    context = {"record": record, **await worker.read(partial(_billing_and_seal, record=record))}
+    context = await worker.read(partial(_billing_and_seal, record=record))
+    context |= {"record": record, "currency": record.currency}
+    context["voidable_since"] = clock.now() - worker.settings.event_window
 
     def show() -> Response:
         try:
@@ -97,6 +106,7 @@ async def change_page(request: Request, auction_id: AuctionId, row: int | None =
             "auctions/change.html",
             422 if result.faults else 200,
             record=record,
+            currency=record.currency,
             what_if=what_if,
             labels=BID_LABELS,
             slot_labels=SLOT_LABELS,

@@ -2,21 +2,24 @@
 
 from collections import Counter
 from typing import Annotated, Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 from fastapi import Depends, Query
 from sqlalchemy import BigInteger, ColumnElement, Connection, Select, func, literal, select, tuple_
 
 from app.auctions.store import searched
-from app.auctions.tables import auctions
+from app.auctions.tables import auctions, placement_label
 from app.billing.entries import amount_limbs, join_limbs
 from app.billing.tables import ledger
 from app.console.charts import BarChart, bar_chart
+from app.console.formats import timestamp
+from app.console.periods import AllTime, PagePeriod, date_of
 from app.core import clock
 from app.core.clock import Period
 from app.core.errors import InvalidError
 from app.core.money import NANOS
 from app.core.text import is_id
-from app.web.parameters import InPeriod, advertiser_filter
+from app.web.parameters import advertiser_filter
 
 # The charts cover at most this many auctions. A filtered search costs more for each of them.
 _MAX_AUCTIONS = 100_000
@@ -47,7 +50,11 @@ class AuctionSearch(NamedTuple):
         return bool(self.id_prefix or self.winner or self.label)
 
 
-async def _label(label: str = "", text: str = "") -> tuple[str, str] | None:
+async def _label(label: str = "", text: str = "", placement: str = "") -> tuple[str, str] | None:
+    if placement.strip() and (label or text):
+        raise InvalidError.at("/label", "Search by a placement or by a label, and not by both.")
+    if placement.strip():
+        return placement_label(placement.strip())
     if text and not label:
         raise InvalidError.at("/label", "Give the label’s name too, such as query.")
     return (label, text) if label else None
@@ -57,14 +64,14 @@ LabelFilter = Annotated[tuple[str, str] | None, Depends(_label)]
 
 
 async def _search(
-    period: InPeriod,
+    period: AllTime,
     label: LabelFilter,
     prefix: Annotated[str, Query(alias="id")] = "",
     winner: str | None = None,
 ) -> AuctionSearch:
     if (prefix := prefix.strip()) and not is_id(prefix):
         raise InvalidError.at("/id", "An auction's id has only letters, digits and ._:- in it.")
-    return AuctionSearch(period, prefix, advertiser_filter(winner, "/winner"), label)
+    return AuctionSearch(period.times, prefix, advertiser_filter(winner, "/winner"), label)
 
 
 SearchQuery = Annotated[AuctionSearch, Depends(_search)]
@@ -84,7 +91,9 @@ class Trends(NamedTuple):
     spend_chart: BarChart
 
 
-def trends(connection: Connection, search: AuctionSearch, currency: str | None) -> Trends | None:
+def trends(
+    connection: Connection, search: AuctionSearch, zone: ZoneInfo, currency: str | None
+) -> Trends | None:
     """Total the matching auctions in one currency, by default the commonest. None if none match."""
     most = _MAX_FOUND if search.is_narrowed else _MAX_AUCTIONS
     period = Period(search.period.start, min(search.period.end, clock.now() + 1))
@@ -96,9 +105,14 @@ def trends(connection: Connection, search: AuctionSearch, currency: str | None) 
     period = Period(start, period.end)
     fits = (item for item in _BAR_INTERVALS.items() if (period.end - start) // item[1] < _MAX_BARS)
     step_name, step = next(fits, ("100,000 days", 100_000 * clock.DAY))
-    width = literal(step, BigInteger, literal_execute=True)
+    # Bars start on the zone's own hours and days, as its clocks stood at the first auction.
+    origin = PagePeriod.of_days(date_of(start, zone), None, zone).times.start
+    width, shift = (literal(n, BigInteger, literal_execute=True) for n in (step, origin))
 
-    keys = auctions.c.currency, auctions.c.created_at // width
+    def bar_of(moment: ColumnElement[int]) -> ColumnElement[int]:
+        return (moment - shift) // width
+
+    keys = auctions.c.currency, bar_of(auctions.c.created_at)
     sums = (func.sum(auctions.c[name]) for name in ("slot_count", "sold_count", "revenue_cpm"))
     query = _matching(search, period, *keys, func.count(), *sums)[0]
     rows = connection.execute(query.group_by(*keys)).all()
@@ -113,11 +127,12 @@ def trends(connection: Connection, search: AuctionSearch, currency: str | None) 
     offered, sold, revenue = (
         {row[1]: row[column] for row in rows if row[0] == currency} for column in (3, 4, 5)
     )
-    spend = _spend(connection, search, period, currency, width)
+    spend = _spend(connection, search, period, currency, bar_of(ledger.c.auction_created_at))
 
-    buckets = range(start // step, (period.end - 1) // step + 1)
-    shown = slice(0, 10) if step >= clock.DAY else slice(5, 16)
-    labels = [clock.to_text(bucket * step)[shown].replace("T", " ") for bucket in buckets]
+    buckets = range((start - origin) // step, (period.end - 1 - origin) // step + 1)
+    # A day is named by its noon, which a change of the clocks leaves on that day.
+    shown, into = (slice(0, 10), clock.DAY // 2) if step >= clock.DAY else (slice(5, 16), 0)
+    labels = [timestamp(origin + bucket * step + into, zone)[shown] for bucket in buckets]
     return Trends(
         currency,
         sorted(counts),
@@ -148,15 +163,15 @@ def _spend(
     search: AuctionSearch,
     period: Period,
     currency: str,
-    width: ColumnElement[int],
+    bar: ColumnElement[int],
 ) -> dict[int, int]:
     """Sum the auctions' charges for each bar, by auction time so that they line up with revenue."""
     created = ledger.c.auction_created_at
-    query = select(created // width, *amount_limbs()).where(ledger.c.currency == currency)
+    query = select(bar, *amount_limbs()).where(ledger.c.currency == currency)
     if search.is_narrowed:
         found = _matching(search, period, auctions.c.created_at, auctions.c.id)[0]
         query = query.where(tuple_(created, ledger.c.auction_id).in_(found))
     else:
         query = query.where(created >= period.start, created < period.end)
-    rows = connection.execute(query.group_by(created // width))
+    rows = connection.execute(query.group_by(bar))
     return {bucket: join_limbs(limbs) for bucket, *limbs in rows}

@@ -11,7 +11,8 @@ from app.auctions.ad_table import CachedAd
 from app.auctions.participants import Participant, Participants
 from app.auctions.record import bid_pointer
 from app.console.charts import Marker, Plot, Series, plot
-from app.console.pages import paginate, short
+from app.console.formats import short
+from app.console.pages import paginate
 from app.explain.explanation import Analysis
 from clearslot.wire.auctions import Bid, Slot
 from engine.ads import bids_by_nearness, curve_points, highest_bids
@@ -65,6 +66,7 @@ def auction_view(analysis: Analysis, find: str, page: int) -> dict[str, Any]:
     comparison = structs.asdict(analysis.comparison())
     return {
         "labels": participants.request.labels,
+        "search": participants.request.auction,
         "bid_count": len(names),
         "slots": analysis.slots,
         "terms": participants.request.slots,

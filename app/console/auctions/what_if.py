@@ -22,30 +22,32 @@ from app.core.text import quote, suggest
 from app.explain.explanation import Analysis
 from clearslot.wire.auctions import Bid, Slot, SlotResult
 from clearslot.wire.audits import SlotReason
+from clearslot.wire.problems import Fault
 from engine.ads import ENGINE_VERSION, FULL_PACE, TERM_PACE, bids_by_nearness
 
 _BIDS_ON_THE_FORM = 12
 
 SLOT_LABELS = {
-    "floor_cpm": "Floor per thousand",
-    "floor_cpc": "Floor per click",
+    "floor_cpm": "Floor CPM",
+    "floor_cpc": "Floor CPC",
     "position_factor": "Position factor",
 }
 BID_LABELS = {
     "advertiser": "Advertiser",
     "ad": "Ad",
-    "offer": "Value or curve",
-    "pricing": "Pays",
-    "max_price": "Cap",
-    "min_price": "Your floor for it",
+    "offer": "Bid",
+    "pricing": "Pricing",
+    "max_price": "Max price",
+    "min_price": "Own floor",
     "quality": "Quality",
     "group": "Group",
-    "ctr": "Your click rate",
-    "believed_ctr": "Its own click rate",
+    "ctr": "Predicted CTR",
+    "believed_ctr": "Advertiser’s CTR",
     "withdrawn": "Withdraw",
 }
 
 _NUMBERS = ("max_price", "min_price", "quality")
+_AMOUNTS = ("max_price", "min_price", "floor_cpm", "floor_cpc")
 _RATES = ("ctr", "believed_ctr")
 
 
@@ -112,13 +114,18 @@ class WhatIf:
         self._taking_part = [bid_form for bid_form in self.bid_forms if bid_form.takes_part]
 
     def result(self) -> WhatIfResult:
+        unreadable: list[Fault] = []
+        broken: list[Fault] = []
         try:
-            after = self._solve()
-            return WhatIfResult((), after.slots, after.slot_reasons(), slot_charts(after))
+            after = self._solve(self._body(unreadable))
+            if not unreadable:
+                return WhatIfResult((), after.slots, after.slot_reasons(), slot_charts(after))
         except ClearslotError as error:
-            return WhatIfResult(
-                [self._describe_fault(f.pointer, f.detail) for f in error.problem().errors]
-            )
+            broken = error.problem().errors
+        # An input that could not be read has a stand-in, whose own faults are of no interest.
+        known = {self._input_of(fault.pointer) for fault in unreadable}
+        faults = unreadable + [f for f in broken if self._input_of(f.pointer) not in known]
+        return WhatIfResult(list(map(self._describe_fault, faults)))
 
     def _bid_form(self, row: int | None, form: Mapping[str, str]) -> BidForm:
         bid = None if row is None else self._unpaced[row].resolved_bid()
@@ -126,8 +133,8 @@ class WhatIf:
         typed = submitted(values, form, "-new" if row is None else f"-{row}")
         return BidForm(row, bid, typed, typed != values)
 
-    def _solve(self) -> Analysis:
-        request = read_request(self._body(), self._settings)
+    def _solve(self, body: bytes) -> Analysis:
+        request = read_request(body, self._settings)
         rows = [*(bid_form.row for bid_form in self._taking_part), *self.others]
         participants = participants_of(request)
         participants.bids.terms[TERM_PACE] = [
@@ -135,23 +142,27 @@ class WhatIf:
         ]
         return Analysis(participants, self._settings.solver_budget, self._record.seed)
 
-    def _body(self) -> bytes:
+    def _body(self, faults: list[Fault]) -> bytes:
+        """Write the edited request, and add to `faults` the inputs that cannot be read."""
         slots = [
-            _slot_json(values, slot, f"/slots/{place}")
+            _slot_json(values, slot, f"/slots/{place}", faults)
             for place, (slot, values) in enumerate(zip(self.slots, self.slot_values, strict=True))
         ]
         bids = [
-            json.dumps(_bid_json(bid_form.values, bid_form.bid, self.slots, f"/bids/{n}")).encode()
+            json.dumps(_bid_json(bid_form, self.slots, f"/bids/{n}", faults)).encode()
             for n, bid_form in enumerate(self._taking_part)
         ]
         bids += (msgspec.json.encode(self._unpaced[row].resolved_bid()) for row in self.others)
         return b'{"slots":%b,"bids":[%b]}' % (json.dumps(slots).encode(), b",".join(bids))
 
-    def _describe_fault(self, pointer: str, detail: str) -> str:
-        """Word a fault with the form's labels in place of its JSON Pointer."""
-        detail = re.sub(r" from /bids/\d+", "", detail)
+    def _describe_fault(self, fault: Fault) -> str:
+        detail = re.sub(r" from /bids/\d+", "", fault.detail)
+        return ": ".join(filter(None, (self._input_of(fault.pointer), detail)))
+
+    def _input_of(self, pointer: str) -> str:
+        """Name an input by the form's labels, in place of its JSON Pointer."""
         if not (found := re.fullmatch(r"/(bids|slots)/(\d+)(.*)", pointer)):
-            return detail
+            return ""
         place, field = int(found[2]), field_of(found[3])
         if found[1] == "slots":
             owner, label = self.slots[place].name, SLOT_LABELS.get(field, "")
@@ -160,17 +171,21 @@ class WhatIf:
                 self._taking_part[place] if place < len(self._taking_part) else self.bid_forms[-1]
             )
             owner, label = bid_form.title, BID_LABELS.get(field, "")
-        return f"{', '.join(filter(None, (owner, label.lower())))}: {detail}"
+        return ", ".join(filter(None, (owner, label)))
+
+
+def _input_text(name: str, value: Any) -> str:
+    return forms.format_amount(value) if name in _AMOUNTS else forms.format_value(value)
 
 
 def _slot_values(slot: Slot) -> FormValues:
-    return {name: forms.format_value(getattr(slot, name)) for name in SLOT_LABELS}
+    return {name: _input_text(name, getattr(slot, name)) for name in SLOT_LABELS}
 
 
 def _bid_values(bid: Bid, slots: Sequence[Slot]) -> FormValues:
     """Convert a bid's terms to the text of its inputs. Its advertiser and ad cannot be edited."""
     fields = by_slot_id(bid, slots)
-    return {name: forms.format_value(fields[name]) for name in (*_NUMBERS, *_RATES)} | {
+    return {name: _input_text(name, fields[name]) for name in (*_NUMBERS, *_RATES)} | {
         "offer": forms.format_offer(fields),
         "pricing": bid.pricing,
         "group": "" if bid.group is None else str(bid.group),
@@ -182,15 +197,31 @@ def _new_bid_values() -> FormValues:
     return dict.fromkeys(BID_LABELS, "") | {"pricing": "cpc"}
 
 
-def _slot_json(values: FormValues, slot: Slot, pointer: str) -> dict[str, Any]:
+def _parse_readable(
+    values: FormValues,
+    readers: Mapping[str, Callable[[str], Any]],
+    pointer: str,
+    faults: list[Fault],
+) -> dict[str, Any]:
+    """Parse the inputs. Each that fails gets a fault and a stand-in, so that checking can go on."""
+    try:
+        return parse_fields(values, readers, pointer)
+    except InvalidError as error:
+        faults += error.faults
+        failed = (fault.pointer.rpartition("/")[2] for fault in error.faults)
+        return parse_fields(values | {n: "1" if n == "offer" else "" for n in failed}, readers)
+
+
+def _slot_json(values: FormValues, slot: Slot, pointer: str, faults: list[Fault]) -> dict[str, Any]:
     readers = dict.fromkeys(SLOT_LABELS, forms.parse_number)
-    return {"id": slot.id, **parse_fields(values, readers, pointer)}
+    return {"id": slot.id, **_parse_readable(values, readers, pointer, faults)}
 
 
 def _bid_json(
-    values: FormValues, bid: Bid | None, slots: Sequence[Slot], pointer: str
+    bid_form: BidForm, slots: Sequence[Slot], pointer: str, faults: list[Fault]
 ) -> dict[str, Any]:
-    """Convert a bid's inputs to its fields in a request. `bid` is None for a new one."""
+    """Convert a bid's inputs to its fields in a request."""
+    values, bid = bid_form.values, bid_form.bid
     listed = partial(_in_slot_order, [slot.name for slot in slots])
     readers: dict[str, Callable[[str], Any]] = {
         "offer": lambda text: {n: listed(item) for n, item in forms.parse_offer(text).items()},
@@ -199,7 +230,7 @@ def _bid_json(
         **dict.fromkeys(_NUMBERS, forms.parse_number),
         **dict.fromkeys(_RATES, lambda text: listed(forms.parse_value(text))),
     }
-    fields = parse_fields(values, readers, pointer)
+    fields = _parse_readable(values, readers, pointer, faults)
     who = (bid.advertiser, bid.ad) if bid else (values["advertiser"], optional(values["ad"]))
     return {"advertiser": who[0], "ad": who[1], **fields.pop("offer"), **fields}
 

@@ -1,12 +1,13 @@
-"""What the pages of a campaign and an ad show: history, today's spend and recent results."""
+"""What pages show of campaigns and ads: tables, history, today's spend and recent results."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from datetime import datetime
 from functools import partial
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
+from fastapi import Depends
 from sqlalchemy import BigInteger, Connection, literal, literal_column, select
 
 from app.auctions.ad_table import CachedAd
@@ -16,11 +17,17 @@ from app.auctions.record import Record
 from app.billing.entries import amount_limbs, join_limbs
 from app.billing.tables import ledger
 from app.budgets.balances import TOTAL, Balance, day_of, day_period
-from app.budgets.store import read_balances
+from app.budgets.progress import with_progress
+from app.budgets.store import current_campaigns, read_balances
 from app.campaigns import store
-from app.campaigns.models import CampaignContent, Kind, Version
-from app.console.campaigns.editing import LABELS, differences, form_values
+from app.campaigns.models import AdContent, CampaignContent, Kind, Version, read_ad
+from app.campaigns.routes import read_filter
+from app.campaigns.store import Filter
+from app.console.campaigns.editing import differences, form_values, label_of
 from app.console.charts import Marker, Plot, Point, Series, plot
+from app.console.figures import ledger_rows
+from app.console.periods import PagePeriod
+from app.console.tables import COLUMNS, FigureTable, TableOptions, containing, with_idle
 from app.core import clock
 from app.core.clock import HOUR, SECOND, Period
 from app.core.errors import DamagedRecordError, WorkLimitError
@@ -29,6 +36,7 @@ from app.explain.routes import replay_executor
 from app.forecasts.sampling import ForecastLimit, RecentAuctions
 from app.storage.database import Database
 from app.web.worker import Worker
+from clearslot.wire.campaigns import CampaignProgress
 from engine.ads import Explainer
 
 _VERSIONS_PER_PAGE = 10
@@ -38,6 +46,54 @@ _MAX_ENTRIES = 50_000  # keeps the page quick. Earlier ones are drawn as one str
 
 _MAX_AUCTIONS = 100
 _MAX_SOLVER_STEPS = 50_000_000  # so that large auctions do not make the page slow
+
+
+async def _filter(
+    advertiser: str = "", campaign: str = "", status: Literal["", "active", "paused"] = ""
+) -> Filter:
+    """Read the search form, which sends its empty inputs too."""
+    return await read_filter(advertiser, campaign.strip(), status or None)
+
+
+Filters = Annotated[Filter, Depends(_filter)]
+
+
+def stored_table(
+    connection: Connection,
+    groups: Sequence[str],
+    period: PagePeriod | None,
+    filters: Filter,
+    options: TableOptions,
+    find: str = "",
+) -> FigureTable:
+    """Tabulate the campaigns, or the ads, whose ids contain `find`. `groups` starts with which.
+
+    With no `period` the table has no figures, for a key that may not read reports.
+    """
+    kind: Kind = "ad" if groups[0] == "ad" else "campaign"
+    stored = [
+        (each.id, *(getattr(each, name) for name in groups[1:]))
+        for each in store.names(connection, kind, filters)
+    ]
+    only = {"advertiser": filters.advertiser, "campaign": filters.campaign}
+    rows = with_idle(ledger_rows(connection, period, groups, **only) if period else [], stored)
+    if filters.status:  # the ledger knows no status, and has inline bids too
+        matching = set(stored)
+        rows = [row for row in rows if row.names in matching]
+    found = containing(find, rows)
+    return FigureTable(groups, found, options, COLUMNS if period else ())
+
+
+def progress_by_id(connection: Connection, ids: Collection[str]) -> dict[str, CampaignProgress]:
+    versions = list(store.current(connection, "campaign", ids).values())
+    return {campaign.id: campaign for campaign in with_progress(connection, versions)}
+
+
+def ads_by_id(connection: Connection, ids: Collection[str]) -> dict[str, tuple[AdContent, str]]:
+    """Fetch ads, each with its campaign's currency."""
+    ads = [read_ad(version.content) for version in store.current(connection, "ad", ids).values()]
+    campaigns = current_campaigns(connection, {ad.campaign for ad in ads})
+    return {ad.id: (ad, campaigns[ad.campaign].currency) for ad in ads if ad.campaign in campaigns}
 
 
 class VersionChanges(NamedTuple):
@@ -64,7 +120,9 @@ def version_changes(
     def changes(version: Version) -> VersionChanges:
         before = earlier.get((version.id, version.version - 1))
         changed = differences(form_values(before) if before else {}, form_values(version))
-        return VersionChanges(version, {LABELS[kind][name]: pair for name, pair in changed.items()})
+        return VersionChanges(
+            version, {label_of(kind, name): pair for name, pair in changed.items()}
+        )
 
     return list(map(changes, versions))
 

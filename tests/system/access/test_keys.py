@@ -109,7 +109,7 @@ def test_revoking_holds_at_once_and_revoking_all_does_not_reopen(own_server):
     assert server.get("/v1/auctions").status_code == 401
     assert server.get("/v1/auctions", headers=bearer(key)).status_code == 200
     signed_in = server.post("/console/sign-in", data={"key": key, "back": "//elsewhere.test"})
-    assert signed_in.headers["location"] == "/console/auctions"
+    assert signed_in.headers["location"] == "/console"
     assert key not in signed_in.headers["set-cookie"]
     assert server.get("/console/auctions").status_code == 200
     assert server.get("/v1/auctions").status_code == 401  # a cookie is for the console alone

@@ -86,7 +86,7 @@ def test_a_campaign_says_why_it_is_held_back(server):
 
     def says(words):
         wait_until(lambda: words in (server.get(path).json()["held_back"] or ""))
-        assert words in server.get(f"/console/campaigns/{acme['id']}").text
+        assert words in server.get(f"/console/campaigns/{acme['id']}").text.replace("$", "")
 
     assert server.get(path).json()["held_back"] is None
     won = server.clear(page(ad, rate=0.1))

@@ -9,16 +9,38 @@ import pytest
 from playwright.sync_api import expect
 
 from app.console.routes import router
+from app.core import clock
+from app.core.clock import DAY
+from harness.in_process import opened
 from harness.servers import Server, scratch_database
+from tests.support.catalog import put
 from tests.support.console import WIDTHS, check_page, execute, fill, marketplace, open_tab, press
+from tests.support.histories import happen
 
-AUDIT, MANAGE = {"audit"}, {"manage"}
+AUDIT, MANAGE, FINANCE, SERVE = {"audit"}, {"manage"}, {"finance"}, {"serve"}
 PAGES = {
     "GET /auctions": AUDIT,
     "GET /auctions/{id}": AUDIT,
     "GET /auctions/{id}/request": AUDIT,
     "GET /auctions/{id}/try": AUDIT,
     "POST /auctions/{id}/try": AUDIT,
+    "GET /advertisers": AUDIT,
+    "GET /advertiser": AUDIT,
+    "GET /ads": AUDIT | MANAGE,
+    "GET /placements": AUDIT | MANAGE,
+    "GET /placements/{id}": AUDIT | MANAGE,
+    "GET /billing": AUDIT | FINANCE,
+    "GET /billing/periods/{id}": AUDIT | FINANCE,
+    "GET /billing/periods/{id}/statements.csv": AUDIT | FINANCE,
+    "GET /billing/statements/{number}": AUDIT | FINANCE,
+    "GET /billing/statements/{number}/entries.csv": AUDIT | FINANCE,
+    "GET /billing/credits": AUDIT | FINANCE,
+    "GET /billing/clicks": AUDIT,
+    **{
+        f"{method} /billing/{path}": roles
+        for method in ("GET", "POST")
+        for path, roles in (("close", FINANCE), ("new-credit", FINANCE), ("void", SERVE))
+    },
     "GET /spend": AUDIT,
     "GET /spend.csv": AUDIT,
     "GET /floors": AUDIT,
@@ -35,9 +57,13 @@ PAGES = {
         for method in ("GET", "POST")
         for path in (
             *("new-campaign", "import", "campaigns/{id}/new-ad"),
-            *("campaigns/{id}/edit", "ads/{id}/edit"),
+            *("campaigns/{id}/edit", "ads/{id}/edit", "new-placement", "placements/{id}/edit"),
         )
     },
+}
+QUERIES = {
+    "GET /advertiser": {"name": "acme"},
+    "GET /billing/close": {"month": clock.to_text(clock.now() - 40 * DAY)[:7]},
 }
 OPEN = {"GET /", "GET ", "GET /console.css", "POST /sign-in", "POST /sign-out"}
 
@@ -47,7 +73,11 @@ def locked(tmp_path_factory):
     folder = tmp_path_factory.mktemp("locked")
     with scratch_database("sqlite", folder) as url, Server(folder, url) as server:
         market = marketplace(server)
-        keys = {role: server.new_key(role) for role in ("serve", "audit", "manage")}
+        put(server, "placements/first", slots=[{"id": "1"}])
+        with opened(url) as database:
+            happen(database, clock.now() - 100 * DAY, ["old"], [("old", "click")])
+        put(server, "periods/first", until=clock.to_text(clock.now() - 99 * DAY))
+        keys = {role: server.new_key(role) for role in ("serve", "audit", "manage", "finance")}
         yield SimpleNamespace(server=server, market=market, keys=keys)
 
 
@@ -59,8 +89,11 @@ def signed_in(locked, role):
 
 def call(client, market, page, **options):
     method, path = page.split()
-    made = {"auctions": market.auction, "ads": market.ads["won"]}.get(path.split("/")[1])
-    return client.request(method, path.format(id=(made or market.campaign)["id"]), **options)
+    made = {"auctions": market.auction, "ads": market.ads["won"], "campaigns": market.campaign}
+    name = made.get(path.split("/")[1], {"id": "first"})["id"]
+    return client.request(
+        method, path.format(id=name, number=1), params=QUERIES.get(page), **options
+    )
 
 
 def versions(locked):
@@ -79,7 +112,7 @@ def test_every_page_is_listed_here():
     assert set(routes_of(router)) == PAGES.keys() | OPEN
 
 
-@pytest.mark.parametrize("role", ["nobody", "serve", "audit", "manage"])
+@pytest.mark.parametrize("role", ["nobody", "serve", "audit", "manage", "finance"])
 def test_each_role_gets_its_own_pages_and_no_others(locked, role):
     market, before = locked.market, versions(locked)
     bearer = {"Authorization": f"Bearer {locked.keys.get(role)}"}
@@ -90,7 +123,7 @@ def test_each_role_gets_its_own_pages_and_no_others(locked, role):
         for client, (page, roles) in product((session, program), PAGES.items()):
             form = None if role in roles else {"version": 1, "status": "paused"}
             response = call(client, market, page, data=form)
-            if role not in roles:
+            if role not in roles or (role, client) == ("serve", session):  # which cannot sign in
                 assert response.status_code in (401, 403), page
                 assert market.campaign["advertiser"] not in response.text
             else:  # an empty form is refused for being empty
@@ -129,25 +162,32 @@ def test_signing_in_leads_to_what_the_key_may_see_and_do(browser, locked, width)
             press(page, "Sign in")
 
         page.goto(url)
-        for role, words in (("nobody", "unknown"), ("serve", "audit or manage role")):
+        for role, words in (("nobody", "unknown"), ("serve", "audit or manage or finance role")):
             sign_in(role)
             check_page(page, "sign-in", words)
         sign_in("manage")
-        expect(tabs).to_have_text(["Campaigns", "API docs"])
+        expect(tabs).to_have_text(["Campaigns", "Ads", "Placements"])
         page.goto(url)
         expect(page.get_by_role("heading", level=1)).to_have_text("Campaigns")
         assert page.goto(f"{url}/console/auctions").status == 403
         check_page(page, "forbidden", "audit role")
         page.goto(f"{url}/console/ads/{ad}/edit")
-        fill(page, {"Cap": str(width)})
+        fill(page, {"Max price": str(width)})
         press(page, "Save")
         expect(page.locator("#history li").first).to_contain_text("By the key")
+        press(page, "Sign out")
+
+        sign_in("finance")
+        expect(tabs).to_have_text(["Billing"])
+        check_page(page, "billing-for-finance", "Close a month")
         press(page, "Sign out")
 
         page.goto(f"{url}/console/ads/{ad}")
         sign_in("audit")
         check_page(page, "ad-for-an-auditor", ad, locked.market.auction["id"])
-        expect(page.locator("main form").or_(page.get_by_text("Edit"))).to_have_count(0)
+        expect(page.locator("main form[method=post]").or_(page.get_by_text("Edit"))).to_have_count(
+            0
+        )
 
 
 def test_keys_work_from_the_docs_page(browser, locked):
@@ -159,6 +199,23 @@ def test_keys_work_from_the_docs_page(browser, locked):
         page.locator(".modal-ux button.authorize").click()
         page.locator(".modal-ux .btn-done").click()
         assert execute(page).status == 201
+
+
+def test_reports_and_tried_searches_are_not_shown_to_a_key_that_the_api_would_refuse(locked):
+    ad, campaign = locked.market.ads["won"]["id"], locked.market.campaign["id"]
+    for role, allowed in (("manage", False), ("audit", True)):
+        with closing(signed_in(locked, role)) as session:
+            for path in (
+                "/campaigns",
+                f"/campaigns/{campaign}",
+                "/ads",
+                f"/ads/{ad}",
+                "/placements",
+            ):
+                assert ("ROAS" in session.get(path).text) == allowed, path
+                assert ('"1.00"' in session.get(f"{path}?format=csv").text) == allowed, path
+            assert session.get("/placements/first?search=a").is_success == allowed
+            assert session.get(f"{locked.server.url}/console").is_success == allowed
 
 
 def test_one_auctions_prices_are_not_given_away_to_a_key_that_may_not_see_bids(locked):

@@ -20,6 +20,7 @@ from tests.support.console import (
     open_tab,
     press,
     shows,
+    unfold,
 )
 from tests.support.markets import seeded, wild_auction
 
@@ -57,14 +58,17 @@ def test_a_newcomers_way_from_the_empty_console_to_a_confirmed_replay(page, empt
     empty_server.report(made, "top", "click")
 
     page.goto(empty_server.url)
-    expect(page.get_by_label("Totals over time").first).to_contain_text("1.12 USD")
-    page.get_by_role("link", name=made).click()
+    shows(page.locator("#spend"), r"\$1.12")
+    press(page, "Auctions")
+    expect(page.get_by_label("Totals over time").first).to_contain_text("$1.12")
+    press(page, made)
+    unfold(page)
     shows(page.get_by_role("region", name="Winners"), "1.07 per click")
     chart = page.get_by_role("img", name=re.compile(r"from top .* Floor 5.00. Price 56.00"))
     expect(chart).to_be_visible()
     expect(page.locator("svg.curves").first.locator("polyline")).to_have_count(4)
     expect(page.locator("#prices")).to_contain_text("dune, who won nothing")
-    expect(page.locator("#billed")).to_contain_text(re.compile(r"acme\s+click\s+1.12"))
+    expect(page.locator("#billed")).to_contain_text(re.compile(r"acme\s+click\s+Void\s+\$1.12"))
     page.get_by_role("button", name="Replay with exact arithmetic").click()
     expect(page.get_by_role("status")).to_contain_text("Confirmed")
 
@@ -75,12 +79,13 @@ def test_an_auction_shows_its_terms_ads_exclusions_and_place_in_the_log(each_wid
     wait_until(lambda: api.get(f"/v1/auctions/{made}/proof").status_code == 200)
     page.goto(f"{api.url}/console/auctions/{made}")
     press(page, "Replay")
+    unfold(page)
     check_page(page, "auction", market.top, market.campaign["advertiser"], "Confirmed")
-    shows(page.get_by_role("region", name="Winners"), r"Floor 0.10 per click[^$]* 0.01\s")
+    shows(page.get_by_role("region", name="Winners"), r"Floor CPC \$0.10[\s\S]* 0.01\s")
     for fate, facts in (
-        ("won", "3 at 0, 1 at 1.5, 0 at 2.*Cap 1.9.*Quality 2.*Your click rate 0.05"),
-        ("passed_over", "passed over.*Value per click 1.2"),
-        ("outbid", "It sets the price of.*dearer.*Your floor for it 0.3"),
+        ("won", r"3 at \$0.00, 1 at \$1.50, 0 at \$2.*Max price \$1.90.*Quality 2.*CTR 0.05"),
+        ("passed_over", r"passed over.*Bid per click \$1.20"),
+        ("outbid", r"It sets the price of.*dearer.*Own floor \$0.30"),
         ("below_floor", "under the floor.*Group"),
     ):
         row = page.locator("#bids .rows > li", has=page.get_by_role("link", name=ads[fate]["id"]))
@@ -114,6 +119,7 @@ def points_of(line):
 def test_a_sale_is_drawn_on_its_winners_curve_over_the_score(page, api, bids, slot, marks, share):
     made = api.clear({"slots": [{"id": "top", **slot}], "bids": bids})["id"]
     page.goto(f"{api.url}/console/auctions/{made}")
+    unfold(page)
     chart = page.get_by_role("img", name=marks)
     (origin, _), *_, (left, high), (right, low) = [(52, 0), *points_of(chart.locator(".heavy"))]
     x, y = (float(chart.locator("circle").get_attribute(name)) for name in ("cx", "cy"))
@@ -124,6 +130,7 @@ def test_a_sale_is_drawn_on_its_winners_curve_over_the_score(page, api, bids, sl
 def test_an_advertiser_keeps_its_colour_and_curves_differ_by_more_than_colour(page, api):
     made = api.clear(synthetic_auction(Random(0), 9, 4))["id"]
     page.goto(f"{api.url}/console/auctions/{made}")
+    unfold(page)
     charts = page.locator("svg.curves").evaluate_all(
         """charts => charts.map(chart => [...chart.querySelectorAll("polyline")].map(line => {
             const style = getComputedStyle(line);
@@ -139,11 +146,12 @@ def test_an_advertiser_keeps_its_colour_and_curves_differ_by_more_than_colour(pa
 def test_amounts_are_short_until_full_figures_are_asked_for(each_width, api):
     page = each_width
     page.goto(f"{api.url}/console/auctions/{api.clear(example())['id']}")
+    unfold(page)
     check_page(page, "example")
     assert "1.066667" not in page.locator("main").inner_text()
-    shows(page.locator("#bids"), "It won side at 1.07 per click")
+    shows(page.locator("#bids"), r"It won side at \$1.07 per click")
     page.get_by_label("Full figures").check()
-    shows(page.locator("#bids"), "It won side at 1.066667 per click")
+    shows(page.locator("#bids"), r"It won side at \$1.066667 per click")
     assert "1.07" not in page.locator("main").inner_text()
 
 
@@ -158,22 +166,25 @@ def test_try_a_change_shows_what_moved_and_stores_nothing(each_width, api):
     page, made = each_width, api.clear(example())["id"]
     stored = api.sql("SELECT count(*) FROM auctions")
     page.goto(f"{api.url}/console/auctions/{made}")
+    unfold(page)
     press(page, "Try a change to dune")
     dune = page.get_by_role("group", name="dune")
-    expect(dune.get_by_label("Value or curve")).to_have_value("0  3\n0.8  2\n1.4  0")
+    expect(dune.get_by_label("Bid", exact=True)).to_have_value("0  3\n0.8  2\n1.4  0")
     expect(dune.get_by_role("img")).to_be_visible()
-    fill(dune, {"Your click rate": "4"})
+    fill(dune, {"Predicted CTR": "4"})
     press(page, "Simulate")
-    expect(page.get_by_role("alert")).to_contain_text(re.compile("dune, your click .* 4% is 0.04"))
-    expect(dune.get_by_label("Your click rate")).to_have_value("4")
+    expect(page.get_by_role("alert")).to_contain_text(
+        re.compile("dune, Predicted CTR.* 4% is 0.04")
+    )
+    expect(dune.get_by_label("Predicted CTR")).to_have_value("4")
 
     dune.get_by_label("Withdraw").check()
     new = open_bid(page, "A new bid")
-    fill(new, {"Advertiser": "echo", "Value or curve": "side: 90"})
-    new.get_by_label("Pays").select_option("cpm")
+    fill(new, {"Advertiser": "echo", "Bid": "side: 90"})
+    new.get_by_label("Pricing").select_option("cpm")
     press(page, "Simulate")
     check_page(page, "change-example")
-    shows(page.locator("#moved"), r"side new winner\s+bolt[^$]*echo\s+36.00 per thousand")
+    shows(page.locator("#moved"), r"side new winner\s+bolt[\s\S]*echo\s+\$36.00 per thousand")
     expect(page.locator("#moved tfoot td").last).to_be_in_viewport(ratio=1)
     assert api.sql("SELECT count(*) FROM auctions") == stored
 
@@ -186,34 +197,34 @@ def test_try_a_change_edits_the_terms_of_one_stored_ad_among_several(each_width,
     top = page.locator("#moved tbody tr").first
     expect(page.locator("#moved")).not_to_contain_text(re.compile("[▲▼]|new winner"))
 
-    fill(open_bid(page, ads["outbid"]), {"Quality": "1", "Value or curve": f"{market.top}: 1.5"})
+    fill(open_bid(page, ads["outbid"]), {"Quality": "1", "Bid": f"{market.top}: 1.5"})
     open_bid(page, ads["won"]).get_by_label("Withdraw").check()
     press(page, "Simulate")
-    shows(top, rf"{ads['won']}\s+1.00 per click[^$]*{ads['passed_over']}\s+0.75 per click")
+    shows(top, rf"{ads['won']}\s+\$1.00 per click[^$]*{ads['passed_over']}\s+\$0.75 per click")
     page.get_by_text("Why the new prices").click()
     check_page(page, "change", market.side, market.rival["advertiser"])
 
-    fill(page.get_by_role("group", name=f"Slot {market.top}"), {"Floor per click": "0.9"})
+    fill(page.get_by_role("group", name=f"Slot {market.top}"), {"Floor CPC": "0.9"})
     press(page, "Simulate")
-    shows(top, rf"{ads['passed_over']}\s+0.90 per click")
-    fill(open_bid(page, ads["passed_over"]), {"Your floor for it": "1.1"})
+    shows(top, rf"{ads['passed_over']}\s+\$0.90 per click")
+    fill(open_bid(page, ads["passed_over"]), {"Own floor": "1.1"})
     press(page, "Simulate")
-    shows(top, rf"{ads['passed_over']}\s+1.10 per click")
+    shows(top, rf"{ads['passed_over']}\s+\$1.10 per click")
 
-    fill(open_bid(page, "A new bid"), {"Advertiser": "echo", "Value or curve": f"{hostile()}: 1"})
+    fill(open_bid(page, "A new bid"), {"Advertiser": "echo", "Bid": f"{hostile()}: 1"})
     press(page, "Simulate")
-    check_page(page, "change-refused", "A new bid, value or curve: No slot is named")
+    check_page(page, "change-refused", "A new bid, Bid: No slot is named")
 
 
 @pytest.mark.parametrize(
     ("typed", "words"),
     [
-        ({"advertiser-new": "echo"}, "A new bid, value or curve: Give a value or a curve."),
+        ({"advertiser-new": "echo"}, "A new bid, Bid: Give a value or a curve."),
         ({"advertiser-new": "acme", "offer-new": "1", "ctr-new": "0.1"}, "each a different ad"),
-        ({"offer-0": "1,5"}, "acme, value or curve: &#34;1,5&#34; is not a number"),
-        ({"offer-0": "0 1\n1 2"}, "acme, value or curve: Utility must fall"),
-        ({"quality-1": "1e999"}, "bolt, quality: "),
-        ({"floor_cpc-1": "-1"}, "side, floor per click: "),
+        ({"offer-0": "1,5"}, "acme, Bid: &#34;1,5&#34; is not a number"),
+        ({"offer-0": "0 1\n1 2"}, "acme, Bid: Utility must fall"),
+        ({"quality-1": "1e999"}, "bolt, Quality: "),
+        ({"floor_cpc-1": "-1"}, "side, Floor CPC: "),
     ],
 )
 def test_a_slip_in_a_change_is_refused_in_the_forms_words(api, typed, words):
@@ -222,14 +233,25 @@ def test_a_slip_in_a_change_is_refused_in_the_forms_words(api, typed, words):
     assert words in response.text
 
 
+def test_a_change_shows_all_its_slips_at_once(api):
+    typed = {"offer-0": "1,5", "max_price-2": "much", "quality-1": "-1", "floor_cpm-0": "x"}
+    text = api.post(f"/console/auctions/{api.clear(example())['id']}/try", data=typed).text
+    assert set(re.findall(r'<li class="name">\w+, ([\w ]+):', text)) == {
+        "Bid",
+        "Max price",
+        "Quality",
+        "Floor CPM",
+    }
+
+
 @pytest.mark.parametrize(
     ("path", "words", "box"),
     [
         ("auctions?id=a&from=2027-01-01&to=2026-01-01", "Swap", "Id starts with"),
         ("auctions?id=a%25", "letters", "Id starts with"),
         ("auctions?text=a", "name too", "With the text"),
-        ("campaigns?campaign=a%25", "not an id", "Campaign"),
-        ("spend?time_zone=atlantis", "IANA", "Time zone"),
+        ("ads?campaign=a%25", "not an id", "Campaign"),
+        ("spend?time_zone=atlantis&advertiser=a", "IANA", "Advertiser"),
     ],
 )
 def test_a_bad_search_keeps_its_form(page, api, path, words, box):
@@ -248,13 +270,14 @@ def test_a_search_works_by_keyboard_and_its_charts_count_what_it_found(page, ser
 
     def finds(count, total):
         expect(rows).to_have_count(count)
-        expect(page.locator(".figure")).to_have_text([f"{total} USD", "100.0 %", f"{total} USD"])
+        expect(page.locator(".figure")).to_have_text([f"${total}", "100.0%", f"${total}"])
 
-    page.goto(server.url)
+    page.goto(f"{server.url}/console/auctions")
     page.keyboard.press("Tab")
     expect(page.get_by_role("link", name="Skip to content")).to_be_focused()
-    for key in ("Enter", "Tab"):
-        page.keyboard.press(key)
+    page.keyboard.press("Enter")
+    while page.evaluate("document.activeElement.name") != "id":  # past the periods
+        page.keyboard.press("Tab")
     page.keyboard.type(prefix + "\n")
     finds(3, "7.00")
     for boxes, count, total in (
@@ -265,8 +288,8 @@ def test_a_search_works_by_keyboard_and_its_charts_count_what_it_found(page, ser
         fill(page, boxes)
         press(page, "Search")
         finds(count, total)
-    fill(page, {"Before": "2020-01-01"})
-    press(page, "Search")
+    fill(page, {"Last day": "2020-01-01"})
+    press(page, "Apply")
     expect(page.get_by_text("No auction matches")).to_be_visible()
 
 
@@ -284,13 +307,14 @@ def test_a_damaged_record_says_so(each_width, api):
 def test_ten_thousand_bids_are_paged_and_searchable(page, api):
     made = api.clear(synthetic_auction(Random(0), 10_000, 40))["id"]
     page.goto(f"{api.url}/console/auctions/{made}")
+    unfold(page)
     expect(page.locator("#bids .rows > li")).to_have_count(25)
     page.get_by_role("link", name="Next").click()
     expect(page.locator("#bids")).to_contain_text("Page 2 of 400")
     page.get_by_label("Advertiser or ad").fill("advertiser-9999")
     page.keyboard.press("Enter")
     page.get_by_role("link", name="Try a change to advertiser-9999").click()
-    page.get_by_label("Value or curve").first.fill("500")
+    page.get_by_label("Bid", exact=True).first.fill("500")
     page.get_by_text("Simulate").click()
     expect(page.locator("#moved")).to_contain_text("advertiser-9999")
 

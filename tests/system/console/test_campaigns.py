@@ -1,5 +1,6 @@
 """The console's pages about campaigns, ads and spend, and their forms, in a real browser."""
 
+import csv
 import re
 from datetime import UTC, datetime, timedelta
 
@@ -46,19 +47,19 @@ def test_a_campaign_shows_its_spend_its_ads_their_history_and_why_they_lost(page
     fill(page, {"Advertiser": campaign["advertiser"]})
     press(page, "Search")
     check_page(page, "campaigns", campaign["advertiser"])
-    shows(page.locator("tbody tr"), r"serving\s+1.00 of 50.00\s+1.00 with no limit")
+    shows(page.locator("tbody tr"), r"serving\s+Today \$1.00 of \$50.00[\s\S]*100.0%[^$]*\$1.00")
     export = api.get(page.get_by_role("link", name="Export ads").get_attribute("href"))
     assert (ads["won"] in export.text, ads["outbid"] in export.text) == (True, False)
 
     press(page, campaign["id"])
-    check_page(page, "campaign", campaign["advertiser"], market.top, "1.00 spent")
+    check_page(page, "campaign", campaign["advertiser"], "$1.00 spent")
     for fate, words in (
         ("won", "won 1"),
         ("passed_over", "passed over 1"),
-        ("below_floor", r"under the floor 1[^$]*version 2[^$]*0.01 → .*0.02"),
+        ("below_floor", "under the floor 1"),
         ("paused", "paused 1"),
     ):
-        shows(page.locator("#ads .rows > li", has_text=ads[fate]), words)
+        shows(page.locator("#ads tbody tr", has_text=ads[fate]), words)
 
     press(page, ads["below_floor"])
     check_page(page, "ad", market.ads["below_floor"]["group"], market.top)
@@ -104,7 +105,7 @@ def test_forms_make_a_campaign_and_an_ad_and_keep_what_was_typed(page, api):
     }
     fill(page, typed)
     press(page, "Save")
-    shows(page.get_by_role("alert"), "Another campaign has this id")
+    shows(page.get_by_role("alert"), "Another campaign has this id[^$]*Daily budget")
     fill(page, {"Id": name})
     press(page, "Save")
     check_page(page, "new-campaign", "decimal point", '"Europe/Paris"')
@@ -122,15 +123,15 @@ def test_forms_make_a_campaign_and_an_ad_and_keep_what_was_typed(page, api):
 
     press(page, "New ad")
     curves = f"{slot}:\n0 3\n1.4 0\nside:\n0 1\n0.5 2"
-    fill(page, {"Id": ad, "Value or curve": curves, "Cap": "1.2", "Group": group})
+    fill(page, {"Id": ad, "Bid": curves, "Max price": "1.2", "Group": group})
     press(page, "Save")
-    shows(page.get_by_role("alert"), "Value or curve: Utility must fall")
-    expect(page.get_by_label("Value or curve")).to_have_value(curves)
-    fill(page, {"Value or curve": curves.replace("0.5 2", "0.5 0")})
+    shows(page.get_by_role("alert"), "Bid: Utility must fall")
+    expect(page.get_by_label("Bid", exact=True)).to_have_value(curves)
+    fill(page, {"Bid": curves.replace("0.5 2", "0.5 0")})
     press(page, "Draw it")
     page.get_by_text("How to write").click()
     check_page(page, "new-ad", slot)
-    expect(page.get_by_role("img", name="Cap 1.20").locator("polyline")).to_have_count(2)
+    expect(page.get_by_role("img", name="Max price 1.20").locator("polyline")).to_have_count(2)
     assert api.get(f"/v1/ads/{ad}").status_code == 404
     press(page, "Save")
     assert stored(api, f"ads/{ad}", "slot_utilities", "max_price", "group", "campaign") == [
@@ -145,7 +146,7 @@ def test_forms_make_a_campaign_and_an_ad_and_keep_what_was_typed(page, api):
     ("kind", "ours", "theirs"),
     [
         ("campaign", ("Daily budget", "daily_budget", "7.00"), {"total_budget": "90.00"}),
-        ("ad", ("Cap", "max_price", 7), {"group": hostile()}),
+        ("ad", ("Max price", "max_price", 7), {"group": hostile()}),
     ],
 )
 def test_no_form_overwrites_a_change_made_meanwhile(page, api, kind, ours, theirs):
@@ -246,26 +247,26 @@ def test_spend_by_advertiser_campaign_and_day_equals_its_csv(page, server):
     page.goto(f"{server.url}/console/spend")
     fill(page, {"Advertiser": advertiser})
     press(page, "Show")
-    shows(page.locator("tbody tr"), r"\s3\s[^$]*1.75 USD")
-    press(page, advertiser)
-    shows(page.locator("tbody"), rf"{second['id']}[^$]*1.00 USD[^$]*{first['id']}[^$]*0.75 USD")
-    page.get_by_label("By", exact=True).select_option(label="Day, campaign")
+    shows(page.locator("tbody tr"), r"\s3\s[\s\S]*\$1.75")
+    page.get_by_label("By", exact=True).select_option(label="Campaign")
     press(page, "Show")
+    shows(page.locator("tbody"), rf"{second['id']}[\s\S]*\$1.00[\s\S]*{first['id']}[\s\S]*\$0.75")
     check_page(page, "spend", advertiser, "1.750001")
     with page.expect_download() as caught:
         page.get_by_role("link", name="Download CSV").click()
-    report = {"advertiser": advertiser, "group_by": "day,campaign", "format": "csv"}
-    assert (
-        caught.value.path().read_bytes() == server.get("/v1/reports/spend", params=report).content
-    )
+    rows = csv.DictReader(caught.value.path().read_text("utf-8-sig").splitlines())
+    assert [row["spend"] for row in rows] == ["1.000001", "0.75"]
+    released = server.get("/console/spend.csv", params={"advertiser": advertiser, "by": "day"})
+    report = {"advertiser": advertiser, "group_by": "day", "format": "csv"}
+    assert released.content == server.get("/v1/reports/spend", params=report).content
 
 
 def test_long_lists_are_paged(api):
     advertiser, prefix = unique(), new_id()
-    rows = (f"{prefix}-{n:03},{prefix}-{max(n, 25):03},{advertiser},cpc,1" for n in range(80))
+    rows = (f"{prefix}-{n:03},{prefix}-{max(n, 55):03},{advertiser},cpc,1" for n in range(110))
     api.post("/v1/ads/import", content="\n".join(["ad,campaign,advertiser,pricing,value", *rows]))
     for budget in range(11):
-        api.http.patch(f"/v1/campaigns/{prefix}-025", json={"daily_budget": budget})
+        api.http.patch(f"/v1/campaigns/{prefix}-055", json={"daily_budget": budget})
 
     def pages(path, query, item, link):
         while query is not None:
@@ -274,8 +275,8 @@ def test_long_lists_are_paged(api):
             following = re.search(f'href="([^"#]*)[^"]*">{link}', html)
             query = following and following[1]
 
-    listed = pages("/console/campaigns", f"?advertiser={advertiser}", "serving</|out of b", "More")
+    listed = pages("/console/campaigns", f"?advertiser={advertiser}", "Today ", "Next")
     assert list(listed) == [50, 5]
-    path = f"/console/campaigns/{prefix}-025"
-    assert list(pages(path, "", "Value per click", "More ads")) == [20, 6]
+    path = f"/console/campaigns/{prefix}-055"
+    assert list(pages(path, "", "Bid [$]", "Next")) == [50, 6]
     assert list(pages(path, "", "<b>Version", "Older versions")) == [10, 2]

@@ -48,6 +48,6 @@ def test_spend_counts_all_of_many_charges_and_a_chart_says_that_it_draws_the_lat
         server.sql(f"INSERT INTO balances VALUES ('{name}', '{period}', {totals})")
 
     assert run("recount", database_url=server.database_url).returncode == 0
-    assert "200.50 USD" in text_of(server, "spend")
+    assert "$200.50" in text_of(server, "spend")
     assert '"200.50"' in server.get("/console/spend.csv").text
     assert re.search("200.50 spent.*one straight line", text_of(server, f"campaigns/{name}"))

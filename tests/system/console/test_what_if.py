@@ -33,9 +33,9 @@ def test_the_floor_chart_marks_the_floor_that_earns_most(page, api):
     press(page, "Estimate")
     check_page(page, "floors", "The best floor is 2.00 USD per click", "sample of 40", "held fixed")
     rows = page.locator("tbody tr")
-    shows(rows.first, r"As they were\s+25.00\s+100.0%\s+75.00")
-    shows(rows.filter(has_text="best"), r"2.00 best\s+100.00\s+100.0%\s+0.00")
-    charts = page.get_by_role("img", name="Best floor 2.00")
+    shows(rows.first, r"As they were\s+\$25.00\s+100.0%\s+\$75.00")
+    shows(rows.filter(has_text="best"), r"2.00 best\s+\$100.00\s+100.0%\s+\$0.00")
+    charts = page.get_by_role("img", name="Best floor $2.00")
     expect(charts).to_have_count(3)
     assert all(map(dot_is_on_the_line, charts.all()))
 
@@ -43,9 +43,9 @@ def test_the_floor_chart_marks_the_floor_that_earns_most(page, api):
 def test_the_landscape_shows_what_other_values_would_win_and_spend(page, api):
     ad, slot = new_ad(api, new_campaign(api, advertiser=hostile()), value=1.5)["id"], hostile()
     page.goto(f"{api.url}/console/ads/{ad}")
-    press(page, "Try other values")
+    press(page, "Try other bids")
     shows(page.get_by_role("status"), "nothing to estimate from")
-    expect(page.locator("svg")).to_have_count(0)
+    expect(page.locator("main svg")).to_have_count(0)
     candidates = {"ads": [ad], "ctr": [0.05]}
     clear_all(
         api,
@@ -54,16 +54,16 @@ def test_the_landscape_shows_what_other_values_would_win_and_spend(page, api):
             for rival in (1.01, 2.01) * 10
         ],
     )
-    press(page, "Estimate")
+    press(page, "Today")
     check_page(page, "landscape", "took part in 20")
     rows = page.locator("tbody tr")
-    shows(rows.filter(has_text="now"), r"1.50 now\s+10\s+0.50\s+0.5\d")
-    shows(rows.last, r"\s20\s+1.00\s+1.51")
-    charts = page.get_by_role("img", name="Now 1.50")
+    shows(rows.filter(has_text="now"), r"1.50 now\s+10\s+0.50\s+\$0.5\d")
+    shows(rows.last, r"\s20\s+1.00\s+\$1.51")
+    charts = page.get_by_role("img", name="Now $1.50")
     expect(charts).to_have_count(3)
     assert all(map(dot_is_on_the_line, charts.all()))
 
-    fill(page, {"From": "2027-01-02", "Before": "2027-01-01"})
-    press(page, "Estimate")
+    fill(page, {"First day": "2027-01-02", "Last day": "2027-01-01"})
+    press(page, "Apply")
     check_page(page, "bad-search", "Swap")
-    expect(page.get_by_label("From")).to_have_value("2027-01-02")
+    expect(page.get_by_label("First day")).to_have_value("2027-01-02")

@@ -1,4 +1,4 @@
-"""The demo's marketplace has something for every page, and its books are in order."""
+"""The demo's shop has something for every page, and its books are in order."""
 
 import json
 import re
@@ -7,7 +7,7 @@ import shlex
 from harness.servers import CLEARSLOT, Server, clearslot
 
 
-def test_the_demo_is_a_marketplace_whose_audit_is_clean(tmp_path):
+def test_the_demo_is_a_shop_whose_audit_is_clean(tmp_path):
     with Server(tmp_path, command=[*CLEARSLOT, "demo", "--auctions", "400"]) as server:
         guide = server.log()
         assert guide.endswith("delete its data.\n")
@@ -15,16 +15,19 @@ def test_the_demo_is_a_marketplace_whose_audit_is_clean(tmp_path):
         assert "synthetic" in guide
         pages = [server.get(address, follow_redirects=True) for address in addresses]
         assert [page.status_code for page in pages] == [200] * 3
-        assert "demo-0399" in pages[0].text
-        assert "acme-always" in pages[1].text
+        assert "sleeping bag" in pages[0].text
+        assert "Preview" in pages[1].text
 
         campaigns = server.get("/v1/campaigns").json()["items"]
-        assert {"serving", "paused"} <= {campaign["state"] for campaign in campaigns}
+        assert {"serving", "paused", "out_of_budget"} <= {
+            campaign["state"] for campaign in campaigns
+        }
         assert all(float(campaign["spent_total"]) > 0 for campaign in campaigns)
         assert len(server.get("/v1/ads/acme-shoes/versions").json()["items"]) == 3
-        landscape = server.get("/v1/ads/bolt-jacket/landscape").json()
-        assert landscape["points"]
-        assert landscape["excluded"]["paused"]
+        assert server.get("/v1/ads/bolt-jacket/landscape").json()["points"]
+        rows = server.get("/v1/reports/spend").json()["rows"]
+        assert any(row["orders"] for row in rows)
+        assert all(server.get(f"/v1/{name}").json()["items"] for name in ("statements", "credits"))
 
         audit, floors = (
             shlex.split(line)[1:] for line in re.findall(r".* --database-url .*", guide)
