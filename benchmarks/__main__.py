@@ -7,7 +7,7 @@ from benchmarks.measure import hardware
 PARTS = (
     *("path", "service", "pages", "catalog", "solver", "terms", "replays", "audits", "imports"),
     *("limits", "growth", "soak", "misreports", "pacing", "floors", "listings", "learning"),
-    *("statements", "tracking", "reports"),
+    *("statements", "tracking", "reports", "console"),
 )
 
 if __name__ == "__main__":

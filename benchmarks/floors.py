@@ -20,7 +20,7 @@ from benchmarks.measure import scratch_folder, table
 from clearslot.wire.forecasts import FloorCurve, FloorPoint
 from engine.ads import Clearing, Sale, WorkLimit, outcome_under
 
-AUCTIONS = 3000
+AUCTIONS = 12_000
 _NOW = from_text("2026-06-01T18:00:00Z")
 
 

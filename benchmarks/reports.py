@@ -35,9 +35,9 @@ from harness.servers import Server, scratch_database
 
 MOST = int(os.environ.get("REPORTED_ENTRIES", "10000000"))
 ZONES = "UTC", "America/New_York", "Asia/Kolkata"
-_CAMPAIGNS, _ADS, _QUERIES, _PLACEMENTS, _SLOTS, _DAYS = 1000, 10_000, 5000, 3, 10, 30
-_FIRST = date(2026, 3, 1)  # New York's clocks change a week later
-_START = clock.from_text(str(_FIRST))
+CAMPAIGNS, _ADS, _QUERIES, _PLACEMENTS, _SLOTS, DAYS = 1000, 10_000, 5000, 3, 10, 30
+FIRST = date(2026, 3, 1)  # New York's clocks change a week later
+START = clock.from_text(str(FIRST))
 
 
 def main() -> None:
@@ -50,13 +50,13 @@ def main() -> None:
 
 
 def measure(servers: list[Server]) -> None:
-    ends = {"from": str(_FIRST), "to": str(_FIRST + timedelta(_DAYS))}
+    ends = {"from": str(FIRST), "to": str(FIRST + timedelta(DAYS))}
     rows = []
     for zone in ZONES:
         query = ends | {"group_by": "day,campaign", "time_zone": zone}
         calls = [partial(server.get, "/v1/reports/spend", params=query) for server in servers]
         count = len(calls[-1]().raise_for_status().json()["rows"])
-        few, many = map(_seconds, calls)
+        few, many = map(median_seconds, calls)
         rows.append((zone, f"{count:,}", f"{few:.2f}", f"{many:.2f}", f"{many / few:.1f}"))
     sizes = [f"{server.sql('SELECT count(*) FROM ledger')[0][0]:,} entries" for server in servers]
     table("30 days by day and campaign, in seconds", ("Zone", "Rows", *sizes, "Ratio"), rows)
@@ -74,12 +74,12 @@ def measure(servers: list[Server]) -> None:
             (["ad"], {}),
         ):
             ask = partial(queries.add_up, period=period, zone=zone, groups=groups, only=only)
-            seconds = _seconds(partial(database.read, ask, LONG_SECONDS), 3 if only else 1)
+            seconds = median_seconds(partial(database.read, ask, LONG_SECONDS), 3 if only else 1)
             rows.append((", ".join(groups), ", ".join(only) or "all", f"{seconds:.2f}"))
     table(f"Other sums of the larger ledger, in {zone.key}", ("By", "Of one", "Seconds"), rows)
 
 
-def _seconds(call: Callable[[], object], rounds: int = 3) -> float:
+def median_seconds(call: Callable[[], object], rounds: int = 3) -> float:
     times = []
     for _ in range(rounds):
         started = perf_counter()
@@ -90,12 +90,12 @@ def _seconds(call: Callable[[], object], rounds: int = 3) -> float:
 
 def fill(url: str, size: int) -> None:
     with opened(url) as database:
-        for entries in chunked(_entries(size // _DAYS), 50_000):
+        for entries in chunked(_entries(size // DAYS), 50_000):
             database.write(partial(_write, entries=entries), LONG_SECONDS)
         started = perf_counter()
         while database.write(totals.add_queued, LONG_SECONDS):
             pass
-        micros = (perf_counter() - started) / (size // _DAYS) * 1e6
+        micros = (perf_counter() - started) / (size // DAYS) * 1e6
         print(f"Adding to the totals took {micros:.0f} microseconds an entry.", flush=True)
         _copy_the_day(database)
 
@@ -106,14 +106,14 @@ def _entries(count: int) -> Iterator[Entry]:
     weights = list(accumulate((rank + 1) ** -0.5 for rank in range(_ADS)))
     pages = round(count / _SLOTS / 1.02)
     for page in range(pages):
-        moment, placement = _START + page * DAY // pages, f"placement-{page % _PLACEMENTS}"
+        moment, placement = START + page * DAY // pages, f"placement-{page % _PLACEMENTS}"
         query = f"query {int(_QUERIES ** random.random())}"
         for slot, ad in enumerate(random.choices(range(_ADS), cum_weights=weights, k=_SLOTS)):
-            owner = ad % _CAMPAIGNS
+            owner = ad % CAMPAIGNS
             shown = Entry(
                 *(moment, f"{moment:014x}-{page:016x}", str(slot), "impression"),
                 *(f"advertiser-{owner}", "cpc", "USD", 0, NANOS // 50, moment, moment),
-                *(f"ad-{ad}", f"campaign-{owner}", 1, str(_FIRST)),
+                *(f"ad-{ad}", f"campaign-{owner}", 1, str(FIRST)),
                 product=f"product-{ad}",
                 placement=placement,
                 query=query,
@@ -145,11 +145,11 @@ def _copy_the_day(database: Database) -> None:
             f"{name} + {days * DAY}" if name.endswith(("_at", "start")) else name
             for name in into.columns.keys()  # noqa: SIM118
         ]
-        cells = [f"'{_FIRST + timedelta(days)}'" if c == "budget_day" else c for c in cells]
-        rows = f"SELECT {', '.join(cells)} FROM {into.name} WHERE {first_day} < {_START + DAY}"
+        cells = [f"'{FIRST + timedelta(days)}'" if c == "budget_day" else c for c in cells]
+        rows = f"SELECT {', '.join(cells)} FROM {into.name} WHERE {first_day} < {START + DAY}"
         connection.exec_driver_sql(f"INSERT INTO {into.name} {rows}")
 
-    for days in range(1, _DAYS):
+    for days in range(1, DAYS):
         for into, first_day in (
             (ledger, "auction_created_at"),
             (attributions, "clicked_at"),
