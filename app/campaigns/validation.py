@@ -7,6 +7,7 @@ from decimal import Decimal
 from functools import cache
 from typing import Any, TypeVar
 
+import msgspec
 from msgspec.structs import replace
 
 from app.campaigns.bid_rules import curve_fault, points_fault, rate_fault, slot_faults
@@ -62,11 +63,20 @@ def read_fields(body: bytes, exact: Iterable[str] = BUDGETS) -> Fields:
 
 def to_struct(fields: Fields, schema: type[Body]) -> Body:
     """Validate fields against a schema, as if they had come as a request's body."""
+    return read(_as_body(fields), schema, check_keys=False)[0]
+
+
+def _as_body(fields: Fields) -> bytes:
+    # msgspec is far quicker, but it writes NaN as null and cannot write half a character.
     try:
-        body = json.dumps(fields).encode()
+        if b"null" not in (body := msgspec.json.encode(fields)):
+            return body
+    except (TypeError, ValueError, OverflowError, RecursionError):
+        pass
+    try:
+        return json.dumps(fields).encode()
     except RecursionError:
         raise MalformedError("The body is nested too deeply.") from None
-    return read(body, schema, check_keys=False)[0]
 
 
 class Validator:
@@ -347,8 +357,9 @@ def _offer_faults(ad: AdContent) -> Iterator[Fault | None]:
         has = f"has {' and '.join(given)}. Clear all but one" if given else "has none. Give one"
         rule = "An ad needs exactly one of value, utility and slot_utilities"
         yield Fault(f"/{given[-1] if given else 'value'}", f"{rule}, but this {has}.")
-    for pointer, curve in _by_pointer(ad, "utility") + _by_pointer(ad, "slot_utilities"):
-        yield curve_fault(pointer, curve, ad.max_price)
+    for field in given:
+        for pointer, curve in _by_pointer(ad, field) if field != "value" else ():
+            yield curve_fault(pointer, curve, ad.max_price)
     for pointer, rate in _by_pointer(ad, "believed_ctr"):
         yield rate_fault(pointer, rate)
 
@@ -359,7 +370,7 @@ def _limit_faults(
     """Check the numbers of slots and points, and the slots' ids, in the fields that changed."""
     for field in (*OFFERS, "believed_ctr"):
         value = getattr(ad, field)
-        if not isinstance(value, dict | list) or (before and value == getattr(before, field)):
+        if not isinstance(value, (dict, list)) or (before and value == getattr(before, field)):
             continue
         if isinstance(value, dict) and len(value) > limits.max_slots:
             detail = f"This names {len(value):,} slots. The limit is {limits.max_slots:,}."
