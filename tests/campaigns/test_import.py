@@ -16,7 +16,9 @@ from app.storage.schema import migrate
 from tests.support.catalog import faults_of, new_ad, new_campaign, new_id
 from tests.support.spreadsheets import counts, upload
 
-SAMPLES = Path(__file__).with_name("samples")  # export.csv and a 1/0, as LibreOffice saved them
+# export.csv and a 1/0, as LibreOffice saved them. In German it keeps 1.1250 as text. It wrote
+# export-commas.csv, with 1,125, when it was told that the file it opened was English.
+SAMPLES = Path(__file__).with_name("samples")
 NEW = "ad,campaign,advertiser,pricing,value"
 BULK = """Product,Entity,Campaign,Ad Group,State,Daily Budget,Bid,Keyword Text,Match Type
 Sponsored Products,Campaign,ID,,paused,20,,,
@@ -60,6 +62,9 @@ def test_blanks_changes_and_zones_are_reported(api):
         ("ad,time_zone\nID,GMT+9", '"Etc/GMT-9"'),
         ("ad,keywords\nID,a|?", "column keywords, item 2"),
         ("ad,keywords\nID,#NAME?", "formula's error"),
+        ("ad,product\nID,4.00638E+12", "scientific form"),
+        ('ad,max_price,value\nID,,"{""top"": NaN}"', "finite number"),
+        ('ad,value\nID,"{""\\ud83d"": 1}"', "half of a UTF-16"),
     ],
 )
 def test_what_would_do_harm_is_refused(api, text, words):
@@ -92,6 +97,11 @@ def test_a_sheet_of_campaigns_in_a_code_page(api, cell, query, expected):
     assert (stored["status"], stored["ends_at"][:16]) == ("paused", expected)
 
 
+def test_a_stray_byte_is_named_and_not_the_good_letter_before_it(api):
+    body = f"{NEW}\na,a,Café,cpc,1\n".encode() + b"b,b,No\xebl,cpc,1"
+    assert "line 3 has the byte 0xEB" in api.post("/v1/ads/import", content=body).json()["detail"]
+
+
 def test_an_older_files_product_and_category_are_still_passed_over(api):
     ad = new_ad(api, new_campaign(api))["id"]
     response = upload(api, "ad,Product,Category,Placement\nID,Boots,Shoes,Home page", ad)
@@ -110,6 +120,65 @@ def test_a_bulk_file_with_a_row_for_each_keyword(api, connect):
     ad, campaign = ads.fetch_ad(f"{name}:Red-Boots"), ads.fetch_campaign(name)
     assert (ad.keywords, ad.value, ad.product) == (["[red boots]", '-"for kids"'], 0.8, None)
     assert (ad.status, campaign.status, campaign.daily_budget) == ("active", "paused", "20.00")
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "stored", "is_warned"),
+    [
+        ("keywords", '"boots, -kids"', ["boots, -kids"], True),
+        ("keywords", "hats|red boots; boots", ["hats", "red boots; boots"], True),
+        ("keywords", "boots -kids", ["boots -kids"], True),
+        ("keywords", "[a] [b]", ["[a] [b]"], True),
+        ("keyword", '"boots, -kids"', ["boots, -kids"], True),
+        ("keywords", '"[""boots"", ""-kids""]"', ["boots", "-kids"], False),
+        ("keywords", "=-kids|t-shirt - red", ["-kids", "t-shirt - red"], False),
+    ],
+)
+def test_keywords_without_bars_get_one_warning(api, column, cell, stored, is_warned):
+    ad = new_ad(api, new_campaign(api), keywords=["old"])["id"]
+    text = f"ad,{column}\nID,{cell}"
+    warnings = upload(api, text, ad).json()["warnings"]
+    assert ["read as one item" in each for each in warnings] == [True] * is_warned
+    assert api.get(f"/v1/ads/{ad}").json()["keywords"] == stored
+    assert upload(api, text, ad).json()["warnings"] == []
+
+
+def test_a_keywords_status_is_apart_from_its_ads(api):
+    ad = new_ad(api, new_campaign(api), keywords=["old"])["id"]
+    text = "ad,status,keyword,keyword_status\nID,{0},boots,{1}\nID,{0},hats,paused"
+    for statuses, expected in (
+        (("paused", "enabled"), ("paused", ["boots"])),
+        (("active", "enabled"), ("active", ["boots"])),
+        (("active", "paused"), ("paused", ["boots", "hats"])),
+    ):
+        warnings = upload(api, text.format(*statuses), ad).json()["warnings"]
+        stored = api.get(f"/v1/ads/{ad}").json()
+        assert (stored["status"], stored["keywords"]) == expected
+        assert warnings == ["Row 3: a paused keyword was left out."] * (statuses[1] == "enabled")
+
+
+def test_an_ads_keyword_rows_must_agree(api):
+    ad = new_ad(api, new_campaign(api))["id"]
+    text = "ad,keyword,match_type,value\nID,a,,2\nID,b,,2.00\nID,c,,"
+    assert counts(upload(api, text, ad)) == (0, 1, 0)
+    faults = faults_of(upload(api, f"{text}\nID,d,,3\nID,[e],phrase,", ad))
+    assert faults.keys() == {"/rows/5/value", "/rows/6/match_type"}
+    assert 'has "3" here, but "2" in row 2' in faults["/rows/5/value"]
+
+
+def test_warnings_of_one_kind_are_capped_and_crowd_out_no_other(api):
+    text, name = f"{NEW},notes" + "".join(f"\nID-x{n},ID,ID,cpc,1," for n in range(25)), new_id()
+    upload(api, text, name).raise_for_status()
+    column, *twins = upload(api, text.replace("-x", "-X"), name).json()["warnings"]
+    assert ('"notes"' in column, len(twins)) == (True, 20)
+    assert twins[-1].endswith("There are 5 more like it.")
+
+
+def test_a_workbooks_typed_dates_are_in_the_campaigns_zone(api):
+    api.post("/v1/ads/import", content=(SAMPLES / "dates.xlsx").read_bytes()).raise_for_status()
+    stored = api.get("/v1/campaigns/typed-dates").json()
+    moments = stored["starts_at"][:16], stored["ends_at"][:16]
+    assert moments == ("2040-03-03T15:00", "2040-04-03T14:59")  # Tokyo's 4 March, and 23:59
 
 
 def test_the_console_saves_only_what_it_has_shown_and_keeps_blanks(api):
@@ -138,7 +207,7 @@ def test_what_libreoffice_saves(sqlite):
             return import_sheet(database, settings, data, ImportOptions(**options))
 
         run((SAMPLES / "export.csv").read_bytes())
-        for ending in (".xlsx", ".xls", ".ods", "-english.csv", "-german.csv"):
+        for ending in (".xlsx", ".xls", ".ods", "-english.csv", "-german.csv", "-commas.csv"):
             result = run((SAMPLES / f"export{ending}").read_bytes())
             assert (result.ads.unchanged, result.changes) == (2, [])
         for ending in ("xlsx", "xls", "ods"):

@@ -103,6 +103,8 @@ def test_campaigns_and_ads_are_written_only_at_the_version_asked_for(api, connec
     assert ads.list_ads(campaign=name, status="paused").items == [second]
     assert ads.list_ads(campaign=name, status="active").items == []
     assert ads.import_ads(ads.ads_csv(campaign=name)).ads.unchanged == 1
+    again = ads.import_ads(ads.campaigns_csv(advertiser=name))
+    assert (again.campaigns.unchanged, again.ads.unchanged, again.changes) == (1, 0, [])
     sheet = f"ad;campaign;advertiser;pricing;value\n{name}-2;{name}-2;café;cpc;1,250\n"
     assert (
         ads.import_ads(sheet.encode("cp1252"), encoding="cp1252", decimal="comma").ads.created == 1

@@ -55,7 +55,7 @@ class CsvSource:
             is_compared = not "".join((*options.column, *options.where, *options.ignore)).isascii()
             if named or self._encoding != "utf-8" or is_compared or b"\0" in data:
                 raise _encoding_error(error.object, error.start, self._encoding) from None
-            self._encoding, self.is_decoded = "ascii", False
+            self._encoding, self.is_decoded, self._first_bad_byte = "ascii", False, error.start
 
     def first_records(self) -> Iterator[tuple[str, Record]]:
         """Yield the records that could be the headings, under each separator that could be used."""
@@ -88,7 +88,9 @@ class CsvSource:
         if not (byte := SURROGATE.search(cell)):
             return cell
         start = cell[: byte.end()].rpartition('"')[2].encode("ascii", "surrogateescape")
-        raise _encoding_error(self._data, self._data.find(start) + len(start) - 1, "utf-8")
+        # What comes before the first bad byte is good UTF-8, and is not to blame.
+        position = max(self._data.find(start) + len(start) - 1, self._first_bad_byte)
+        raise _encoding_error(self._data, position, "utf-8")
 
     def _lines(self) -> Iterator[str]:
         stream = io.TextIOWrapper(io.BytesIO(self._data), self._encoding, "surrogateescape", "")

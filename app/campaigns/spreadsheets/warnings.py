@@ -4,6 +4,7 @@ Warnings of one kind about one column are merged or capped apart from all others
 warning is ever crowded out.
 """
 
+import re
 from collections.abc import Iterator
 
 from app.campaigns.models import LIST_FIELDS, NAME_FIELDS, TARGETING_FIELDS
@@ -16,6 +17,10 @@ from app.campaigns.validation import OFFERS
 from app.core.text import quote
 
 _MOST_OF_A_KIND = 20
+_SEPARATOR = "[,;\uff0c\uff1b\u3001]"
+_has_separator = re.compile(_SEPARATOR).search
+# As one keyword, `boots -kids` finds the very searches that it was meant to keep out.
+_joins_keywords = re.compile(rf'{_SEPARATOR}| -[\w"\[]|["\]] ["\[]').search
 
 
 def list_warnings(plan: ImportPlan, changes: list[FieldChange]) -> list[str]:
@@ -118,21 +123,30 @@ def _moved_zones(plan: ImportPlan, changes: list[FieldChange]) -> Iterator[str]:
 
 
 def _unsplit_lists(plan: ImportPlan) -> Iterator[str]:
-    """Catch a list that was written with commas or semicolons, and so read as one item."""
-    for field in filter(plan.sheet.headings.__contains__, LIST_FIELDS):
+    """Catch a list that was written without bars, and so read as one item."""
+    headings = plan.sheet.headings
+    for field in LIST_FIELDS:
+        column = "keyword" if field == "keywords" and "keyword" in headings else field
         found = [
-            (plan.ad_rows[name].number, items[0])
-            for name, ad in plan.ads.items()
-            if len(items := getattr(ad, field) or []) == 1
-            and ("," in items[0] or ";" in items[0])
-            and items != getattr(plan.old_ads.get(name), field, None)
+            (plan.ad_rows[name].number, name, item)
+            for name, ad in (plan.ads.items() if column in headings else ())
+            for item in _like_lists(field, getattr(ad, field) or [])
+            if item not in (getattr(plan.old_ads.get(name), field, None) or ())
         ]
         if found:
-            number, item = min(found)
+            number, name, item = min(found)
+            place = f"Ad {quote(name)}" if column == "keyword" else f"Row {number}"
             yield (
-                f"Row {number}, column {field}: {quote(item)} was read as one item."
+                f"{place}, column {column}: {quote(item)} was read as one item."
                 f"{_others(len(found))} Put | between the items of a list."
             )
+
+
+def _like_lists(field: str, items: list[str]) -> Iterator[str]:
+    if field == "keywords":
+        return filter(_joins_keywords, items)
+    # Beside a bar, a comma is part of a name such as "Boots, shoes and socks".
+    return filter(_has_separator, items if len(items) == 1 else ())
 
 
 def _others(count: int) -> str:
