@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from app.campaigns.bid_rules import (
-    TINY_RATE,
     describe_curve_rule,
     name_faults,
     points_fault,
     repeats,
     slot_faults,
+    tiny_rate_fault,
 )
 from app.core.errors import InvalidError
 from app.core.settings import Settings
@@ -170,4 +170,4 @@ def _list_fault(pointer: str, given: object, broken: BrokenRule, slots: int) -> 
             f"The list's length is {len(given):,}, but the number of slots is {slots:,}. "
             "Give one item for each slot, with null for no bid.",
         )
-    return Fault(pointer if broken.slot is None else f"{pointer}/{broken.slot}", TINY_RATE)
+    return tiny_rate_fault(pointer if broken.slot is None else f"{pointer}/{broken.slot}")

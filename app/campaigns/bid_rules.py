@@ -1,20 +1,33 @@
 """Says in words what is wrong with a slot, a curve or a click rate, whether it is sent or stored.
 
-The rules for bids are in engine/ads/kernel/packed.py, so that they can run compiled.
+The rules for bids are in engine/ads/kernel/packed.py, so that they can run compiled. Each
+function imports the engine late, since it takes half a second to load and most imports of a
+spreadsheet need none of it.
 """
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from app.core.text import has_control, quote
 from clearslot.wire.auctions import Slot
 from clearslot.wire.fields import LONGEST_NAME, Curve
 from clearslot.wire.problems import Fault
-from engine.ads import SMALLEST_RATE, Rule, check_curve, is_tiny
 
-TINY_RATE = f"A rate other than 0 must be at least {SMALLEST_RATE:g}. Use 0 for none."
+if TYPE_CHECKING:
+    from engine.ads import Rule
+
+
+def tiny_rate_fault(pointer: str) -> Fault:
+    from engine.ads import SMALLEST_RATE
+
+    return Fault(
+        pointer, f"A rate other than 0 must be at least {SMALLEST_RATE:g}. Use 0 for none."
+    )
 
 
 def slot_faults(slots: list[Slot], if_none: str) -> Iterator[Fault]:
+    from engine.ads import SMALLEST_RATE
+
     if not slots:
         yield Fault("/slots", if_none)
     names = [str(slot.id) for slot in slots]
@@ -22,7 +35,7 @@ def slot_faults(slots: list[Slot], if_none: str) -> Iterator[Fault]:
     yield from repeats(names, "/slots/{}", "/id")
     for index, slot in enumerate(slots):
         if slot.position_factor and slot.position_factor < SMALLEST_RATE:
-            yield Fault(f"/slots/{index}/position_factor", TINY_RATE)
+            yield tiny_rate_fault(f"/slots/{index}/position_factor")
 
 
 def name_faults(names: list[str], pointer: str) -> Iterator[Fault]:
@@ -46,7 +59,9 @@ def repeats(names: list[str], item: str, field: str = "") -> Iterator[Fault]:
 
 
 def rate_fault(pointer: str, rate: float) -> Fault | None:
-    return Fault(pointer, TINY_RATE) if is_tiny(rate) else None
+    from engine.ads import is_tiny
+
+    return tiny_rate_fault(pointer) if is_tiny(rate) else None
 
 
 def points_fault(pointer: str, points: int, limit: int) -> Fault | None:
@@ -57,13 +72,17 @@ def points_fault(pointer: str, points: int, limit: int) -> Fault | None:
 
 def curve_fault(pointer: str, curve: Curve, max_price: float | None) -> Fault | None:
     """Sorts a curve's points by price, and returns the first thing wrong with it."""
+    from engine.ads import Rule, check_curve
+
     curve.sort()
     rule, point = check_curve(curve, max_price)
     return None if rule is Rule.VALID else Fault(pointer, describe_curve_rule(rule, curve, point))
 
 
-def describe_curve_rule(rule: Rule, curve: Curve, point: int) -> str:
+def describe_curve_rule(rule: "Rule", curve: Curve, point: int) -> str:
     """The message for a rule that a sorted curve breaks at one of its points."""
+    from engine.ads import Rule
+
     if rule is Rule.FEW_POINTS:
         return "A curve needs at least two [price, utility] points."
     price, utility = map(quote, curve[point])

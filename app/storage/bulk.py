@@ -12,7 +12,19 @@ from typing import Any
 
 import msgspec
 from more_itertools import sliced
-from sqlalchemy import ARRAY, Column, ColumnElement, Connection, Table, Text, any_, literal, text
+from sqlalchemy import (
+    ARRAY,
+    Column,
+    ColumnElement,
+    Connection,
+    Table,
+    Text,
+    any_,
+    func,
+    literal,
+    select,
+    text,
+)
 
 from app.storage import libpq
 from app.storage.connections import driver_of, is_sqlite
@@ -122,9 +134,9 @@ def select_lines(
 def is_in(
     connection: Connection, column: ColumnElement[str], texts: list[str]
 ) -> ColumnElement[bool]:
-    """Like `column.in_(texts)`, for a long list: psycopg is slow with many parameters."""
+    """Like `column.in_(texts)`, for a long list: many parameters are slow to bind."""
     if is_sqlite(connection):
-        return column.in_(texts)
+        return column.in_(select(func.json_each(_encode(texts).decode()).table_valued("value")))
     return column == any_(literal(texts, ARRAY(Text)))
 
 
