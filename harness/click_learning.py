@@ -101,7 +101,7 @@ class Shop:
             self._model.add(with_totals(self._counted))
             self._counted.clear()
 
-    def rates(self, placement, ads, rows, now):
+    def _rates(self, placement, ads, rows, now):
         """Stands in for a worker's `ClickRates`, with no fading and no database."""
         return self._model.rates(ads, rows, placement.default_ctr, 1.0)
 
@@ -110,7 +110,7 @@ class Shop:
             body = msgspec.json.encode({"placement": "search", "query": query, "seed": 0})
             self._requests[query] = read_request(body, None, Lookups(lambda _: _PLACEMENT))
         request = self._requests[query]
-        found = find_candidates(request, _PLACEMENT, np.arange(0), self._table, self, 0)
+        found = find_candidates(request, _PLACEMENT, np.arange(0), self._table, self._rates, 0)
         eligible = find_eligible(request, found, _SERVING, [], "USD", 0, 0)
         return clear_new(request, "USD", WorkLimit(), 1, eligible)
 

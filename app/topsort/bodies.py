@@ -120,7 +120,9 @@ class TopsortEvents(_CamelCase):
     impressions: Annotated[list[TopsortEvent], _FIFTY, about("Up to 50.")] = []
     clicks: Annotated[list[TopsortEvent], _FIFTY, about("Up to 50.")] = []
     purchases: Annotated[list[TopsortPurchase], _FIFTY, about("Up to 50.")] = []
-    pageviews: Annotated[list[Any], _FIFTY, about("Up to 50, which are passed over.")] = []
+    pageviews: Annotated[
+        list[dict[str, Any]], _FIFTY, about("Up to 50, which are passed over.")
+    ] = []
 
 
 class TopsortRefusal(_CamelCase):

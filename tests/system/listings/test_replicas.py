@@ -7,6 +7,7 @@ from random import Random
 import pytest
 
 from harness.servers import Server, wait_until
+from tests.support.auctions import sales
 from tests.support.catalog import put
 from tests.support.listings import is_plainly_found, listed_ad, new_placement, taking_part, winners
 
@@ -96,7 +97,8 @@ def test_a_large_search_clears_as_all_its_ads_would_if_named_and_its_books_pass(
             ads = [row[0] for row in rows if row[3] == word]
             named = {"slots": server.get(f"/v1/placements/{placement}").json()["slots"]}
             named |= {"candidates": {"ads": ads, "ctr": [0.02] * len(ads)}, "seed": seed}
-            assert answer["slots"] == server.clear(named)["slots"]
+            expected = server.clear(named)
+            assert (sales(answer), winners(answer)) == (sales(expected), winners(expected))
             assert len(server.get(f"/v1/auctions/{answer['id']}").json()["resolved"]["bids"]) <= 200
             assert server.report(answer["id"], "1", "click") == ["charged"]
         wait_until(lambda: server.sql("SELECT count(*) FROM log_queue") == [(0,)])

@@ -137,8 +137,8 @@ def test_sigterm_gives_a_stuck_request_thirty_seconds(tmp_path, postgresql):
         Server(tmp_path, postgresql, [sys.executable, "-c", WITH_A_SHORT_DRAIN, "serve"]) as server,
         holding(postgresql, "LOCK TABLE ledger"),
     ):
-        report = pool.submit(server.get, "/v1/reports/spend")
-        wait_until(lambda: sessions(postgresql, "wait_event_type = 'Lock' AND query ~* 'sum\\('"))
+        report = pool.submit(server.get, "/v1/ledger")
+        wait_until(lambda: sessions(postgresql, "wait_event_type = 'Lock' AND query ~* 'order by'"))
         server.process.terminate()
         assert server.process.wait(60) == 0
         assert (tmp_path / "drain").read_text() == "30"
