@@ -6,6 +6,7 @@ import re
 import struct
 import sys
 from collections.abc import Iterator, MutableMapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -130,6 +131,7 @@ def pack_ad(stored: bytes, tokenizer: Tokenizer | None = None) -> PackedAd:
     return PackedAd(details, row, offer, listing)
 
 
+@lru_cache(maxsize=50_000)
 def advertiser_key(advertiser: str) -> int:
     return hash(RateKey("advertiser", advertiser))
 
@@ -284,7 +286,9 @@ def _believed(
 
 def _most_cost(ad: AdContent, curves: list[Curve]) -> int:
     """The most that an ad could ever be charged for one event, in nanos."""
-    values = ad.value.values() if isinstance(ad.value, dict) else [ad.value or 0]
-    ends = (price if utility <= 0 else math.inf for price, utility in (c[-1] for c in curves))
-    most = min(max([0, *values, *ends]), math.inf if ad.max_price is None else ad.max_price)
+    most = max(ad.value.values(), default=0) if isinstance(ad.value, dict) else ad.value or 0
+    for *_, (price, utility) in curves:
+        most = max(most, price if utility <= 0 else math.inf)
+    if ad.max_price is not None:
+        most = min(most, ad.max_price)
     return math.ceil(most * MICROS) * NANOS_PER_MICRO[ad.pricing]

@@ -7,7 +7,7 @@ a word have the bit `JOINED`, which lets a keyword's word be found inside a long
 
 import struct
 import threading
-from functools import lru_cache
+from collections.abc import Callable
 from typing import Literal
 
 import Stemmer
@@ -25,22 +25,32 @@ def id_token(kind: Literal["product", "category", "placement"], name: str | int)
     return _pack(hash((kind, str(name))) & ~JOINED)
 
 
+class _Memo(dict[str, bytes]):
+    """Remembers the tokens of short texts. A worker reads millions of words as it starts."""
+
+    def __init__(self, read: Callable[[str], bytes]) -> None:
+        self._read = read
+
+    def __missing__(self, text: str) -> bytes:
+        if len(self) >= _REMEMBERED:
+            self.clear()
+        tokens = self._read(text)
+        if len(text) <= _LONGEST_REMEMBERED:
+            self[text] = tokens
+        return tokens
+
+
 class Tokenizer:
     """Reads text in one of Snowball's languages, or with no stemming for "none"."""
 
     def __init__(self, language: str) -> None:
         self._stemmer = None if language == "none" else Stemmer.Stemmer(language, 0)
         self._stemming = threading.Lock()  # a stemmer is not safe on two threads
-        self._remembered = lru_cache(_REMEMBERED)(self._read)
+        self._of_part = _Memo(self._read).__getitem__
 
     def tokens(self, text: str) -> bytes:
         """The tokens of a query, or of a keyword without its marks, packed as 64-bit integers."""
-        return b"".join(
-            [
-                self._remembered(part) if len(part) <= _LONGEST_REMEMBERED else self._read(part)
-                for part in text.split()
-            ]
-        )
+        return b"".join(map(self._of_part, text.split()))
 
     def _read(self, text: str) -> bytes:
         tokens = []
