@@ -61,9 +61,12 @@ def own_server(tmp_path, database):
         yield running
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def servers(tmp_path_factory):
-    """Starts one shared server for each kind of database, when it is first asked for."""
+    """Starts a server for each kind of database, when it is first asked for.
+
+    Each file has its own, since a search would find the ads that another file's tests had left.
+    """
     running = {}
     with ExitStack() as stack:
 
