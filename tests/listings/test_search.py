@@ -48,7 +48,8 @@ def test_found_ads_that_cannot_take_part_are_not_listed_and_named_ones_are(serve
     unrelated = listed_ad(server, placement, keywords=["hats"])
     plain = new_ad(server, new_campaign(server))["id"]
     search = {"placement": placement, "query": "red boots", "without_products": ["gone"]}
-    assert server.clear(search)["excluded"] == {}
+    # A simulation, since a win would move the click rates that are expected below.
+    assert server.post("/v1/simulations", json=search).json()["excluded"] == {}
 
     named = {"ads": [*ruled_out, both, unrelated, plain], "ctr": [None] * 4 + [0.5, None, None]}
     named["quality"] = [1] * 6 + [2]
