@@ -13,13 +13,13 @@ from tests.support.catalog import faults_of, new_ad, new_campaign, new_id, put
 def test_each_change_is_a_version_and_a_repeat_is_none(server):
     path = f"/v1/campaigns/{new_id()}"
     body = {"advertiser": "acme", "daily_budget": 50, "time_zone": "europe/paris"}
-    first = server.http.put(path, json=body | {"starts_at": "2031-07-01"})
+    first = server.http.put(path, json=body | {"starts_at": "2931-07-01"})
     assert (first.status_code, first.headers["etag"]) == (201, '"1"')
     expected = {
         "advertiser": "acme",
         "currency": "USD",
         "status": "active",
-        "starts_at": "2031-06-30T22:00:00.000000Z",
+        "starts_at": "2931-06-30T22:00:00.000000Z",
         "ends_at": None,
         "daily_budget": "50.00",
         "total_budget": None,

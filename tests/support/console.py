@@ -10,6 +10,7 @@ from playwright.sync_api import expect
 
 from tests.support.auctions import unique
 from tests.support.catalog import new_ad, new_campaign
+from tests.support.times import zone_at
 
 WIDTHS = {"desktop": 1280, "phone": 390}
 # Markup, a template, quotes, a formula, a colon, a turn of direction, and a word too long to wrap.
@@ -110,7 +111,9 @@ def marketplace(server, name=unique):
     """
     first, second = name(), name()
     top, side, label = name(), name(), name()
-    ours = new_campaign(server, advertiser=first, daily_budget=50, pacing="asap")
+    ours = new_campaign(
+        server, advertiser=first, daily_budget=50, pacing="asap", time_zone=zone_at(12)
+    )
     theirs = new_campaign(server, advertiser=second)
     ads = {
         "passed_over": new_ad(server, ours, value=1.2),

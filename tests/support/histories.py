@@ -22,6 +22,7 @@ from harness.in_process import WINDOW, at, opened, run
 from harness.servers import POSTGRES, Server, engine_for
 from tests.support.auctions import example
 from tests.support.clearing import cleared
+from tests.support.times import zone_at
 
 
 def archive(folder, url, *arguments):
@@ -79,7 +80,7 @@ def live_through(folder, url):
         def change(path, **fields):
             assert server.http.patch(f"/v1/{path}", json=fields).status_code == 200
 
-        stock(server, daily_budget=2.5, total_budget=100, time_zone="Asia/Tokyo")
+        stock(server, daily_budget=2.5, total_budget=100, time_zone=zone_at(12))
         for name in ("unbilled", "inline", "shown"):
             server.clear(example(id=name))
         for n in range(6):

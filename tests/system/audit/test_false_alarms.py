@@ -7,7 +7,6 @@ import os
 import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime
 from functools import partial
 from importlib.resources import files
 
@@ -21,19 +20,10 @@ from harness.clusters import cluster
 from harness.in_process import audit, run
 from harness.servers import ROOT, Server, clearslot, sql, wait_until
 from tests.support.histories import among_stored_ads, archive, copy_of, rebuild_log, stock
+from tests.support.times import zone_at
 
 RELEASED = ROOT / "tests/released"
 WINDOW = {"event_window_days": 1e-7}  # under which the sample's prune was made
-
-
-def zone_at(hour):
-    """A zone without summer time in which it is now about this hour."""
-    zones = "Pacific/Pago_Pago Pacific/Honolulu Pacific/Gambier Pacific/Pitcairn America/Phoenix"
-    zones += " America/Regina America/Bogota America/La_Paz America/Cayenne America/Noronha"
-    zones += " Atlantic/Cape_Verde Africa/Accra Africa/Lagos Africa/Maputo Africa/Nairobi"
-    zones += " Asia/Dubai Asia/Karachi Asia/Dhaka Asia/Bangkok Asia/Manila Asia/Tokyo"
-    zones += " Australia/Brisbane Pacific/Noumea Pacific/Tarawa"
-    return zones.split()[(hour - datetime.now(UTC).hour + 11) % 24]
 
 
 def click_in(zone, folder, url):

@@ -18,6 +18,7 @@ from tests.support.auctions import cpc, unique
 from tests.support.budgets import nanos
 from tests.support.catalog import new_ad, new_campaign
 from tests.support.needs import DATABASES, open_database
+from tests.support.times import zone_at
 
 
 @pytest.fixture(scope="module", params=DATABASES)
@@ -135,7 +136,7 @@ def test_a_one_minute_flight_is_spread_evenly(replicas):
     random, start, due = Random(1), clock.now() + clock.SECOND, []
     end = start + clock.MINUTE
     times = {"starts_at": clock.to_text(start), "ends_at": clock.to_text(end)}
-    acme = new_campaign(replicas[0], total_budget=50, **times)
+    acme = new_campaign(replicas[0], total_budget=50, time_zone=zone_at(12), **times)
     ad = new_ad(replicas[0], acme, value=2)
     while (now := clock.now()) < end or due:
         server = random.choice(replicas)

@@ -12,10 +12,14 @@ from playwright.sync_api import expect
 from app.core import clock
 from app.core.settings import Settings
 from app.service import demo
+from harness.in_process import at
 from harness.servers import Server, scratch_database
 from tests.support.console import WIDTHS, check_page, fill, open_tab, press, shows
+from tests.support.times import clearslot_from
 
 ZONE = clock.time_zone("Asia/Kolkata")
+# The shop has a clock of its own, since its traffic and its months follow the hour and the date.
+NOW = datetime(2026, 3, 18, 15, tzinfo=ZONE)
 EVERYWHERE = (
     *("", "/advertisers", "/campaigns", "/ads", "/placements", "/spend", "/auctions", "/billing"),
     *("/billing/credits", "/billing/clicks", "/billing/new-credit", "/billing/void"),
@@ -31,8 +35,9 @@ IN_THE_DEMO = (
 def shop(tmp_path_factory):
     folder = tmp_path_factory.mktemp("shop")
     with scratch_database("sqlite", folder) as url:
-        demo.fill(Settings(database_url=url, time_zone=ZONE.key), 1500)
-        with Server(folder, url, time_zone=ZONE.key) as server:
+        with at(now := clock.from_text(NOW.isoformat())):
+            demo.fill(Settings(database_url=url, time_zone=ZONE.key), 1500)
+        with Server(folder, url, [*clearslot_from(now), "serve"], time_zone=ZONE.key) as server:
             yield server
 
 
@@ -44,14 +49,14 @@ def page(browser, shop):
 
 
 def midnight(days_ago):
-    day = datetime.now(ZONE).date() - timedelta(days_ago)
+    day = NOW.date() - timedelta(days_ago)
     return int(datetime.combine(day, time(), ZONE).timestamp()) * clock.SECOND
 
 
 def spent(shop, start, end, advertiser=None):
     """From the ledger itself, which the pages do not add up."""
     entries = shop.sql("SELECT occurred_at, advertiser, amount_nanos FROM ledger")
-    nanos = (n for at, name, n in entries if start <= at < end and advertiser in (None, name))
+    nanos = (n for when, name, n in entries if start <= when < end and advertiser in (None, name))
     return Decimal(sum(nanos)).scaleb(-9)
 
 
@@ -87,10 +92,10 @@ def test_yesterdays_revenue_is_one_click_away_and_the_period_follows_to_other_pa
     shows(page.get_by_label("Period"), "Asia/Kolkata")
     press(page, "Reports")
     (row,) = download(page)
-    day = str(datetime.now(ZONE).date() - timedelta(1))
+    day = str(NOW.date() - timedelta(1))
     assert (row["day"], Decimal(row["spend"])) == (day, yesterday)
 
-    first = str(datetime.now(ZONE).date() - timedelta(9))
+    first = str(NOW.date() - timedelta(9))
     for last, count in ((first, 1), (day, 9)):
         fill(page, {"First day": first, "Last day": last})
         press(page, "Apply")
@@ -204,7 +209,7 @@ def test_an_advertiser_is_credited_and_the_credit_is_reversed(page, shop):
 
 
 def test_a_month_is_previewed_and_closed_and_its_statement_prints(page, shop):
-    today = datetime.now(ZONE).date()
+    today = NOW.date()
     month = today.replace(day=1) - timedelta(1)
     total = spent(shop, midnight(today.day - 1 + month.day), midnight(today.day - 1))
     press(page, "Billing")

@@ -2,13 +2,15 @@
 
 import re
 
+from app.auctions import store
 from app.budgets.balances import day_of
 from app.core import clock
 from app.core.settings import Settings
 from app.service import demo
-from harness.in_process import run
+from harness.in_process import opened, run
 from harness.servers import Server
 from tests.support.catalog import new_campaign
+from tests.support.times import zone_at
 
 
 def text_of(server, path):
@@ -18,20 +20,26 @@ def text_of(server, path):
 
 
 def test_a_copy_of_an_auction_keeps_its_paces_and_budget_caps(tmp_path, sqlite):
-    demo.fill(Settings(database_url=sqlite), 600)
+    # The demo's traffic follows the hour and the weekday, and so does whether any of it is paced.
+    demo.fill(Settings(database_url=sqlite), 600, clock.from_text("2026-03-18T15:00"))
+    with opened(sqlite) as database:
+        resolutions = {r.id: r.read_resolution() for r in store.stream(database, clock.Period())}
+    paced = [name for name, resolution in resolutions.items() if resolution.paces]
+    capped = [name for name, resolution in resolutions.items() if resolution.caps]
     with Server(tmp_path, sqlite) as server:
-        pages = {n: text_of(server, f"auctions/demo-{n:04}") for n in range(300, 600, 13)}
+        names = {*paced[-8:], *capped[-8:], *list(resolutions)[300::13]}
+        pages = {name: text_of(server, f"auctions/{name}") for name in sorted(names)}
         for held in ("Pace 0.", "Capped by its budget"):
             assert any(held in page for page in pages.values())
-        for number in pages:
-            tried = server.post(f"/console/auctions/demo-{number:04}/try")
+        for name in pages:
+            tried = server.post(f"/console/auctions/{name}/try")
             assert tried.status_code == 200
             assert not re.search("[▲▼]|new winner", tried.text)
 
 
 def test_spend_counts_all_of_many_charges_and_a_chart_says_that_it_draws_the_latest(own_server):
     server, count, now = own_server, 200_500, clock.now()
-    noon = f"Etc/GMT{now // clock.HOUR % 24 - 12:+d}"
+    noon = zone_at(12)
     name = new_campaign(server, daily_budget=1000, time_zone=noon)["id"]
     day = day_of(now, noon)
     server.sql(

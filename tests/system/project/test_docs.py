@@ -11,8 +11,10 @@ from pathlib import Path
 import pytest
 
 import engine
+from app.core.clock import MINUTE
 from app.core.settings import Settings
 from harness.servers import ROOT, Server, environment
+from tests.support.times import wait_if_midnight_is_within
 
 PAGES = {
     path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -43,6 +45,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {}
+    wait_if_midnight_is_within(3 * MINUTE)  # since pages show what a campaign has spent today
     with Server(tmp_path) as server:
         for kind, block in BLOCK.findall(PAGES[page].replace("http://127.0.0.1:8000", server.url)):
             if kind == "console":

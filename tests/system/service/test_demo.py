@@ -4,11 +4,14 @@ import json
 import re
 import shlex
 
-from harness.servers import CLEARSLOT, Server, clearslot
+from app.core import clock
+from harness.servers import Server, clearslot
+from tests.support.times import clearslot_from
 
 
 def test_the_demo_is_a_shop_whose_audit_is_clean(tmp_path):
-    with Server(tmp_path, command=[*CLEARSLOT, "demo", "--auctions", "400"]) as server:
+    new_year = clearslot_from(clock.from_text("2026-01-01"))  # when today and this month are empty
+    with Server(tmp_path, command=[*new_year, "demo", "--auctions", "1000"]) as server:
         guide = server.log()
         assert guide.endswith("delete its data.\n")
         addresses = re.findall(r"http://\S+", guide)
@@ -35,6 +38,6 @@ def test_the_demo_is_a_shop_whose_audit_is_clean(tmp_path):
         )
         audited = clearslot(*audit)
         assert audited.returncode == 0, audited.stdout + audited.stderr
-        assert "400 confirmed" in audited.stdout
+        assert "1,000 confirmed" in audited.stdout
         curve = json.loads(clearslot(*floors, "--json").stdout)
         assert curve["best"]["revenue"] > curve["as_run"]["revenue"]
