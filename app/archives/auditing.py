@@ -1,4 +1,12 @@
-"""Audits and comparisons of an archive, on this machine or on a cluster."""
+"""Audits and comparisons of an archive, on this machine or on a cluster.
+
+On a cluster, each worker reads its own parts, and only findings and totals travel. If a worker
+dies, Dask gives its parts to the others. With no worker, the command gives up after a minute.
+
+Prunes are judged by `CLEARSLOT_EVENT_WINDOW_DAYS`, or else by the longer of the default and the
+manifest's. So are the entries of `clearslot-archive-1`, whose log does not record the window, but
+never by less than 7 days.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -1,4 +1,9 @@
-"""Writes an archive from one snapshot of a database, a part at a time."""
+"""Writes an archive from one snapshot of a database, a part at a time.
+
+It holds one part in memory, and a balance for each campaign and day. `manifest.json` is written
+last, so a folder without it is an interrupted archive. The tests write only to folders, and read S3
+from a mock.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator

@@ -1,4 +1,9 @@
-"""Reads an auction from its bytes, once, and tells whether it is a retry of a stored one."""
+"""Reads an auction from its bytes, once, and tells whether it is a retry of a stored one.
+
+A body is stored byte for byte, after decompression and with its `user` hashed. One that had to be
+mended, for a byte-order mark, UTF-16, `"CPC"` or a number in quotes, takes longer to read and is
+stored as clean UTF-8 JSON.
+"""
 
 import json
 from collections.abc import Callable, Sequence

@@ -41,6 +41,20 @@ router = APIRouter(prefix="/v1/auctions", tags=["Auctions"])
 async def clear_auction(request: Request) -> Response:
     """Find the lowest competitive equilibrium, store it durably, and answer with winners and
     charges. Send `slots` and `bids`, or a `placement` and a `query`. Needs the `serve` role.
+
+    A stored ad that cannot take part never fails the auction. If the request named it, `excluded`
+    lists it under one of these reasons:
+
+    - `unknown`: no ad has this id, or an inline bid's advertiser has no such campaign.
+    - `paused`: the ad or its campaign is paused.
+    - `not_running`: the campaign has not started, or has ended.
+    - `out_of_budget`: the budget is spent, or is held for clicks that may still come.
+    - `other_currency`: the campaign's currency is not the auction's.
+    - `no_click_rate`: it is a `cpc` ad, and has no `ctr`.
+    - `duplicate`: its advertiser has an inline bid that takes part, with this `ad` or with none.
+    - `not_targeted`: the placement's `pricing`, the ad's `placements` or negative keywords, or
+      `without_products` rule it out.
+    - `too_large`: it is among the last candidates, past the limit on points.
     """
     status, answer = (
         await worker_of(request).component(AuctionService).serve_one(await read_body(request))
@@ -60,6 +74,8 @@ async def clear_auction(request: Request) -> Response:
 async def clear_batch(request: Request) -> Response:
     """One bad auction spoils no other. A problem's pointers start from its own auction.
     Needs the `serve` role.
+
+    The auctions share one limit on the solver's work, so send very large ones singly.
     """
     results = (
         await worker_of(request).component(AuctionService).serve_batch(await read_body(request))
@@ -80,7 +96,11 @@ async def list_auctions(
     limit: Annotated[int, Query(ge=1, le=1000, description="Auctions on a page.")] = 50,
     cursor: Annotated[str | None, Query(description="The last page's `next_cursor`.")] = None,
 ) -> Response:
-    """Newest first, selected by `created_at`. Needs the `audit` role."""
+    """Newest first, selected by `created_at`. Needs the `audit` role.
+
+    Paging never repeats or skips an auction that was stored when it began. Auctions can commit a
+    few seconds out of order, so a job that reads by time should stay a minute behind the clock.
+    """
     winner = advertiser_filter(winner, "/winner")
     if winner:
         await worker_of(request).component(WinsIndexer).catch_up()

@@ -2,6 +2,10 @@
 
 This states billing's rules again on purpose: an audit that called billing's code would agree with
 its mistakes.
+
+A time zone's rules are those of the `tzdata` package, and never the machine's. An entry whose
+auction was pruned, even before there was a log, has only its leaf, its void and its place in the
+sequence checked.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 A prune must not be a way to hide a deletion. So it takes only auctions that have been in the log
 for a billing window, and adds a leaf that names them.
+
+Auctions that are older than the log need no such wait. If a last event meets the prune of its
+auction, either it is billed and sealed first, or it is `unknown`. No other event fails for that.
 """
 
 import time

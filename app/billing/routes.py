@@ -52,7 +52,22 @@ _EXAMPLES = {
     ),
 )
 async def report_events(request: Request) -> Response:
-    """A win is charged at most once, so a retry is safe. Needs the `serve` role."""
+    """A win is charged at most once, so a retry is safe. Needs the `serve` role.
+
+    Many events in one call cost far less than a call for each. Each gets one of these statuses:
+
+    - `charged` or `voided`: `amount` was written to the ledger.
+    - `recorded`: it was written at no charge. The winner pays on the other type of event, or this
+      is a repeat click.
+    - `duplicate`: this win already has this type of event, and the first one's date stands.
+    - `unknown`: there is no such auction, slot or token, or a `void` has no charge yet.
+    - `unsold`: the slot had no winner.
+    - `expired`: it occurred or arrived after the billing window, or is dated over 5 minutes before
+      its auction. This holds for a `void` too.
+
+    A date in the future is accepted inside the billing window, so a clock that runs fast loses no
+    charge, but moves it to a later report.
+    """
     worker, body = worker_of(request), await read_body(request)
     read = partial(read_events, body, worker.component(Secrets), worker.settings)
     results = await worker.component(BillingService).bill(await worker.by_size(len(body), read))
@@ -80,6 +95,8 @@ async def list_entries(
 ) -> Response:
     """Oldest first, selected by `occurred_at`. Needs the `audit` role, or with `statement` the
     `finance` role.
+
+    Paging, with the same filters, never repeats or skips an entry that was stored when it began.
     """
     worker = worker_of(request)
     if statement is None:

@@ -1,4 +1,9 @@
-"""Seals each change of the billing window, so that an audit knows which one a charge was under."""
+"""Seals each change of the billing window, so that an audit knows which one a charge was under.
+
+The window is 7 days until a leaf says otherwise, and while replicas differ the longest counts.
+Earlier releases sealed none, so if their ledger has an entry later than 7 days, the upgrade seals a
+window that allows for it.
+"""
 
 from functools import partial
 

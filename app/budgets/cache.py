@@ -1,4 +1,10 @@
-"""Keeps a worker's campaign trackers up to date, so that an auction needs no query for budgets."""
+"""Keeps a worker's campaign trackers up to date, so that an auction needs no query for budgets.
+
+Workers share wins and paces through the database, so a restart keeps the pace. A campaign that wins
+nothing causes no writes. One with no budget causes one a minute from each worker, since its pending
+wins would count against a budget set later. So a worker that stops forgets up to five seconds of
+pending wins, or a minute of them for a campaign with no budget. No charge depends on them.
+"""
 
 import asyncio
 from collections import UserDict

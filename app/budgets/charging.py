@@ -1,4 +1,9 @@
-"""Cuts the charge for a click or an impression to what its campaign's budgets have left."""
+"""Cuts the charge for a click or an impression to what its campaign's budgets have left.
+
+The transaction that writes a charge first locks the campaign's row in `balances`. So a campaign's
+charges are written one commit at a time, though a commit can hold thousands. Events that move no
+campaign's money take no lock.
+"""
 
 from collections.abc import Collection
 

@@ -6,6 +6,11 @@ pace buys the most. Far from the line it is steep enough to cross any range in w
 no effect, as where a price cap binds. The integral term, `level`, slowly takes over a steady push.
 A budget of few clicks is always a click or two off its line by luck, so `_kept_in_market` bounds
 the result. The gains were tuned with `benchmarks/pacing.py`. Nothing here reads a clock.
+
+Everything is in shares of the period, so a flight may last a minute or a year. A flight runs from
+`starts_at`, or else from the campaign's first win. After a late start, a pause or a change of
+budget, what is left is spread over the time that is left. A campaign that is behind its line and
+wins nothing is back at a pace of 1 within an hour.
 """
 
 import math

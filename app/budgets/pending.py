@@ -3,6 +3,10 @@
 A win is pending for a time that the operator sets, the same for every campaign. Until then, only
 a charge takes its place, and only as much of it as the charge's price. So nothing that an
 advertiser does cheaply makes room for clicks that it cannot pay for.
+
+A win is sold only while the chance that its charge is cut is under 5%, and under 30% if real clicks
+were twice the click rate. Toward the end of its day or flight a budget holds back less, so that its
+last clicks are sold too. It then risks at most 4% of what it has paid.
 """
 
 import math

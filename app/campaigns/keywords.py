@@ -2,6 +2,10 @@
 
 Case, width and the accents of Latin letters do not count. Punctuation separates words, but an
 apostrophe is dropped. In a script that is written without spaces, a whole run of letters is a word.
+
+Marks count only around or before a whole keyword, and curly quotes do as well as straight ones.
+Accents are removed before a word is stemmed, so an ending that has one, as many Turkish ones do,
+may stay on its word.
 """
 
 import re

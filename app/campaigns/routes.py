@@ -151,7 +151,15 @@ def _response_with_etag(answer: object, version: int, status: int = 200) -> Resp
     **_writing(StoredCampaign, Campaign, _CAMPAIGN_EXAMPLE, creates=True),
 )
 async def put_campaign(request: Request, name: Id, expected_versions: ExpectedVersions) -> Response:
-    """A field left out takes its default. A retry is safe. Needs the `manage` role."""
+    """A field left out takes its default. A retry is safe. Needs the `manage` role.
+
+    These rules hold for ads and placements too. The body has up to 1 MiB. You may edit an answer
+    and send it back, since fields that only answers have are passed over. A write that changes
+    nothing makes no new version.
+
+    A budget that was computed in floats, such as `50 * 1.1`, is rounded to 55.00. A start or an end
+    lies in the years 1970 to 9999, and a date alone means midnight.
+    """
     return await _write(request, "campaign", name, expected_versions)
 
 
@@ -233,7 +241,10 @@ async def put_ad(request: Request, name: Id, expected_versions: ExpectedVersions
     "/ads/{id}", summary="Change an ad", **_writing(StoredAd, AdPatch, {"status": "paused"})
 )
 async def patch_ad(request: Request, name: Id, expected_versions: ExpectedVersions) -> Response:
-    """Send only what changes, as a JSON Merge Patch (RFC 7396). Needs the `manage` role."""
+    """Send only what changes, as a JSON Merge Patch (RFC 7396). Needs the `manage` role.
+
+    A map is merged slot by slot. A curve or a list is replaced whole.
+    """
     return await _write(request, "ad", name, expected_versions)
 
 
@@ -247,7 +258,15 @@ async def list_ads(
     cursor: Cursor = None,
     form: Format = "json",
 ) -> Response:
-    """In order of id. Needs the `manage` or `audit` role."""
+    """In order of id. Needs the `manage` or `audit` role.
+
+    An ad's `status` is its own, whatever its campaign's is.
+
+    The CSV imports again with no change. Its dates are in the campaign's zone, with the offset, and
+    1.125 is written `1.1250`, which no spreadsheet takes for 1125. A name that a spreadsheet would
+    run as a formula, or that the import would tidy, gets an apostrophe in front, which the import
+    takes off.
+    """
     if form == "csv":
         return await csv_file(request, "ad", filters)
     query = partial(store.page, kind="ad", filters=filters, limit=limit, cursor=cursor)
@@ -315,6 +334,52 @@ async def import_ads(
     """The body is a CSV file or a workbook, with a row for each ad, keyword or campaign. A column
     left out changes nothing. It takes all rows or none, and a retry is safe. Needs the `manage`
     role.
+
+    **Columns** are `ad` and the fields of ads and campaigns, with `campaign_status` for the
+    campaign's status. A curve or a map is JSON in its cell. A sheet with `campaign` and no `ad` has
+    a row for each campaign. All rows of a campaign must agree about it.
+
+    - Headings are in any case and order, with spaces or underscores. Title rows above them and
+      other columns are passed over with a warning.
+    - A heading that looks like a slip, such as `max_prise`, `Budget` or `State`, is refused. Put
+      `#` before it to mark the column as your own. `Product` is read only in lower case, or beside
+      `keywords`, `categories` or `placements`.
+    - With `column` or `where`, a row with none of an ad's own cells is its campaign's row, and its
+      `status` is the campaign's. A column that is empty in all rows that `where` selects changes
+      nothing.
+    - With a `keyword` column, an ad may have a row for each keyword. The rows must agree about the
+      ad, and together replace its `keywords`. `match_type` is `broad`, `phrase` or `exact`, with or
+      without `negative`. A row whose `Type` or `Entity` says negative is a negative too. A keyword
+      whose `keyword_status`, or else `status`, is paused is left out, and if all are, the ad is
+      paused.
+
+    **Files** are `.xlsx`, `.xls`, `.ods` or CSV.
+
+    - CSV is UTF-8 or UTF-16, separated by commas, semicolons, tabs, `|` or what a `sep=` line says.
+      A code page is never guessed, and is not needed if the columns that are read are ASCII. Blank
+      rows are skipped, and any other needs a cell for each heading.
+    - A workbook's typed numbers and dates are read, and so are its hidden rows. A formula's error
+      is refused. Its size counts as it unpacks.
+    - A file has up to 200 columns, and 1 MiB in a line. A worker runs one import while three wait.
+
+    **Cells** are read as people write them.
+
+    - A status is `active`, `enabled`, `yes` or `true`, or else `paused`, `archived`, `disabled`,
+      `no` or `false`.
+    - A list has `|` or line breaks between its items, or is a JSON list of texts. `boots, -kids`
+      and `boots -kids` are each one keyword, with a warning.
+    - A number is `1234.5`, `1234,5`, `1,234.5`, `1.234,5` or `1 234,5`, with no currency sign.
+      `believed_ctr` may be `5%`.
+    - `1,250` and `1.250` follow the decimal mark of the file's other numbers. If they show none,
+      `1.250` in a file separated by commas is 1.25, and otherwise `decimal` is needed. It is also
+      needed for a reading 100 times the stored amount or, with none stored, the file's median.
+    - A date is `2026-03-01`, `2026/3/1`, `1 Mar 2026` or `12/31/27`, perhaps with `23:59` or `11:59
+      PM`. `1/3/2026` follows the order of the file's other dates, or else needs `dates`. `1.3.2026`
+      is day first unless they say otherwise.
+    - A name loses the spaces around it, and its accents are composed (NFC). A new id or advertiser
+      that is nearly a stored one gets a warning. An id like `1.23457E+14` is refused. So is a new
+      one that differs from another of the advertiser's in the file only by case, or by a mark at
+      its end.
     """
     worker = worker_of(request)
     body = await read_body(request, worker.settings.max_import_bytes)

@@ -50,7 +50,11 @@ def backup(
     file: Annotated[Path, typer.Argument(help="The file to write. It must not exist yet.")],
     database_url: DatabaseUrl = None,
 ) -> None:
-    """Copy the whole database to a file, while the service runs."""
+    """Copy the whole database to a file, while the service runs.
+
+    Only you can read the file, since it has every bid. A backup that fails
+    leaves no file under that name.
+    """
     from app.storage.backup import back_up
     from app.storage.schema import require_existing
 
@@ -102,7 +106,10 @@ def prune(
 
 @commands.command()
 def recount(start: From = None, end: To = None, database_url: DatabaseUrl = None) -> None:
-    """Count the reports' running totals again from the ledger, and mend any that differ."""
+    """Count the reports' running totals again from the ledger, and mend any that differ.
+
+    It can run beside the service. Run one at a time.
+    """
     from app.reports.recount import recount
 
     with current_database(database_url) as database:

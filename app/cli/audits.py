@@ -110,6 +110,16 @@ def audit(
     """Replay stored auctions, and check the ledger and the sealed log.
 
     Exits 0 if all is well, 1 on a mismatch or another finding, and 2 if it cannot run.
+
+    With nothing to audit it warns and exits 0, so a script should check
+    `audited` in the JSON. With ids, it checks only those auctions and their
+    leaves. With --from and --to, it replays and totals that period, and
+    checks all the leaves that cover it.
+
+    It uses all cores. Its memory grows with the ads, campaigns and credits,
+    but not with the auctions or entries.
+
+    An export may be gzipped, indented, in UTF-16 or saved as a JSON array.
     """
     _require_one_source(file, folder, scheduler)
     if file is not None and (checkpoint or public_key):

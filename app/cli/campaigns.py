@@ -69,7 +69,11 @@ def import_ads(
     as_json: AsJson = False,
     database_url: DatabaseUrl = None,
 ) -> None:
-    """Make and change ads and their campaigns from a spreadsheet: all rows, or none."""
+    """Make and change ads and their campaigns from a spreadsheet: all rows, or none.
+
+    The service's /docs page, under POST /v1/ads/import, says how headings,
+    numbers, dates and rows of keywords are read.
+    """
     from app.campaigns.spreadsheets.importing import import_sheet
     from app.campaigns.spreadsheets.options import ImportOptions
     from app.campaigns.spreadsheets.rows import SheetError

@@ -44,6 +44,20 @@ async def replay_auction(
 ) -> Response:
     """Check the digest, solve the request again, and run the independent checker on the stored
     outcome. Needs the `audit` role.
+
+    No setting affects a replay. The verdict is `confirmed` if all of these checks pass:
+
+    - `digest`: the record hashes to its digest.
+    - `readable`: its request and outcome can be read, and its stored ads are the versions that it
+      hashed.
+    - `request`: its id, currency and seed, and each winner's pricing, rate and ad, agree with the
+      request.
+    - `equilibrium`: the checker accepts the stored winners and prices as the lowest equilibrium.
+    - `prices`: solving again gives each price within one micro, or 1e-12 of itself.
+    - `charges`: each charge follows from its stored price.
+    - `same_engine`: the rules of the record's engine version give the very same winners and
+      charges.
+    - `exact`, if asked for: the prices and the outcome also pass with exact arithmetic.
     """
     return await _examine(request, auction_id, partial(replay, exact=exact))
 
@@ -55,7 +69,19 @@ async def replay_auction(
     **documented({200: (Explanation, "The reasons.")}, errors=[404, 409]),
 )
 async def explain_auction(request: Request, auction_id: AuctionId) -> Response:
-    """Who or what set each price, and why each bid won or lost. Needs the `audit` role."""
+    """Who or what set each price, and why each bid won or lost. Needs the `audit` role.
+
+    The rules are those of the engine version that cleared it. Each bid has one `outcome`:
+
+    - `won`: it has a slot.
+    - `passed_over`: its advertiser won with another ad of the same group.
+    - `outbid`: every slot on its menu costs more than it would pay.
+    - `lost_tie`: it just breaks even at a menu price, or met another bid at its cap and lost the
+      lottery.
+    - `below_floor`: its break-even price or its cap is under its floor on every slot. Its
+      campaign's pace, or what is left of its budget, may have lowered them.
+    - `ineligible`: it bid on no slot, or it is a `cpc` bid with a click rate of 0.
+    """
     return await _analyse(request, auction_id, Analysis.explanation)
 
 
@@ -68,6 +94,14 @@ async def explain_auction(request: Request, auction_id: AuctionId) -> Response:
 async def compare_auction(request: Request, auction_id: AuctionId) -> Response:
     """The same bids under the highest equilibrium, VCG, GSP and first price.
     Needs the `audit` role.
+
+    The last three need one number for each slot. A curve becomes its break-even price, or its cap
+    if that is lower, and is ranked by quality × expected revenue at your `ctr`. They ignore
+    `believed_ctr`. An advertiser's highest ad stands for it, a bid under its floor is shut out, and
+    a charge is raised to the floor afterwards.
+
+    An advertiser is envious if, by its own curves, it would pay over a micro more than another
+    slot's price to move there.
     """
     return await _analyse(request, auction_id, Analysis.comparison)
 

@@ -1,4 +1,10 @@
-"""Forecasts revenue under other floors. Honest bids do not move with a floor."""
+"""Forecasts revenue under other floors. Honest bids do not move with a floor.
+
+Each sampled auction is cleared again under up to 21 round floors, from 0 to one that would shut out
+about nine winners in ten. The floor replaces each slot's own in that unit, and other floors stay.
+In the advertisers' gain, a curve is worth the price at which its utility reaches zero, or its last
+price if it stops short.
+"""
 
 import math
 from collections.abc import Callable, Sequence

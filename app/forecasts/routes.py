@@ -41,6 +41,20 @@ async def get_landscape(
     """Searches the period's latest 5,000 auctions for up to 1,000 that the ad took part in. Needs
     the `manage` or `audit` role. Without `audit`, it takes 20 such auctions to get figures, and
     spend is rounded to two digits.
+
+    - Only the value changes. Each auction keeps its floors, rivals, quality and pace, and the cap
+      that the ad had then. A landscape that goes flat has often reached that cap.
+    - Curves and values by slot keep their shape, since all their amounts are scaled alike.
+    - The advertiser's other ads still compete for its one slot, so a win that this ad gains may be
+      one that another of them loses.
+    - Spend does not stop at the budget, which caps the bid only in auctions where it did at the
+      time. A `cpm` ad has clicks only where you sent a rate.
+    - Large auctions end the search sooner. To look further back, give an earlier `to`.
+    - `excluded` has the auctions' own reasons, and also `other_pricing` (the ad was priced in the
+      other unit then), `too_large` and `damaged`.
+
+    It names no rival and lists no bid, but where one rival always sets the price, it shows roughly
+    that rival's bid. A worker runs one forecast at a time, and answers 503 with eight in hand.
     """
     worker, hide_prices = worker_of(request), not await _may_see_bids(request)
     work = partial(landscape_of, worker.database, name, period, hide_prices=hide_prices)

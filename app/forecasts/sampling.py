@@ -1,4 +1,9 @@
-"""Chooses and reads the stored auctions that a forecast rests on, within a limit of work."""
+"""Chooses and reads the stored auctions that a forecast rests on, within a limit of work.
+
+For floors, the period is cut into 40 equal stretches, and the sample is drawn at random from the
+latest 1,000 auctions of each. The work is limited to a few seconds, so large auctions make the
+sample smaller. One that is damaged, or would take a quarter of the work, is left out and counted.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence

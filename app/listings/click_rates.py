@@ -1,6 +1,9 @@
 """A worker's learned click rates: it counts wins and charges, and shares them through the database.
 
 Its models hold the stored sums, and those of its own that it has not yet saved.
+
+A worker uses what it has learned within a second, and the others within ten. A restart loses its
+last few seconds.
 """
 
 from collections import defaultdict

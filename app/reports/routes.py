@@ -37,7 +37,17 @@ async def report_spend(
     ] = "json",
     columns: Annotated[str | None, Query(description=_COLUMNS)] = None,
 ) -> Response:
-    """Totals by advertiser and currency, selected by `occurred_at`. Needs the `audit` role."""
+    """Totals by advertiser and currency, selected by `occurred_at`. Needs the `audit` role.
+
+    A grouped report has at most 100,000 rows. Winners with no campaign, and entries of version 1.0
+    with no ad, are counted under `null`. In the CSV, a name that a spreadsheet would run as a
+    formula has an apostrophe in front.
+
+    It counts every event that was answered before it, so it is a 503 if events wait to be counted
+    and the database takes no writes. It comes from running totals, and reads entries only for an
+    end that is not a whole quarter hour, or by `query` for what is not a whole day in UTC. By
+    `query` with `slot`, `placement` or `product`, it reads all of its period.
+    """
     if columns and form != "csv":
         raise InvalidError.at("/columns", "This is only for a CSV file. Add format=csv.")
     worker, groups = worker_of(request), spend.read_groups(group_by)

@@ -2,6 +2,10 @@
 
 The worker then drops its caches. If sealed leaves were lost, the log also takes a new origin, since
 a key must never sign two checkpoints of one origin that contradict each other.
+
+Each worker checks five times a second that it has the same copy of the database, and that the
+versions and leaves which it has seen are still there. A restart of PostgreSQL has the same harmless
+effect on its caches. After leaves were lost, it gives no checkpoint until the log is renamed.
 """
 
 import asyncio

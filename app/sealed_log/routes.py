@@ -46,7 +46,7 @@ def checkpoint_signer(worker: Worker) -> CheckpointSigner:
 )
 async def get_checkpoint(request: Request) -> Response:
     """Text in the C2SP checkpoint format. Keep it: it is what later shows that nothing sealed by
-    now was changed. Any role may ask.
+    now was changed. Any role but `track` may ask.
     """
     worker = worker_of(request)
     checkpoint = await worker.component(RollbackWatch).checkpoint()
@@ -74,7 +74,10 @@ async def prove_auction(
         str | None, Query(description="From your receipt. With it, this works after a prune too.")
     ] = None,
 ) -> Response:
-    """The leaf is the text `auction {id} {digest}`. Needs the `serve` or `audit` role."""
+    """The leaf is the text `auction {id} {digest}`. Needs the `serve` or `audit` role.
+
+    Until the auction is sealed, the answer is 409 with `Retry-After`.
+    """
     if digest is not None and not _is_digest(digest := digest.lower()):
         raise InvalidError.at("/digest", "Expected an answer's digest: 64 hexadecimal digits.")
     query = partial(_prove, auction_id=auction_id, digest=digest, size=size)
@@ -92,7 +95,7 @@ async def prove_consistency(
     earlier: Annotated[int, Query(alias="from", ge=0, description="An earlier checkpoint's size.")],
     later: Annotated[int, Query(alias="to", ge=0, description="A later checkpoint's size.")],
 ) -> Response:
-    """The later log starts with all the leaves of the earlier one. Any role may ask."""
+    """The later log starts with all the leaves of the earlier one. Any role but `track` may ask."""
     if earlier > later:
         raise InvalidError.at("/from", "This size is larger than `to`. Swap the two.")
 

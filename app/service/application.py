@@ -20,13 +20,13 @@ from app.web.openapi import add_schemas
 from app.web.worker import Worker
 
 _DESCRIPTION = """
-Send slots and bids, and get back winners and charges at the lowest competitive equilibrium.
+Send a shopper's search, or slots and bids, and get back the winning ads and their prices.
 
 **To run one:** open *Clear an auction*, choose an example and press **Execute**. Then see why it
 came out so in the [console](/console). To bill a click on it, copy the `id` from its answer.
 
-A `cpc` bid's amounts are per click. A `cpm` bid's amounts, floors and slot prices are per
-**thousand** impressions. Once the service has keys, enter one under **Authorize**.
+A `cpc` bid's amounts and `floor_cpc` are per click. A `cpm` bid's amounts, `floor_cpm` and slot
+prices are per **thousand** impressions. Once the service has keys, enter one under **Authorize**.
 """
 
 

@@ -37,7 +37,12 @@ async def alive() -> Response:
     **documented({200: (Health, "Ready.")}, errors=[503], guarded=False),
 )
 async def ready(request: Request) -> Response:
-    """The worker can write to the database. It answers nothing until it has loaded its ads."""
+    """The worker can write to the database. It answers nothing until it has loaded its ads.
+
+    It sends a write that changes no row, the way that auctions go. To find a full disk, it has
+    PostgreSQL write a small temporary file, which shows in `pg_stat_database.temp_files`. With a
+    `temp_file_limit` of 0, it cannot find one.
+    """
     await worker_of(request).require_ready()
     # The probe goes through the auctions' writer, so it fails exactly when they would.
     await worker_of(request).writer.write(_probe, [None])

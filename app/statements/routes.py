@@ -90,6 +90,10 @@ async def put_period(
 ) -> Response:
     """It takes each ledger entry and credit that occurred before `until` and is in no earlier
     period. That cannot be undone. A retry is safe. Needs the `finance` role.
+
+    A crash leaves all of its statements or none, and a close goes on if its caller hangs up. If a
+    row that it takes, or an earlier period, is gone or is not as it was sealed, the close names the
+    row and stores nothing.
     """
     worker, (end, _) = worker_of(request), read(await read_body(request, SMALL_BYTES), PeriodEnd)
     wanted = CloseRequest.read(name, end, dry_run=dry_run, key_id=request.scope.get("key_id"))
@@ -127,7 +131,12 @@ async def list_statements(
     cursor: Cursor = None,
     form: ListFormat = "json",
 ) -> Response:
-    """In order of number. Needs the `finance` or `audit` role."""
+    """In order of number. Needs the `finance` or `audit` role.
+
+    The CSV is UTF-8, with a row for each line. A statement's `total`, `brought_forward`, `due` and
+    `carried` are on its first row only, so that those columns add up. A name or a reason that a
+    spreadsheet would run as a formula has an apostrophe in front.
+    """
     if period and (fault := id_fault("/period", period)):
         raise InvalidError.of([fault])
     advertiser = advertiser_filter(advertiser, "/advertiser")
@@ -144,7 +153,11 @@ async def list_statements(
     **_reading(Statement, "The statement.", _NO_STATEMENT),
 )
 async def fetch_statement(request: Request, number: _Number) -> Response:
-    """It never changes. It is not a tax invoice. Needs the `finance` or `audit` role."""
+    """It never changes. It is not a tax invoice. Needs the `finance` or `audit` role.
+
+    `decimals` are Unicode CLDR's, from Babel, and 2 for an unknown code. For some currencies they
+    are fewer than ISO 4217's: the Iraqi dinar has 0.
+    """
     row = await worker_of(request).read(partial(store.statement_row, number=number))
     return json_response(store.as_statement(row))
 
@@ -177,6 +190,9 @@ async def prove_statement(request: Request, number: _Number, size: LogSize = Non
 async def give_credit(request: Request, name: Id) -> Response:
     """It goes on the statement of the period in which it is made. It frees no budget, and leaves
     the spend report as it is. A retry is safe. Needs the `finance` role.
+
+    The amount is not limited to what was charged. A credit can be undone once, and a reversal
+    cannot be undone.
     """
     worker, key_id = worker_of(request), request.scope.get("key_id")
     sent = to_struct(read_fields(await read_body(request, SMALL_BYTES), exact=["amount"]), Credit)

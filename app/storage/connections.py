@@ -1,4 +1,9 @@
-"""Open connections to a database, and the pool that shares them among threads."""
+"""Open connections to a database, and the pool that shares them among threads.
+
+A worker has up to 10. One is kept for storing auctions and events, and queries and background work
+share the others in order of arrival. On SQLite, all of the process's writes take turns on the
+first.
+"""
 
 import threading
 from abc import ABC, abstractmethod

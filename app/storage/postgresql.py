@@ -1,4 +1,9 @@
-"""Connections to PostgreSQL, direct or through a pooler such as PgBouncer."""
+"""Connections to PostgreSQL, direct or through a pooler such as PgBouncer.
+
+Each transaction brings its own time-outs, isolation level and durability. So a database's own
+`lock_timeout` or `statement_timeout` stops no migration, report or audit. `synchronous_commit` is
+turned on if the server's default is `off`, and any other default, such as `remote_apply`, is kept.
+"""
 
 import math
 import os

@@ -44,7 +44,23 @@ def _documented(status: int, answer: Content | None, meaning: str, body: type) -
     **_documented(201, TopsortResults, "Cleared and stored.", TopsortAuctions),
 )
 async def topsort_auctions(request: Request) -> Response:
-    """Unofficial, and only for sponsored listings. Needs the `serve` role."""
+    """Unofficial, and only for sponsored listings. Needs the `serve` role.
+
+    It takes 1 to 5 auctions. Only ads with a product take part, and a winner's `resolvedBidId` is
+    its token. Their fields become ours as follows:
+
+    - `type` must be `listings`. `filter` and `demandSources` are refused, and `page` and
+      `geoTargeting` are passed over.
+    - `placementId` names the placement. Without it, the one named `default` is used.
+    - `slots`, `searchQuery` and `opaqueUserId` are `count`, `query` and `user`.
+    - `products.ids` is `products`, and `products.qualityScores` is `product_quality`, of at least
+      0.001.
+    - `category.id`, `.ids` and `.disjunctions` find the ads in that category, in all of them, or in
+      one of each list.
+
+    A refusal has the `errCode` `bad_request` with 400, or `invalid_api_key` with 401. A 503 stays a
+    503, which their SDK marks for a retry.
+    """
     worker = worker_of(request)
     try:
         await worker.component(Authorizer).admit(request, [Role.SERVE])
@@ -69,7 +85,16 @@ def _our_auctions(body: bytes) -> list[bytes]:
     **_documented(204, None, "They are committed, or were passed over.", TopsortEvents),
 )
 async def topsort_events(request: Request) -> Response:
-    """Unofficial. Needs the `serve` role, or from a web page the `track` role."""
+    """Unofficial. Needs the `serve` role, or from a web page the `track` role.
+
+    It takes up to 50 each of `impressions`, `clicks`, `purchases` and `pageviews`, from any origin.
+    It passes over page views, and events with `additionalAttribution` or with no good
+    `resolvedBidId`. A purchase is in `CLEARSLOT_CURRENCY`, and `vendorId` is our `advertiser`.
+
+    With `track`, a body has up to 256 KiB, robots are dropped, the auction's user comes before an
+    event's own, and a purchase is never replaced. A time is then taken as now if it is in the
+    future, over a day old, or over 5 minutes before the event's auction.
+    """
     return await worker_of(request).component(PublicCalls).serve(request, _report, _refusal)
 
 

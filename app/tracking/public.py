@@ -1,4 +1,8 @@
-"""Limits for the routes that the public can reach, so that no flood of calls starves auctions."""
+"""Limits for the routes that the public can reach, so that no flood of calls starves auctions.
+
+A bad token costs no query. Of calls that add nothing to the ledger, such as a page's purchases, a
+worker answers about 500 or 200 kB a second, and makes the rest wait up to 5 seconds.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence

@@ -53,6 +53,8 @@ _ORDER = {
 async def track(request: Request) -> Response:
     """Needs no key, since a token is the right to report. Any origin may call it. Events with a
     bad token or from a robot are dropped, and the answer does not say so.
+
+    The body has up to 64 KiB. The answer comes once the events are committed.
     """
     return await worker_of(request).component(PublicCalls).serve(request, _track, problem_response)
 
@@ -74,7 +76,12 @@ async def _track(request: Request) -> Response:
     **documented({200: ("text/javascript", "The script.")}, guarded=False),
 )
 async def tracking_script() -> Response:
-    """Reports the impressions and clicks of each element with `data-clearslot="TOKEN"`."""
+    """Reports the impressions and clicks of each element with `data-clearslot="TOKEN"`.
+
+    An impression is reported once half of the element has been in view for a second. A click, by
+    the middle button or the keyboard too, is reported even as the page is left. The script finds
+    elements that are added later, and reports to the address beside its own.
+    """
     return Response(_SCRIPT, headers=_SCRIPT_HEADERS, media_type="text/javascript")
 
 
@@ -91,6 +98,10 @@ async def tracking_script() -> Response:
 async def report_purchases(request: Request) -> Response:
     """Each item is credited to its user's last click on an ad for that product. The same id again
     replaces a purchase, so a retry is safe. Needs the `serve` role.
+
+    The click must be within `CLEARSLOT_ATTRIBUTION_DAYS` before the purchase, in its currency, and
+    not voided. The order in which they were reported makes no difference. A purchase comes to at
+    most 9,000,000,000.
     """
     worker, body = worker_of(request), await read_body(request)
     read = partial(read_purchases, body, worker.component(Secrets), worker.settings)

@@ -1,4 +1,7 @@
-"""Reads request bodies, plain or gzipped, and writes JSON answers."""
+"""Reads request bodies, plain or gzipped, and writes JSON answers.
+
+The size limit holds for the decompressed bytes too. Answers are not compressed.
+"""
 
 import asyncio
 import zlib

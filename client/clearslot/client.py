@@ -67,7 +67,16 @@ class _Connected(Routes, Generic[_Http]):
 
 
 class Client(_Connected[httpx.Client]):
-    """Keeps its connections open, retries by itself, and may be shared between threads."""
+    """Keeps its connections open, retries by itself, and may be shared between threads.
+
+    It gives each auction an id, and tries again after a lost answer, a 408, 429, 502, 503 or 504,
+    or a 409 with `Retry-After`. It takes plain dictionaries too, and NumPy's and pandas's numbers
+    and arrays, with a `float32` sent as it prints. It passes over fields that a newer service adds.
+
+    A route's `from` and `to` are `start` and `end` here, and may be dates or datetimes. To write
+    only if no one else has, pass the version that you read as `if_version`, or 0 for a new id.
+    After a 412, the change that you find may be your own, if its answer was lost on the way.
+    """
 
     def __enter__(self) -> Self:
         return self
@@ -118,7 +127,10 @@ class Client(_Connected[httpx.Client]):
 
 @awaiting_routes
 class AsyncClient(_Connected[httpx.AsyncClient]):
-    """The same methods as `Client`, to be awaited. It belongs to one asyncio event loop."""
+    """The same methods as `Client`, to be awaited. It belongs to one asyncio event loop.
+
+    It sends up to 100 calls at once, and the rest wait their turn.
+    """
 
     async def __aenter__(self) -> Self:
         return self

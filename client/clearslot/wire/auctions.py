@@ -62,7 +62,12 @@ class Slot(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
 
 
 class Bid(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
-    """One advertiser's bid, with exactly one of `value`, `utility` and `slot_utilities`."""
+    """One advertiser's bid, with exactly one of `value`, `utility` and `slot_utilities`.
+
+    In a `cpc` bid, `believed_ctr` as a list of ones takes the curves as expected utilities just as
+    they stand. Between an advertiser's equally good ads, the first by `ad` wins. A click rate is 0,
+    or from 1e-12 to 1. Names have no control characters.
+    """
 
     advertiser: Annotated[
         Name,
@@ -237,7 +242,10 @@ class Winner(Struct, omit_defaults=True, gc=False):
 
 
 class SlotResult(Struct, gc=False):
-    """One slot's outcome."""
+    """One slot's outcome.
+
+    `price_cpm` comes from the winner's unrounded charge, and is shown to 13 significant digits.
+    """
 
     id: str
     price_cpm: Annotated[

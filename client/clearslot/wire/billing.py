@@ -21,7 +21,7 @@ class Event(Struct, forbid_unknown_fields=True, omit_defaults=True):
         EventType | None,
         about(
             "Required. A `cpc` winner pays on the `click` and a `cpm` winner on the `impression`. "
-            "A `void` credits that charge, once."
+            "A `void` reverses that charge, once."
         ),
     ] = None
     occurred_at: Annotated[
@@ -52,7 +52,7 @@ class EventResult(Struct, omit_defaults=True):
         ),
     ]
     amount: Annotated[
-        str | None, about("An exact decimal: what was charged or, negative, credited.")
+        str | None, about("An exact decimal: what was charged, or negative for a void.")
     ] = None
     currency: str | None = None
     detail: Annotated[
@@ -77,9 +77,9 @@ class SpendRow(Struct):
     currency: Annotated[str, about("Amounts in different currencies are never added.")]
     impressions: Annotated[int, about("All that were reported.")]
     clicks: Annotated[int, about("All that were reported, with repeats and voided ones.")]
-    spend: Annotated[str, about("An exact decimal: charges less credits.")]
+    spend: Annotated[str, about("An exact decimal: charges less voids.")]
     predicted_clicks: Annotated[float, about("The sum of `ctr` over the impressions.")]
-    voids: Annotated[int, about("How many charges were credited.")]
+    voids: Annotated[int, about("How many charges were voided.")]
     waived: Annotated[str, about("An exact decimal: what budgets cut from the charges.")] = "0.00"
     day: Annotated[
         str | UnsetType, about("If grouped by it: the date of `occurred_at` in `time_zone`.")
@@ -128,7 +128,7 @@ class LedgerEntry(Struct):
     advertiser: Annotated[str, about("Who won the slot.")]
     pricing: Annotated[Pricing, about("How the winner pays.")]
     currency: Annotated[str, about("The auction's currency.")]
-    amount: Annotated[str, about("An exact decimal: what was charged or, negative, credited.")]
+    amount: Annotated[str, about("An exact decimal: what was charged, or negative for a void.")]
     waived: Annotated[str, about("An exact decimal: what a budget cut from the price.")]
     predicted_clicks: Annotated[float, about("For an impression, the winner's `ctr`.")]
     occurred_at: Annotated[str, about("As it was reported.")]

@@ -93,8 +93,8 @@ class StoredCampaign(Struct):
 class CampaignProgress(StoredCampaign):
     """A campaign's current version, and how it is doing."""
 
-    spent_today: Annotated[str, about("An exact decimal: charges less credits, for its day.")]
-    spent_total: Annotated[str, about("An exact decimal: all charges less credits.")]
+    spent_today: Annotated[str, about("An exact decimal: charges less voids, for its day.")]
+    spent_total: Annotated[str, about("An exact decimal: all charges less voids.")]
     pace: Annotated[float, about("Above 0 and up to 1. Its ads bid this share of their values.")]
     state: Annotated[str, about("`serving`, or else why it is not.")]
     held_back: Annotated[
