@@ -20,6 +20,8 @@ _SPARE_CANDIDATES = 30
 
 
 class NoAdSearch(NamedTuple):
+    """A query on a placement, and how often it sold no slot."""
+
     query: str
     placement: str
     searches: int

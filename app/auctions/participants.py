@@ -140,6 +140,7 @@ def participants_of(request: AuctionRequest, eligible: EligibleAds | None = None
 
 
 def all_bids(request: AuctionRequest, eligible: EligibleAds, gathered: GatheredAds) -> PackedBids:
+    """Packs the inline bids, with their campaigns' paces and caps, and then the stored ads."""
     stored = _candidate_bids(request, eligible, gathered)
     if not request.auction.bids:
         return stored

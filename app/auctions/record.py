@@ -36,6 +36,8 @@ _MOST_REMEMBERED = 100_000  # ads' contents in one `AdLoader`
 
 
 class StoredWinner(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
+    """A slot's winner as a record keeps it, with all that billing needs."""
+
     advertiser: str
     pricing: Pricing
     price_micros: Annotated[int, Meta(ge=0, le=2**53)]
@@ -52,6 +54,8 @@ class StoredWinner(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=Fa
 
 
 class StoredSlot(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
+    """One slot of a record's outcome."""
+
     id: str
     price_cpm: Annotated[float, Meta(ge=-1e30, le=1e30)]  # unrounded
     winner: StoredWinner | None
@@ -190,6 +194,7 @@ class AdLoader:
         return new
 
 
+# These structs each decode a few fields of a stored resolution or request, and skip the rest.
 class _Exclusions(Struct, gc=False):
     excluded: dict[str, list[str]]
 

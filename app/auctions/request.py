@@ -83,10 +83,6 @@ class AuctionRequest(NamedTuple):
     def user_hash(self) -> str | None:
         return str(self.auction.user) if self.auction.user else None
 
-    @property
-    def gets_tokens(self) -> bool:
-        return bool(self.placement or self.auction.tokens)
-
     def currency(self, default: str) -> str:
         return (self.auction.currency or default).strip().upper()
 
@@ -103,6 +99,8 @@ class Lookups(NamedTuple):
 
 
 class _InlineBids(NamedTuple):
+    """The bids that a request carries, packed and checked."""
+
     packed: PackedBids
     check: BidCheck
     advertisers: list[str]
@@ -208,19 +206,6 @@ def recorded_placement(record: Record) -> Callable[[str], PlacementContent | Non
     return placement
 
 
-def id_in(body: bytes) -> str:
-    """A request's id, read without the rest of it. It is empty if there is none."""
-    try:
-        name = msgspec.json.decode(body, type=_OnlyId).id
-    except (msgspec.DecodeError, UnicodeError, RecursionError):
-        return ""
-    return "" if name is None else str(name)
-
-
-class _OnlyId(Struct):
-    id: str | int | None = None
-
-
 def quality_by_product(auction: Auction) -> dict[str | None, float]:
     return dict(zip(map(str, auction.products or ()), auction.product_quality or (), strict=False))
 
@@ -232,30 +217,31 @@ def stored_request(record: Record) -> AuctionRequest:
         raise damaged(record.id, f"its request cannot be read ({error})") from None
 
 
-def stored_labels(body: bytes) -> dict[str, str]:
-    """The labels that index a stored request, read without its bids. A damaged one has none."""
+class RequestSummary(Struct):
+    """The few fields of a request that are needed without its bids."""
+
+    id: str | int | None = None
+    placement: str | int | None = None
+    tokens: Any = None
+    labels: dict[str, Any] | None = None
+
+    def indexed_labels(self) -> dict[str, str]:
+        """The labels under which a stored auction is indexed. Its placement is one of them."""
+        own = [] if self.placement is None else [placement_label(str(self.placement))]
+        return {key: str(text) for key, text in [*(self.labels or {}).items(), *own]}
+
+
+def summary_of(body: bytes) -> RequestSummary:
+    """Reads a request's summary and skips the rest. An unreadable request has an empty one."""
     try:
-        sent = msgspec.json.decode(body, type=_OnlyLabels)
+        return msgspec.json.decode(body, type=RequestSummary)
     except (msgspec.DecodeError, UnicodeError, RecursionError):
-        return {}
-    own = [] if sent.placement is None else [placement_label(str(sent.placement))]
-    return {key: str(text) for key, text in [*(sent.labels or {}).items(), *own]}
+        return RequestSummary()
 
 
-def had_tokens(record: Record) -> bool:
-    """Whether a stored auction was answered with tokens. Its request must be readable."""
-    sent = msgspec.json.decode(record.request, type=_OnlyTokens)
+def gets_tokens(sent: Auction | RequestSummary) -> bool:
+    """Whether an auction's winners are answered with tokens."""
     return bool(sent.tokens or sent.placement is not None)
-
-
-class _OnlyTokens(Struct):
-    tokens: bool | None = None
-    placement: str | int | None = None
-
-
-class _OnlyLabels(Struct):
-    labels: dict[str, str | int] | None = None
-    placement: str | int | None = None
 
 
 def _pack_inline(bids: Sequence[Bid], slots: int) -> _InlineBids:
@@ -369,7 +355,7 @@ def _meaning(auction: Auction, default_currency: str) -> dict[str, Any]:
         "category_groups": {frozenset(map(str, group)) for group in auction.category_groups or ()},
         "product_quality": quality_by_product(auction),
         "only_with_product": bool(auction.only_with_product),
-        "tokens": bool(auction.tokens or auction.placement is not None),
+        "tokens": gets_tokens(auction),
         "labels": {key: str(text) for key, text in (auction.labels or {}).items()},
         **{n: str(getattr(auction, n) or "") for n in ("placement", "query", "count", "user")},
         **{

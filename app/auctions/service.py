@@ -23,12 +23,12 @@ from app.auctions.eligibility import EligibleAds
 from app.auctions.record import Record
 from app.auctions.request import (
     AuctionRequest,
-    had_tokens,
-    id_in,
+    gets_tokens,
     read_request,
     recorded_placement,
     require_same,
     split_batch,
+    summary_of,
 )
 from app.budgets.cache import CampaignTrackers
 from app.core import clock
@@ -71,6 +71,17 @@ class _AuctionJob(Struct):
         return self.eligible is None and self.request is not None and self.request.uses_stored
 
     @property
+    def may_be_refused_wrongly(self) -> bool:
+        """Whether its refusal may rest on stored ads or a placement, and not on its own bytes.
+
+        A placement may just have been made elsewhere, and a retry is owed its first answer. Looking
+        for the key, without decoding, keeps every other refusal quick.
+        """
+        return isinstance(self.error, WorkLimitError) or (
+            isinstance(self.error, InvalidError) and b'"placement"' in self.body
+        )
+
+    @property
     def size(self) -> int:
         """A measure of its work, in bytes. A short request may name large ads."""
         return len(self.body) + (self.eligible.cells // 2 if self.eligible else 0)
@@ -80,6 +91,8 @@ _Waiting = list[tuple[_AuctionJob, "asyncio.Future[None]"]]
 
 
 class AuctionService:
+    """Takes a worker's auctions from their bytes to their answers. Start at `serve_one`."""
+
     def __init__(self, worker: Worker) -> None:
         self._worker, self._settings = worker, worker.settings
         self._loop = asyncio.get_running_loop()
@@ -98,7 +111,7 @@ class AuctionService:
             if job.is_open and job.lacks_ads:
                 await self._load_ads(job)
                 await self._join_turn(job)
-        if job.is_open or (isinstance(job.error, InvalidError) and b'"placement"' in body):
+        if job.is_open or job.may_be_refused_wrongly:
             await self._serve_on_thread([job], job.size, self._clear_alone)
         if job.earlier is None:
             return self._result(job)
@@ -125,6 +138,7 @@ class AuctionService:
         return done
 
     def _serve_turn(self) -> None:
+        """Reads and clears the auctions that arrived in this turn, and starts their commit."""
         waiting, self._this_turn = self._this_turn, []
         jobs = [job for job, _ in waiting]
         for group in constrained_batches(jobs, _GROUP_BYTES, get_len=_body_size, strict=False):
@@ -137,35 +151,40 @@ class AuctionService:
     async def _serve_on_thread(
         self, jobs: list[_AuctionJob], size: int, clear: Callable[[list[_AuctionJob]], None]
     ) -> None:
+        """Takes jobs through all the steps that they still lack, with the slow ones on a thread."""
         if any(job.request is None for job in jobs):
             await self._worker.executor_for(size).run(partial(_each, self._read, jobs))
         for job in jobs:
             if isinstance(job.error, UnknownPlacementError):
-                try:
-                    job.request, job.error = await self._ads.read(job.body), None
-                    job.body = job.request.body
-                except InvalidError as error:
-                    job.error = error
+                await self._read_with_new_placements(job)
         await asyncio.gather(*(self._load_ads(job) for job in jobs if job.is_open))
         size = max([size, *(job.size for job in jobs)])
         await self._worker.executor_for(size).run(partial(clear, jobs))
         if cleared := [job for job in jobs if job.cleared]:
             await self._store(cleared)
         for job in jobs:
-            if isinstance(job.error, InvalidError):
+            if job.may_be_refused_wrongly:
                 await self._find_first_answer(job)
+
+    async def _read_with_new_placements(self, job: _AuctionJob) -> None:
+        """Reads a request again, once this worker has heard of every placement."""
+        try:
+            job.request, job.error = await self._ads.read(job.body), None
+            job.body = job.request.body
+        except InvalidError as error:
+            job.error = error
 
     async def _find_first_answer(self, job: _AuctionJob) -> None:
         """A retry gets its first answer, even if its ads or its placement would now refuse it."""
-        if isinstance(job.error, WorkLimitError) or b'"placement"' in job.body:
-            with suppress(NotFoundError, InvalidError):
-                fetch = partial(store.fetch, auction_id=id_in(job.body))
-                earlier = await self._worker.read(fetch)
-                if job.request is None:
-                    lookups = self._ads.lookups._replace(placement=recorded_placement(earlier))
-                    read = partial(read_request, job.body, self._settings, lookups)
-                    job.body = (await self._worker.by_size(len(job.body), read)).body
-                job.earlier, job.error = earlier, None
+        if (name := summary_of(job.body).id) is None:
+            return
+        with suppress(NotFoundError, InvalidError):
+            earlier = await self._worker.read(partial(store.fetch, auction_id=str(name)))
+            if job.request is None:
+                lookups = self._ads.lookups._replace(placement=recorded_placement(earlier))
+                read = partial(read_request, job.body, self._settings, lookups)
+                job.body = (await self._worker.by_size(len(job.body), read)).body
+            job.earlier, job.error = earlier, None
 
     def _read(self, job: _AuctionJob) -> None:
         if job.request is None:
@@ -184,7 +203,7 @@ class AuctionService:
 
     def _clear(self, job: _AuctionJob, limit: WorkLimit) -> None:
         assert job.request is not None
-        started, job.gets_tokens = perf_counter(), job.request.gets_tokens
+        started, job.gets_tokens = perf_counter(), gets_tokens(job.request.auction)
         job.cleared = clear_new(job.request, self._settings.currency, limit, None, job.eligible)
         job.request = job.eligible = None  # quickest while the processor's cache has them
         self._metrics.solve.observe(perf_counter() - started)
@@ -240,7 +259,7 @@ class AuctionService:
             require_same(job.body, job.earlier, self._settings.currency)
             self._metrics.repeats.inc()
             answer = job.earlier.answer()
-            if had_tokens(job.earlier):
+            if gets_tokens(summary_of(job.earlier.request)):
                 self._add_tokens(answer, clock.from_stored_text(answer.created_at) or 0)
             return 200, answer
         assert job.cleared is not None

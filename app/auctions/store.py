@@ -23,7 +23,7 @@ from sqlalchemy import (
 from app.auctions import wins_index
 from app.auctions.clearing import ClearedAuction
 from app.auctions.record import AdLoader, AdVersion, Record, read_outcome
-from app.auctions.request import stored_labels
+from app.auctions.request import summary_of
 from app.auctions.tables import (
     auctions,
     compress_all,
@@ -87,6 +87,7 @@ def page(
     id_prefix: str = "",
     label: tuple[str, str] | None = None,
 ) -> AuctionPage:
+    """Lists one page of the auctions that match, newest first."""
     query, time, key = searched(select(*_ANSWER_COLUMNS), winner=winner, label=label)
     if id_prefix:
         past_prefix = id_prefix + "~"  # which follows all of an id's characters
@@ -218,7 +219,7 @@ def remove(connection: Connection, ids: Sequence[str]) -> None:
         with suppress(DamagedRecordError):
             sold = filter(None, (slot.winner for slot in read_outcome(name, outcome)))
             indexes[wins] += [(winner.advertiser, created_at, name) for winner in sold]
-            indexes[labelled] += _label_rows(name, created_at, stored_labels(request))
+            indexes[labelled] += _label_rows(name, created_at, summary_of(request).indexed_labels())
     for table, rows in indexes.items():
         if rows:
             keys = (column == bindparam(column.name) for column in table.columns)

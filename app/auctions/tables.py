@@ -17,6 +17,8 @@ _LARGEST = 2**30  # a damaged frame may claim any size
 
 
 class _Codecs(threading.local):
+    """One thread's compressor and decompressor, since threads cannot share them."""
+
     def __init__(self) -> None:
         self.compressor = zstandard.ZstdCompressor(level=1)
         self.decompressor = zstandard.ZstdDecompressor()

@@ -34,6 +34,8 @@ _NEWEST = select(func.max(queued_wins.c.id))
 
 
 class _QueuedAuction(Struct, array_like=True, gc=False):
+    """What the indexes need of a new auction, as it waits in `queued_wins`."""
+
     created_at: int
     id: str
     winners: list[str]
@@ -48,6 +50,8 @@ _read_auctions = msgspec.json.Decoder(list[_QueuedAuction]).decode
 
 
 class WinsIndexer:
+    """Empties the queue of new auctions into the indexes, in the background and on demand."""
+
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self._executor = worker.new_executor("wins", threads=1, capacity=64)

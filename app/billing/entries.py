@@ -121,6 +121,8 @@ def entries_of(connection: Connection, auction_id: str) -> list[Entry]:
 
 
 class Click(NamedTuple):
+    """A click's entry in the ledger, and whether its charge has been voided."""
+
     entry: Entry
     is_voided: bool
 

@@ -104,11 +104,6 @@ def bill_events(connection: Connection, events: Sequence[ReceivedEvent]) -> list
     return results
 
 
-def record_events(connection: Connection, events: Sequence[ReceivedEvent]) -> list[EventResult]:
-    """Like `bill_events`, for a caller that keeps no balances."""
-    return [billed.result for billed in bill_events(connection, events)]
-
-
 def _draft_entry(event: ReceivedEvent, auction: AuctionWinners, winner: StoredWinner) -> Entry:
     """An event's entry at full price, with the campaign version that its auction ran under."""
     is_paid = event.type == PAID_EVENT[winner.pricing]

@@ -27,6 +27,8 @@ _AUCTIONS = select(auctions.c.created_at, auctions.c.id, auctions.c.digest)
 
 
 class PrunedBatch(NamedTuple):
+    """How many auctions one batch of a prune deleted, and how many it had to keep."""
+
     deleted: int
     kept: int  # because they were not sealed, or not for long enough
 

@@ -16,6 +16,8 @@ _BAD_TOKEN = EventResult("unknown", detail="This token is not one that the servi
 
 
 class BillingService:
+    """Bills a worker's events, and keeps its budgets and click rates up to date with them."""
+
     def __init__(self, worker: Worker) -> None:
         self._writer = worker.writer
         self._trackers = worker.component(CampaignTrackers)

@@ -61,6 +61,8 @@ class WrongMethodError(ClearslotError):
 
 
 class SlowBodyError(ClearslotError):
+    """The caller took too long to send the request's body."""
+
     status, reason = 408, "slow_body"
 
 
@@ -73,11 +75,15 @@ class DamagedRecordError(ClearslotError):
 
 
 class NotSealedError(ClearslotError):
+    """What was asked about is stored, but is not in the sealed log yet."""
+
     status, reason = 409, "not_sealed"
     headers: Mapping[str, str] = {"Retry-After": "1"}
 
 
 class StaleVersionError(ClearslotError):
+    """The caller meant to change a version that is no longer the latest."""
+
     status, reason = 412, "stale_version"
 
 
@@ -110,10 +116,14 @@ class UnknownPlacementError(InvalidError):
 
 
 class WorkLimitError(InvalidError):
+    """The auction is valid, but needs more work from the solver than its limit allows."""
+
     reason = "over_budget"
 
 
 class UnavailableError(ClearslotError):
+    """The service cannot answer now, and the same call may be retried."""
+
     status, reason = 503, "database"
     headers: Mapping[str, str] = {"Retry-After": "1"}
 

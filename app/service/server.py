@@ -28,6 +28,7 @@ _DRAIN_SECONDS = 30
 
 
 def serve(settings: Settings) -> None:
+    """Checks the settings, migrates the database, and runs the workers until they are stopped."""
     CheckpointSigner(settings.signing_key_file)  # a bad key is refused now, and not in each worker
     with Database(settings) as database:
         database.check_worker_count(settings.workers)

@@ -58,6 +58,7 @@ def compile_progress() -> Iterator[None]:
 
 
 def warm_up() -> None:
+    """Runs small auctions and a search that between them call every kernel."""
     second_ad = [MIXED["bids"][0] | {"ad": name} for name in "ab"]  # which has kernels of its own
     tiny = {"advertiser": "tiny", "pricing": "cpm", "value": 1e-200}  # and so has this
     auction = MIXED | {"bids": [*second_ad, tiny, *MIXED["bids"][1:]]}

@@ -12,6 +12,7 @@ from app.storage.database import Database
 
 
 def back_up(database: Database, target: Path) -> None:
+    """Writes a copy of the database to `target`, which must not exist yet."""
     if os.path.lexists(target):
         raise ClearslotError(f"{target} exists already, and is left as it is. Choose a new name.")
     if not target.parent.is_dir():

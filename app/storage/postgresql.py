@@ -104,6 +104,8 @@ def _cut(line: socket.socket) -> None:
 
 
 class _Driver(psycopg.Connection[Any]):
+    """A psycopg connection that carries its deadline, and what its server supports."""
+
     deadline: Deadline
     features: ServerFeatures
 
@@ -113,6 +115,8 @@ class _Driver(psycopg.Connection[Any]):
 
 
 class PostgreSQL:
+    """Connects to PostgreSQL, and does for `Database` what is particular to it."""
+
     driver_error: type[Exception] = psycopg.Error
 
     def __init__(self, address: Address, timeout: float) -> None:

@@ -18,6 +18,8 @@ sqlite3.register_adapter(type(None), {None: None}.get)
 
 
 class SQLite:
+    """Opens an SQLite file, and does for `Database` what is particular to it."""
+
     driver_error: type[Exception] = sqlite3.Error
 
     def __init__(self, url: URL, timeout: float) -> None:

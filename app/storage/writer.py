@@ -18,6 +18,8 @@ Store = Callable[[Connection, Sequence[Item]], Sequence[Result]]
 
 
 class _Job(NamedTuple):
+    """One caller's items, the function that stores them, and where its results go."""
+
     store: Store[Any, Any]
     items: Sequence[Any]
     future: "asyncio.Future[Any]"

@@ -51,6 +51,8 @@ class _JoiningTransport:
 
 
 class Http11(HttpToolsProtocol):
+    """Uvicorn's protocol, changed to decline upgrades and to send each answer in one write."""
+
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(cast(asyncio.Transport, _JoiningTransport(transport)))
 

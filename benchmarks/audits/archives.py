@@ -17,7 +17,7 @@ from app.auctions.ad_table import pack_ad
 from app.auctions.clearing import ClearedAuction, clear_new
 from app.auctions.request import read_request
 from app.billing.events import ReceivedEvent
-from app.billing.ledger import record_events
+from app.billing.ledger import bill_events
 from app.budgets.tracker import CampaignState
 from app.campaigns import store as queries
 from app.core import clock
@@ -128,7 +128,7 @@ def _trade(database: Database, began: int, impressions: int) -> None:
                     clicks.append(ReceivedEvent(cleared.record.id, slot.id, "click", *times))
         with at(began):
             database.write(partial(store.insert, new=new), LONG_SECONDS)
-            database.write(partial(record_events, events=reports), LONG_SECONDS)
+            database.write(partial(bill_events, events=reports), LONG_SECONDS)
             sealing.seal_all(database)
 
 

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from app.billing.events import ReceivedEvent
-from app.billing.ledger import record_events
+from app.billing.ledger import bill_events
 from app.budgets import store
 from app.budgets.balances import day_of, day_period
 from app.budgets.progress import lock_and_find_billed, progress_of
@@ -203,7 +203,7 @@ def test_a_worker_hears_of_a_charge_that_commits_after_a_later_one(postgresql):
             return {(balance.campaign, balance.period) for balance in news.balances}
 
         def overtaken(connection):
-            record_events(connection, [ReceivedEvent(first, "s1", "click", now, now, clock.DAY)])
+            bill_events(connection, [ReceivedEvent(first, "s1", "click", now, now, clock.DAY)])
             books.click(second)
             return heard()
 

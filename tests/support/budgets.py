@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from app.auctions import store as auction_store
 from app.billing.events import ReceivedEvent
-from app.billing.ledger import record_events
+from app.billing.ledger import bill_events
 from app.budgets.tracker import CampaignTracker
 from app.campaigns import store
 from app.campaigns.models import CampaignContent
@@ -74,7 +74,8 @@ class Books:
             ReceivedEvent(made, "s1", kind, when[0] if when else now, now, 36500 * clock.DAY)
             for made, kind, *when in events
         ]
-        return self.database.write(lambda connection: record_events(connection, reports), 120)
+        billed = self.database.write(lambda connection: bill_events(connection, reports), 120)
+        return [each.result for each in billed]
 
     def click(self, *auctions):
         results = self.report(*((made, "click") for made in auctions))

@@ -12,7 +12,7 @@ from sqlalchemy import make_url, select, text
 from app.auctions import store
 from app.auctions.tables import auctions
 from app.billing.events import ReceivedEvent
-from app.billing.ledger import record_events
+from app.billing.ledger import bill_events
 from app.billing.tables import ledger
 from app.campaigns.tables import versions
 from app.core import clock
@@ -45,7 +45,7 @@ def happen(database, moment, new=(), events=(), occurred_at=None):
     with at(moment):
         if results:
             database.write(partial(store.insert, new=results), 60)
-        database.write(partial(record_events, events=reports), 60)
+        database.write(partial(bill_events, events=reports), 60)
         sealing.seal_all(database)
     return [result.record for result in results]
 

@@ -7,7 +7,7 @@ import msgspec
 
 from app.auctions import store
 from app.billing.events import ReceivedEvent
-from app.billing.ledger import record_events
+from app.billing.ledger import bill_events
 from app.core import clock
 from clearslot.wire.statements import Statement
 from harness.in_process import WINDOW, at, run
@@ -34,8 +34,8 @@ def win(database, moment, name, *types, **terms):
 
 def report(database, moment, name, *types, occurred_at=None):
     events = [ReceivedEvent(name, "top", t, occurred_at or moment, moment, WINDOW) for t in types]
-    results = database.write(partial(record_events, events=events))
-    assert {result.status for result in results} <= {"charged", "voided", "recorded"}
+    results = database.write(partial(bill_events, events=events))
+    assert {each.result.status for each in results} <= {"charged", "voided", "recorded"}
 
 
 def succeeds(url, *arguments):

@@ -1,13 +1,12 @@
 """A prune that meets an event which came just before its window closed."""
 
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import pytest
 
 from app.billing import retention
 from app.billing.events import ReceivedEvent
-from app.billing.ledger import record_events
+from app.billing.ledger import bill_events
 from app.core import clock
 from harness.in_process import WINDOW, audit, opened
 from harness.servers import wait_until
@@ -27,7 +26,7 @@ def race(postgresql):
             ReceivedEvent(name, "top", "click", moment, moment, WINDOW)
             for name, moment in (("old", closed_at), ("new", now))
         ]
-        yield database, partial(record_events, events=events)
+        yield database, lambda connection: [each.result for each in bill_events(connection, events)]
 
 
 def test_a_prune_waits_for_the_event_and_seals_it_first(postgresql, race):
