@@ -7,7 +7,7 @@ from time import perf_counter
 
 import numpy as np
 
-from app.campaigns.models import AdContent, CampaignContent, Content, PlacementContent
+from app.campaigns.models import AdContent, CampaignContent, PlacementContent, VersionContent
 from app.core import clock
 from app.core.money import NANOS
 from benchmarks import marketplace
@@ -81,7 +81,7 @@ def _word(rank: int) -> str:
     return f"w{rank}ing"
 
 
-def _contents(size: int) -> Iterator[Content]:
+def _contents(size: int) -> Iterator[VersionContent]:
     """Words follow Zipf's law. A keyword has one to three, and a fifth are phrases or exact."""
     for name in ("hundreds", "thousands", "varied", "equal"):
         yield PlacementContent(name, 1, _SLOTS, "USD", ["cpc"], 0.02)

@@ -9,7 +9,7 @@ from more_itertools import chunked
 from sqlalchemy import Connection
 
 from app.campaigns import store
-from app.campaigns.models import AdContent, CampaignContent, Content
+from app.campaigns.models import AdContent, CampaignContent, VersionContent
 from app.core import clock
 from app.core.money import NANOS
 from app.core.settings import Settings
@@ -32,8 +32,8 @@ def stock(url: str, ads: int = ADS, *, favourite: bool = False) -> None:
     write(url, _contents(ads, favourite))
 
 
-def write(url: str, contents: Iterable[Content], *, sealed: bool = False) -> None:
-    def append(connection: Connection, chunk: list[Content]) -> None:
+def write(url: str, contents: Iterable[VersionContent], *, sealed: bool = False) -> None:
+    def append(connection: Connection, chunk: list[VersionContent]) -> None:
         store.lock_versions(connection)
         store.append(connection, [store.PendingVersion.of(each, clock.now()) for each in chunk])
 
@@ -69,7 +69,7 @@ def page(ads: list[int], slots: int) -> bytes:
     )
 
 
-def _contents(ads: int, favourite: bool) -> Iterator[Content]:
+def _contents(ads: int, favourite: bool) -> Iterator[VersionContent]:
     random, campaigns = Random(0), max(_CAMPAIGNS, ads // 50)
     for number in range(campaigns):
         budget = _DAILY_BUDGET * (1000 if favourite and not number else 1) * NANOS

@@ -8,7 +8,7 @@ from time import perf_counter
 
 import msgspec
 
-from app.campaigns.models import AdContent, CampaignContent, Content, PlacementContent
+from app.campaigns.models import AdContent, CampaignContent, PlacementContent, VersionContent
 from app.core import clock
 from app.core.money import NANOS
 from benchmarks import marketplace
@@ -78,7 +78,7 @@ def _pages_per_second(server: Server, requests: Sequence[bytes], path: str) -> f
     return done / (perf_counter() - started)
 
 
-def _contents() -> Iterator[Content]:
+def _contents() -> Iterator[VersionContent]:
     yield PlacementContent("search", 1, _SLOTS, "USD", ["cpc"], 0.02)
     for number in range(_CAMPAIGNS):
         names = f"campaign-{number}", 1, f"advertiser-{number}", "USD"

@@ -18,7 +18,7 @@ from app.auctions.search import find_candidates
 from app.budgets.tracker import CampaignState
 from app.campaigns.models import AdContent, PlacementContent, version_of
 from app.listings.rate_model import RateModel, with_totals
-from app.listings.tokens import Tokenizer
+from app.listings.tokenizer import Tokenizer
 from clearslot.wire.auctions import Slot
 from engine.ads import FULL_PACE, WorkLimit
 

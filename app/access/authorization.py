@@ -10,7 +10,7 @@ from time import monotonic
 from fastapi import Depends, Request, Response
 from fastapi.security import HTTPBearer
 
-from app.access.keys import LEASE_SECONDS, Key, all_keys, hash_of
+from app.access.keys import KEY_CACHE_SECONDS, Key, all_keys, hash_key
 from app.access.roles import Role
 from app.core.errors import ForbiddenError, UnauthorizedError
 from app.web.bodies import HEADERS
@@ -34,12 +34,14 @@ class Authorizer:
         asked_at = monotonic()
         while True:
             age = asked_at - self._read_at
-            if age > LEASE_SECONDS / 2 and self._refreshing is None:  # early, so that none waits
+            if (
+                age > KEY_CACHE_SECONDS / 2 and self._refreshing is None
+            ):  # early, so that none waits
                 self._refreshing = asyncio.create_task(self._refresh())
                 self._refreshing.add_done_callback(
                     lambda task: task.cancelled() or task.exception()
                 )
-            if age <= LEASE_SECONDS or self._refreshing is None:
+            if age <= KEY_CACHE_SECONDS or self._refreshing is None:
                 return self._keys
             await asyncio.shield(self._refreshing)
 
@@ -53,7 +55,7 @@ class Authorizer:
 
     async def admit(self, request: Request, roles: Collection[Role]) -> None:
         """Lets in a request whose bearer key has any of `roles`."""
-        is_fresh = monotonic() - self._read_at < LEASE_SECONDS / 2
+        is_fresh = monotonic() - self._read_at < KEY_CACHE_SECONDS / 2
         keys = self._keys if is_fresh else await self.keys()
         if not keys:
             refuse_other_sites(request)
@@ -91,7 +93,7 @@ def _bearer_key(request: Request, keys: Mapping[str, Key]) -> Key | None:
     scheme, _, secret = header.partition(" ")
     if scheme.lower() != "bearer":
         raise UnauthorizedError("Send an API key, as `Authorization: Bearer KEY`.")
-    return keys.get(hash_of(secret.strip()))
+    return keys.get(hash_key(secret.strip()))
 
 
 def admit_key(request: Request, key: Key | None, roles: Collection[Role]) -> Key:

@@ -27,7 +27,7 @@ api_keys = Table(
 
 
 # How long a worker may cache the keys, and so how long a new or revoked key takes to apply.
-LEASE_SECONDS = 0.5
+KEY_CACHE_SECONDS = 0.5
 
 SESSION_SECONDS = 12 * 3600
 
@@ -41,7 +41,7 @@ class Key(NamedTuple):
     revoked_at: int | None
 
 
-def hash_of(secret: str) -> str:
+def hash_key(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
@@ -52,7 +52,7 @@ def create_key(connection: Connection, roles: Iterable[Role], name: str) -> tupl
     connection.execute(
         insert(api_keys).values(
             id=key_id,
-            key_hash=hash_of(secret),
+            key_hash=hash_key(secret),
             roles=",".join(sorted(set(roles))),
             name=name,
             created_at=clock.now(),
@@ -67,7 +67,7 @@ def all_keys(connection: Connection) -> list[Key]:
 
 
 def revoke_key(connection: Connection, id_or_key: str) -> None:
-    named = (api_keys.c.id == id_or_key) | (api_keys.c.key_hash == hash_of(id_or_key))
+    named = (api_keys.c.id == id_or_key) | (api_keys.c.key_hash == hash_key(id_or_key))
     revoked_at = func.coalesce(api_keys.c.revoked_at, clock.now())
     if not connection.execute(update(api_keys).where(named).values(revoked_at=revoked_at)).rowcount:
         raise NotFoundError("There is no such key. `clearslot keys list` shows their ids.")
@@ -75,7 +75,7 @@ def revoke_key(connection: Connection, id_or_key: str) -> None:
 
 def issue_session_token(key: Key) -> str:
     """Make the value of a console session's cookie: an expiry time, signed with the key."""
-    return _token(key, str(clock.now() + SESSION_SECONDS * clock.SECOND))
+    return _session_token(key, str(clock.now() + SESSION_SECONDS * clock.SECOND))
 
 
 def key_of_session(token: str, keys: Iterable[Key]) -> Key | None:
@@ -83,11 +83,15 @@ def key_of_session(token: str, keys: Iterable[Key]) -> Key | None:
     key_id, _, rest = token.partition(".")
     expiry = rest.partition(".")[0]
     for key in keys:
-        if key.id == key_id and token.isascii() and hmac.compare_digest(token, _token(key, expiry)):
+        if (
+            key.id == key_id
+            and token.isascii()
+            and hmac.compare_digest(token, _session_token(key, expiry))
+        ):
             return key if clock.now() < int(expiry) else None
     return None
 
 
-def _token(key: Key, expiry: str) -> str:
+def _session_token(key: Key, expiry: str) -> str:
     claim = f"{key.id}.{expiry}"
     return f"{claim}.{hmac.new(key.key_hash.encode(), claim.encode(), 'sha256').hexdigest()}"

@@ -23,7 +23,7 @@ class Secrets:
     """A worker's copy of the secrets. Any thread may use it."""
 
     def __init__(self, worker: Worker) -> None:
-        self._worker, self._read_after = worker, -1
+        self._worker, self._resets_at_load = worker, -1
         self._values: dict[str, bytes] = {}
         worker.repeat(self._load, pause=_PAUSE_SECONDS, ready=lambda: bool(self._values))
 
@@ -40,6 +40,6 @@ class Secrets:
         return self._values[name]
 
     async def _load(self) -> None:
-        if self._read_after != (resets := self._worker.resets):
+        if self._resets_at_load != (resets := self._worker.resets):
             rows = await self._worker.read(lambda c: c.execute(select(secrets)).all())
-            self._values, self._read_after = {row.name: row.value for row in rows}, resets
+            self._values, self._resets_at_load = {row.name: row.value for row in rows}, resets

@@ -156,6 +156,6 @@ def _audit_part(scope: AuditScope, reader: PartReader, number: int) -> PartResul
 
 def _compare_part(period: Period, reader: PartReader, number: int) -> ComparisonTotals:
     records = reader.records(number)
-    return replays.add_up(
+    return replays.sum_comparisons(
         replays.compare_one(r) for r in records if replays.is_selected(r, (), period)
     )

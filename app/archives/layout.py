@@ -275,10 +275,10 @@ def auctions_and_wins(records: Sequence[Record]) -> tuple[pa.Table, pa.Table]:
     columns["resolution"] = [resolution or None for resolution in columns["resolution"]]
     stored = _from_columns(columns, pa.schema(AUCTIONS.field(name) for name in _RECORD_COLUMNS))
     outcomes = DecodedOutcomes()
-    return with_plain_columns(stored, [outcomes[record.outcome] or [] for record in records])
+    return with_derived_columns(stored, [outcomes[record.outcome] or [] for record in records])
 
 
-def with_plain_columns(
+def with_derived_columns(
     auctions: pa.Table, outcomes: list[list[StoredSlot]]
 ) -> tuple[pa.Table, pa.Table]:
     """The tables `auctions` and `wins`, given the records' own columns and each one's slots.

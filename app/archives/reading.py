@@ -12,7 +12,7 @@ from app.archives.folder import Folder
 from app.archives.layout import ROW_TABLES, Manifest, pa, pc, pq, to_columns, to_rows
 from app.auctions.record import AdLoader, AdVersion, Record, StoredSlot
 from app.audit.history import BEFORE_THE_RANGE, VersionHistory
-from app.audit.models import AuditPart, DecodedOutcomes, Finding, RunningTotal
+from app.audit.models import AuditPart, CampaignBalance, DecodedOutcomes, Finding
 from app.campaigns.models import Version
 from app.core.errors import ClearslotError
 
@@ -74,9 +74,9 @@ class PartReader:
         outcomes = DecodedOutcomes()
         slots = [outcomes[record.outcome] or [] for record in own.auctions]
         findings += self._ads.findings
-        findings += _check_plain_columns(tables["auctions"], tables["wins"], slots)
+        findings += _check_derived_columns(tables["auctions"], tables["wins"], slots)
         opening = {
-            (campaign, period): RunningTotal(sequence or 0, int(spent or 0))
+            (campaign, period): CampaignBalance(sequence or 0, int(spent or 0))
             for campaign, period, sequence, spent in to_rows(tables["opening_balances"])
         }
         hashes = [node or b"" for node in tables["hashes"]["hash"].to_pylist()]
@@ -122,10 +122,10 @@ class _CitedAds:
         self.findings: list[Finding] = []
         self.loader = AdLoader(self._fetch)
         self._file = folder.read(layout.CITED_ADS)  # which stays compressed, since it may be large
-        self._is_tied = (pc.field("part") >= 0) & (pc.field("part") < max(parts, 1))
-        self._few: pa.Table | None = None
+        self._has_valid_part = (pc.field("part") >= 0) & (pc.field("part") < max(parts, 1))
+        self._all_ads: pa.Table | None = None
         if len(few := self._where(pc.scalar(True), most=_FEW_ADS)):
-            self._few = few
+            self._all_ads = few
             self.loader.remember(_contents_of(few))
 
     def cited_by(self, part: int) -> list[Version]:
@@ -141,10 +141,10 @@ class _CitedAds:
 
     def _where(self, condition: pc.Expression, most: float = float("inf")) -> pa.Table:
         """The ads that meet a condition, or none if the file has more than `most` in all."""
-        if self._few is not None:
-            return self._few.filter(condition)
+        if self._all_ads is not None:
+            return self._all_ads.filter(condition)
         found = [layout.ADS.empty_table()]
-        condition &= self._is_tied & (pc.field("kind") == "ad")
+        condition &= self._has_valid_part & (pc.field("kind") == "ad")
         try:
             if self._file is None:
                 raise ValueError("there is no such file")
@@ -178,14 +178,14 @@ def _conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
     return table
 
 
-def _check_plain_columns(
+def _check_derived_columns(
     auctions: pa.Table, wins: pa.Table, outcomes: list[list[StoredSlot]]
 ) -> Iterator[Finding]:
     """Queries rely on the columns that spell an outcome out, and no leaf covers those."""
-    expected = layout.with_plain_columns(auctions, outcomes)
-    for stored, due in zip((auctions, wins), expected, strict=True):
-        if not stored.equals(due):
-            has, needs = Counter(to_rows(stored)), Counter(to_rows(due))
+    expected = layout.with_derived_columns(auctions, outcomes)
+    for stored, correct in zip((auctions, wins), expected, strict=True):
+        if not stored.equals(correct):
+            has, needs = Counter(to_rows(stored)), Counter(to_rows(correct))
             for name in sorted({str(row[0]) for row in (has - needs) + (needs - has)}):
                 detail = "The archive's plain columns for it, or its wins, differ from its outcome."
                 yield Finding(f"auction {name}", "archive", detail)

@@ -37,7 +37,7 @@ from app.campaigns.models import PlacementContent, read_placement
 from app.core import clock
 from app.core.errors import UnavailableError, UnknownPlacementError
 from app.listings.click_rates import ClickRates
-from app.listings.tokens import Tokenizer
+from app.listings.tokenizer import Tokenizer
 from app.web.worker import Worker
 from engine.ads import Array
 

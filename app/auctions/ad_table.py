@@ -17,7 +17,7 @@ from app.campaigns.models import TARGETING_FIELDS, AdContent, read_ad
 from app.core.money import NANOS_PER_MICRO
 from app.listings.index import NO_LISTING, SearchIndex, pack_listing
 from app.listings.rate_model import RateKey
-from app.listings.tokens import Tokenizer
+from app.listings.tokenizer import Tokenizer
 from clearslot.wire.auctions import Bid, Slot
 from clearslot.wire.fields import Curve, Pricing
 from engine.ads import MICROS, Array, BySlot, buyer_name, pack_offer

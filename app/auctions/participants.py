@@ -24,7 +24,7 @@ from app.auctions.record import NO_CAP, Record, Resolution, damaged
 from app.auctions.request import AuctionRequest, quality_by_product, stored_request
 from app.campaigns.models import read_ad
 from app.core.errors import InvalidError
-from app.listings.tokens import Tokenizer
+from app.listings.tokenizer import Tokenizer
 from clearslot.wire.auctions import Auction, Bid, Slot
 from clearslot.wire.fields import LARGEST_AMOUNT, Curve
 from engine.ads import (

@@ -17,7 +17,7 @@ from app.auctions.record import PlacementUsed
 from app.auctions.request import AuctionRequest
 from app.campaigns.models import PlacementContent
 from app.listings.index import Search
-from app.listings.tokens import Tokenizer, id_token
+from app.listings.tokenizer import Tokenizer, hash_id
 from clearslot.wire.auctions import Auction
 from clearslot.wire.fields import Name
 from engine.ads import MISSING, TERM_QUALITY, TERM_RATE, Array, WorkLimit, best_rows
@@ -27,10 +27,10 @@ MOST_KEPT = 200  # found ads in a record, unless more could win or set a price
 
 def search_of(auction: Auction, tokenizer: Tokenizer) -> Search:
     query = "" if auction.query is None else str(auction.query)
-    ids = [id_token("product", name) for name in auction.products or ()]
-    ids += [id_token("category", name) for name in auction.categories or ()]
-    without = [id_token("product", name) for name in auction.without_products or ()]
-    placement = id_token("placement", str(auction.placement))
+    ids = [hash_id("product", name) for name in auction.products or ()]
+    ids += [hash_id("category", name) for name in auction.categories or ()]
+    without = [hash_id("product", name) for name in auction.without_products or ()]
+    placement = hash_id("placement", str(auction.placement))
     return Search(placement, tokenizer.tokens(query), b"".join(ids), b"".join(without))
 
 
@@ -76,7 +76,7 @@ def _found_with_each(
     """The ads that a search finds whichever group of categories is added to it."""
     finds = []
     for group in groups:
-        ids = search.ids + b"".join([id_token("category", name) for name in group])
+        ids = search.ids + b"".join([hash_id("category", name) for name in group])
         finds.append(table.index.find(search._replace(ids=ids), named)[0].copy())
     return reduce(partial(np.intersect1d, assume_unique=True), finds)
 

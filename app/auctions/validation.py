@@ -5,9 +5,9 @@ from itertools import islice
 
 from app.campaigns.bid_rules import (
     describe_curve_rule,
+    duplicate_faults,
     name_faults,
     points_fault,
-    repeats,
     slot_faults,
     tiny_rate_fault,
 )
@@ -95,7 +95,7 @@ def _faults(
             yield Fault(
                 "/candidates/ctr", 'The field "ctr" is required, unless you name a placement.'
             )
-        yield from repeats(ids, "/candidates/ads/{}")
+        yield from duplicate_faults(ids, "/candidates/ads/{}")
         yield from _candidate_faults(auction.candidates, rates, len(auction.slots))
 
 

@@ -14,9 +14,9 @@ from app.audit.models import (
     CLOCK_SKEW,
     AuditPart,
     AuditScope,
+    CampaignBalance,
+    CampaignBalances,
     Finding,
-    RunningTotal,
-    RunningTotals,
 )
 from app.audit.replays import ReplayCounts, is_selected, replay_or_give_up
 from app.audit.sealed_log import Deletion, LogCheck, SealingDeadline, check_deletion
@@ -37,8 +37,8 @@ class PartResult(Struct, kw_only=True):
     # The rest is checked against the parts before it.
     leaf_ranges: list[range]
     inherited: int  # how many of its leaves are marked as older than the log
-    opening_balances: RunningTotals
-    closing_balances: RunningTotals
+    opening_balances: CampaignBalances
+    closing_balances: CampaignBalances
     newest: int  # when the last of its intact rows was written
     first_deletion: Deletion | None
     first_deadline: SealingDeadline | None
@@ -102,7 +102,7 @@ class AuditSummary:
         self.trusted_root: bytes | None = None
         self.statements = StatementCheck(scope)
         self._next_leaf = 0 if scope.leaf_range is None else scope.leaf_range.start
-        self._balances: RunningTotals = {}
+        self._balances: CampaignBalances = {}
         self._newest = self._inherited = 0
 
     def add(self, result: PartResult) -> list[Finding]:
@@ -147,12 +147,13 @@ class AuditSummary:
         """An opening balance is taken on trust only where it reaches back before the range."""
         from_start = self.scope.leaf_range is not None and self.scope.leaf_range.start == 0
         for key, opening in result.opening_balances.items():
-            due = self._balances.get(key, RunningTotal() if from_start else opening)
-            if opening != due:
-                detail = (
-                    f"A part opens it at {from_nanos(opening.spent)} after entry {opening.sequence}"
-                    f", but the entries give {from_nanos(due.spent)} after entry {due.sequence}."
+            correct = self._balances.get(key, CampaignBalance() if from_start else opening)
+            if opening != correct:
+                stated, counted = (
+                    f"{from_nanos(balance.spent)} after entry {balance.sequence}"
+                    for balance in (opening, correct)
                 )
+                detail = f"A part opens it at {stated}, but the entries give {counted}."
                 yield Finding(f"balance {key[0]} {key[1]}", "balance", detail)
         self._balances |= result.closing_balances
 

@@ -70,13 +70,13 @@ class Citations:
             self._add_history(part)
             keys.update(VersionKey(v.kind, v.id, v.version) for v in part.earlier_versions)
         cited.versions = [*queries.read_versions(self._connection, keys).values()]
-        cited.leaves += tree.about(self._connection, map(str, keys)) + self._waiting.of(keys)
+        cited.leaves += tree.find_leaves(self._connection, map(str, keys)) + self._waiting.of(keys)
         cited.leaves = [*dict.fromkeys(cited.leaves)]
 
     def cite_finance(self, cited: SealedRows, rows: Collection[FinanceRow]) -> None:
         keys = [row.key for row in rows]
         cited.finance += rows
-        cited.leaves += tree.about(self._connection, map(str, keys)) + self._waiting.of(keys)
+        cited.leaves += tree.find_leaves(self._connection, map(str, keys)) + self._waiting.of(keys)
 
     def _cite_reversed_credits(self, own: SealedRows, cited: SealedRows) -> None:
         ids = {row.reverses for row in own.finance if isinstance(row, CreditRow) and row.reverses}
@@ -103,7 +103,7 @@ class Citations:
         campaigns.update(filter(None, map(known.get, left_out)))
         self._add_earlier_versions(part, "campaign", campaigns)
         self._add_earlier_versions(part, "placement", placements)
-        part.history = self._history.about(ads, campaigns, left_out)
+        part.history = self._history.subset(ads, campaigns, left_out)
 
     def _add_earlier_versions(
         self, part: AuditPart, kind: Kind, ids: set[str], *, edits_only: bool = False
@@ -134,7 +134,7 @@ class Citations:
         here = {(record.id, clock.from_stored_text(record.created_at)) for record in own.auctions}
         billed = {(entry.auction_id, entry.auction_created_at) for entry in own.entries}
         ids = {str(auction_id) for auction_id, _ in billed - here}
-        cited.leaves += tree.about(self._connection, [*ids, *map(prune_subject, ids)])
+        cited.leaves += tree.find_leaves(self._connection, [*ids, *map(prune_subject, ids)])
         for record in queries.read_auctions(self._connection, ids).values():
             waiting = self._waiting.of([AuctionKey(record.id)])
             # One that only reuses a pruned id is not needed, and an archive could not prove it.
@@ -159,7 +159,9 @@ class Citations:
         if not keys:
             return
         keys -= {LedgerKey(*entry.key) for entry in own.entries}
-        found = tree.about(self._connection, (entries_subject(str(k.auction_id)) for k in keys))
+        found = tree.find_leaves(
+            self._connection, (entries_subject(str(k.auction_id)) for k in keys)
+        )
         cited.leaves += [leaf for leaf in found if parse_leaf(leaf.text) in keys]
         cited.leaves += self._waiting.of(keys)
         cited.entries = [*queries.read_entries(self._connection, keys).values()]
@@ -168,7 +170,9 @@ class Citations:
         """The sealed successors of the entries' campaign versions, which show when those ended."""
         used = {(e.campaign, e.campaign_version) for e in own.entries}
         keys = (VersionKey("campaign", str(id), n + 1) for id, n in used if type(n) is int)
-        found = (parse_leaf(leaf.text) for leaf in tree.about(self._connection, map(str, keys)))
+        found = (
+            parse_leaf(leaf.text) for leaf in tree.find_leaves(self._connection, map(str, keys))
+        )
         return (key for key in found if isinstance(key, VersionKey))
 
     def _newly_used_ads(self, records: list[Record]) -> list[VersionKey]:

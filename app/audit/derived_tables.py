@@ -18,14 +18,14 @@ from sqlalchemy import (
     tuple_,
 )
 
-from app.audit.models import TOTAL, Finding, RunningTotal, RunningTotals
+from app.audit.models import TOTAL, CampaignBalance, CampaignBalances, Finding
 from app.billing.entries import amount_limbs, join_limbs
 from app.billing.tables import Entry, ledger
 from app.budgets.tables import balances
 from app.campaigns.tables import latest, versions
 from app.core import clock
 from app.core.clock import Period
-from app.reports.recount import shortfalls
+from app.reports.recount import find_discrepancies
 from app.sealed_log.leaves import LedgerKey
 from app.storage.tables import within
 
@@ -43,11 +43,11 @@ class OpeningBalances:
 
     def __init__(self, connection: Connection, *, from_start: bool) -> None:
         self._connection, self._from_start = connection, from_start
-        self._current: RunningTotals = {}
+        self._current: CampaignBalances = {}
 
-    def before(self, entries: Iterable[Entry]) -> RunningTotals:
+    def before(self, entries: Iterable[Entry]) -> CampaignBalances:
         """The balances before these entries, which must follow those of the last call."""
-        opening: RunningTotals = {}
+        opening: CampaignBalances = {}
         for entry in entries:
             campaign, sequence, amount = entry.campaign, entry.sequence, entry.amount_nanos
             if type(campaign) is not str or type(sequence) is not int or type(amount) is not int:
@@ -55,15 +55,15 @@ class OpeningBalances:
             if (campaign, TOTAL) not in self._current and not self._from_start:
                 self._current |= self._from_ledger(campaign, sequence)
             for period, last in ((TOTAL, sequence), (str(entry.budget_day), 0)):
-                balance = self._current.get((campaign, period), RunningTotal())
+                balance = self._current.get((campaign, period), CampaignBalance())
                 opening.setdefault((campaign, period), balance)
-                self._current[campaign, period] = RunningTotal(last, balance.spent + amount)
+                self._current[campaign, period] = CampaignBalance(last, balance.spent + amount)
         return opening
 
-    def _from_ledger(self, campaign: str, before: int) -> RunningTotals:
+    def _from_ledger(self, campaign: str, before: int) -> CampaignBalances:
         earlier = _sums(self._connection, ledger.c.campaign == campaign, ledger.c.sequence < before)
         return {
-            key: RunningTotal(sums.entries if key[1] == TOTAL else 0, sums.spent_nanos)
+            key: CampaignBalance(sums.entries if key[1] == TOTAL else 0, sums.spent_nanos)
             for key, sums in earlier.items()
         }
 
@@ -76,9 +76,9 @@ def check_balances(connection: Connection) -> Iterator[Finding]:
     stored = {(row[0], row[1]): row[2:] for row in connection.execute(query)}
     for key in sorted(expected.keys() | stored.keys(), key=str):
         sums = structs.astuple(expected.get(key, _LedgerSums()))
-        for column, has, due in zip(columns, stored.get(key, ["0"] * 3), sums, strict=True):
-            if has != str(due):
-                detail = f"Its {column} is {has}, but the ledger gives {due}."
+        for column, has, correct in zip(columns, stored.get(key, ["0"] * 3), sums, strict=True):
+            if has != str(correct):
+                detail = f"Its {column} is {has}, but the ledger gives {correct}."
                 yield Finding(f"balance {key[0]} {key[1]}", "balance", detail)
                 break
 
@@ -104,7 +104,7 @@ def _sums(
 
 def check_totals(connection: Connection, period: Period) -> Iterator[Finding]:
     """Reports come from the running totals, so their amounts must be those of the ledger."""
-    for day, rows, series in shortfalls(connection, period, money_only=True):
+    for day, rows, series in find_discrepancies(connection, period, money_only=True):
         detail = (
             f"{len(rows) + len(series):,} rows of this day's running totals differ from the ledger."
             " If no entry is at fault, `clearslot recount` mends them."
@@ -116,7 +116,7 @@ def check_repeats_were_free(connection: Connection, period: Period) -> Iterator[
     """Finds a click that was charged, though its user's click on the same product was too."""
     click, other = ledger.c, ledger.alias().c
     apart = func.abs(click.occurred_at - other.occurred_at)
-    has_charged_twin = exists().where(
+    repeats_a_charge = exists().where(
         other.user_hash == click.user_hash,
         other.occurred_at.between(
             click.occurred_at - click.repeat_window, click.occurred_at + click.repeat_window
@@ -135,7 +135,7 @@ def check_repeats_were_free(connection: Connection, period: Period) -> Iterator[
         *is_charged, *within(click.occurred_at, period)
     )
     detail = "It was charged, though it repeats another click that was."
-    for created_at, auction_id, slot, kind in connection.execute(query.where(has_charged_twin)):
+    for created_at, auction_id, slot, kind in connection.execute(query.where(repeats_a_charge)):
         yield Finding(str(LedgerKey(created_at, auction_id, slot, kind)), "repeat", detail)
 
 

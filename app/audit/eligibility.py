@@ -71,12 +71,14 @@ class _EligibilityCheck:
         self._cited = VersionHistory()
         self._cited.add((v for v in part.cited.versions if v.kind == "campaign"), part.number)
         self._recent_versions = cache(self._find_recent_versions)
-        self._steady_wins: set[tuple[str, int | None]] = set()
+        self._always_valid_wins: set[tuple[str, int | None]] = set()
 
         ads = ads_in(auction.record for auction in auctions)
         self._campaign_of = {ad.id: ad.campaign for ad in ads.values()}
-        self._idle = {name for name in {*self._campaign_of.values()} if not self._always_runs(name)}
-        self._doubtful_ads = {content: ad for content, ad in ads.items() if self._is_doubtful(ad)}
+        self._not_always_running = {
+            name for name in {*self._campaign_of.values()} if not self._always_runs(name)
+        }
+        self._ads_to_check = {content: ad for content, ad in ads.items() if self._needs_check(ad)}
         self._unbudgeted = {
             name
             for known in (history, self._cited)
@@ -88,10 +90,10 @@ class _EligibilityCheck:
         record = auction.record
         winners = [slot.winner for slot in self._part.outcomes[record.outcome] or ()]
         wins = {(won.campaign, won.campaign_version) for won in winners if won and won.campaign}
-        for name, version in sorted(wins - self._steady_wins, key=str):
+        for name, version in sorted(wins - self._always_valid_wins, key=str):
             self._check_winner(auction, name, version)
-        for content in record.contents if self._doubtful_ads else ():
-            if ad := self._doubtful_ads.get(content):
+        for content in record.contents if self._ads_to_check else ():
+            if ad := self._ads_to_check.get(content):
                 self._check_ad(auction, ad)
         # Without an inline bid, a placement or a campaign that lacks a budget, that is all.
         if self._unbudgeted or _has_more_to_check(record.resolution):
@@ -114,14 +116,14 @@ class _EligibilityCheck:
         elif campaign.ends_at is not None:
             self._require_sealed_by(auction, campaign.ends_at, "eligibility", f"{name} had ended")
         elif _runs_at(campaign, self._first) and self._is_newest(version, known):
-            self._steady_wins.add((name, version))
+            self._always_valid_wins.add((name, version))
 
     def _check_ad(self, auction: _SealedAuction, ad: AdSummary) -> None:
         edits = self._history.ad_edits.get(ad.id, [])
         self._check_version(auction, VersionKey("ad", ad.id, ad.version), edits)
         if ad.status != "active":
             self._report(auction, "eligibility", f"Ad {ad.id} took part, though it was paused.")
-        if ad.campaign in self._idle:
+        if ad.campaign in self._not_always_running:
             self._check_campaign_ran(auction, ad.campaign)
 
     def _check_campaign_ran(self, auction: _SealedAuction, name: str) -> None:
@@ -223,9 +225,9 @@ class _EligibilityCheck:
             for moment in (self._first, self._last)
         )
 
-    def _is_doubtful(self, ad: AdSummary) -> bool:
+    def _needs_check(self, ad: AdSummary) -> bool:
         """Whether an ad may have had no right to take part at some time during the part."""
-        if ad.status != "active" or ad.campaign in self._idle:
+        if ad.status != "active" or ad.campaign in self._not_always_running:
             return True
         edits = self._history.ad_edits.get(ad.id)
         return edits is not None and not self._is_newest(ad.version, edits)
@@ -248,7 +250,7 @@ class _EligibilityCheck:
     def _require_sealed_by(
         self, auction: _SealedAuction, deadline: int, check: CheckName, when: str
     ) -> None:
-        if deadline < self._log.horizon:
+        if deadline < self._log.deadline_cutoff:
             key = AuctionKey(auction.record.id)
             self._log.require_sealed_by(deadline, key, check, when)
 

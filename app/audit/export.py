@@ -55,7 +55,7 @@ def from_line(line: str) -> Record:
     return record
 
 
-def lines(stream: BinaryIO) -> Iterator[ExportLine]:
+def read_lines(stream: BinaryIO) -> Iterator[ExportLine]:
     """The text of each record in an export.
 
     The file may be gzipped, saved again as one JSON array, and have any encoding and line ending

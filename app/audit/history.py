@@ -66,7 +66,7 @@ class VersionHistory(Struct):
                         sealed = SealedVersion(number, created_at, part)
                         insort(self.ad_edits.setdefault(name, []), sealed, key=_number)
 
-    def about(self, ads: set[str], campaigns: set[str], left_out: set[str]) -> "VersionHistory":
+    def subset(self, ads: set[str], campaigns: set[str], left_out: set[str]) -> "VersionHistory":
         """A copy with only these ads and campaigns, to send to another process."""
         return VersionHistory(
             {name: self.campaigns[name].copy() for name in self.campaigns.keys() & campaigns},

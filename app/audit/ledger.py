@@ -27,10 +27,10 @@ from app.audit.models import (
     TOTAL,
     AuditPart,
     AuditScope,
+    CampaignBalance,
+    CampaignBalances,
     CheckName,
     Finding,
-    RunningTotal,
-    RunningTotals,
 )
 from app.audit.sealed_log import LogCheck
 from app.billing.tables import Entry
@@ -89,8 +89,8 @@ class LedgerCheck:
         self.entries = self._well_typed(part.own.entries, self.findings)
         self.totals: dict[tuple[str, str], SpendTotal] = defaultdict(SpendTotal)
         self.entries_of_pruned = 0  # those in the period whose auctions are rightly gone
-        self.opening_balances: RunningTotals = {}  # those that it relied on, to be confirmed
-        self.closing_balances: RunningTotals = {}
+        self.opening_balances: CampaignBalances = {}  # those that it relied on, to be confirmed
+        self.closing_balances: CampaignBalances = {}
         self._part, self._log, self._period = part, log, scope.period
         self._windows, self._was_upgraded = scope.windows, "/after-" in scope.checkpoint.origin
         self._pruned = {(each.created_at, each.auction_id): each for each in log.deleted.values()}
@@ -114,7 +114,7 @@ class LedgerCheck:
             opened = entry.auction_created_at
             closed = opened + shortest_window
             on_time = opened <= entry.occurred_at <= closed and entry.recorded_at <= closed
-            if not on_time or closed < self._log.horizon:
+            if not on_time or closed < self._log.deadline_cutoff:
                 self._check_against_window(entry)
             if entry.campaign is not None:
                 self._check_against_campaign(entry)
@@ -232,8 +232,8 @@ class LedgerCheck:
         if stored != expected:
             self._compare(entry, "entry", _FROM_AUCTION, stored, expected, source)
         shown = entry.product, entry.placement, entry.query
-        if shown != (due := (winner.product, winner.placement, winner.query)):
-            self._compare(entry, "entry", _FROM_SEARCH, shown, due, source)
+        if shown != (correct := (winner.product, winner.placement, winner.query)):
+            self._compare(entry, "entry", _FROM_SEARCH, shown, correct, source)
         if is_charge:
             price = winner.price_micros * (1000 if winner.pricing == "cpc" else 1)
             field = "amount with what was waived" if entry.waived_nanos else "amount"
@@ -273,16 +273,18 @@ class LedgerCheck:
             if then is None:
                 detail = f"Its auction ran under version {ran_under} of its campaign"
                 self._report(entry, "budget", f"{detail}, which is not there.")
-            elif now and entry.amount_nanos != (fits := _what_fits(entry, then, now, day, total)):
+            elif now and entry.amount_nanos != (
+                fits := _amount_within_budgets(entry, then, now, day, total)
+            ):
                 amounts = f"It charges {from_nanos(entry.amount_nanos)}, and {from_nanos(fits)}"
                 self._report(entry, "budget", f"{amounts} fits the budgets of {name}.")
         balances = self.closing_balances
-        balances[total_key] = RunningTotal(entry.sequence, total.spent + entry.amount_nanos)
-        balances[day_key] = RunningTotal(0, day.spent + entry.amount_nanos)
+        balances[total_key] = CampaignBalance(entry.sequence, total.spent + entry.amount_nanos)
+        balances[day_key] = CampaignBalance(0, day.spent + entry.amount_nanos)
 
-    def _balance(self, key: tuple[str, str]) -> RunningTotal:
+    def _balance(self, key: tuple[str, str]) -> CampaignBalance:
         if key not in self.closing_balances:
-            opening = (self._part.opening_balances or {}).get(key, RunningTotal())
+            opening = (self._part.opening_balances or {}).get(key, CampaignBalance())
             self.opening_balances[key] = self.closing_balances[key] = opening
         return self.closing_balances[key]
 
@@ -330,11 +332,11 @@ class LedgerCheck:
             detail = f"It is over {window / clock.MINUTE:g} minutes from the click that it repeats."
             self._report(repeat, "repeat", detail)
         else:
-            own, due = (
+            own, correct = (
                 (e.user_hash, e.advertiser, e.campaign, e.product, None if e.product else e.ad)
                 for e in (repeat, first)
             )
-            self._compare(repeat, "repeat", _FROM_FIRST_CLICK, own, due, "the first click has")
+            self._compare(repeat, "repeat", _FROM_FIRST_CLICK, own, correct, "the first click has")
 
     def _leaf_of(self, entry: Entry) -> Leaf | None:
         return self._log.leaf_of.get(LedgerKey(*entry.key))
@@ -349,11 +351,11 @@ class LedgerCheck:
         source: str,
     ) -> None:
         """Reports each field whose stored value is not the one that `source` gives."""
-        for field, has, due in zip(fields, stored, expected, strict=True):
-            if has != due:
-                if field.startswith("amount") and isinstance(has, int) and isinstance(due, int):
-                    has, due = from_nanos(has), from_nanos(due)
-                self._report(entry, check, f"Its {field} is {has}, but {source} {due}.")
+        for field, has, correct in zip(fields, stored, expected, strict=True):
+            if has != correct:
+                if field.startswith("amount") and isinstance(has, int) and isinstance(correct, int):
+                    has, correct = from_nanos(has), from_nanos(correct)
+                self._report(entry, check, f"Its {field} is {has}, but {source} {correct}.")
 
     def _report(self, entry: Entry, check: CheckName, detail: str) -> None:
         self.findings.append(Finding(_name(entry), check, detail))
@@ -376,12 +378,12 @@ def _window_at(windows: list[BillingWindow], moment: int) -> int:
     )
 
 
-def _what_fits(
+def _amount_within_budgets(
     charge: Entry,
     then: CampaignContent,
     now: CampaignContent,
-    day: RunningTotal,
-    total: RunningTotal,
+    day: CampaignBalance,
+    total: CampaignBalance,
 ) -> int:
     """How much of a charge's price the budgets had room for.
 

@@ -65,7 +65,7 @@ class Finding(Struct, frozen=True):
     detail: str
 
 
-class RunningTotal(Struct, frozen=True, gc=False):
+class CampaignBalance(Struct, frozen=True, gc=False):
     """What a campaign has been charged up to some ledger entry, in all or on one day."""
 
     sequence: int = 0  # that entry's. It stays 0 in a day's total.
@@ -73,7 +73,7 @@ class RunningTotal(Struct, frozen=True, gc=False):
 
 
 # By campaign, and by budget day or TOTAL.
-RunningTotals: TypeAlias = dict[tuple[str, str], RunningTotal]
+CampaignBalances: TypeAlias = dict[tuple[str, str], CampaignBalance]
 
 
 class SealedRows(Struct):
@@ -131,7 +131,7 @@ class AuditPart(Struct):
     own: SealedRows  # consecutive leaves of the log, or else rows that are not in it
     cited: SealedRows  # the auctions, charges, versions and prunes elsewhere that those refer to
     hashes: list[bytes] = []  # of the rest of the tree, which tie both to the checkpoint
-    opening_balances: RunningTotals | None = None  # None if its entries are not in sequence
+    opening_balances: CampaignBalances | None = None  # None if its entries are not in sequence
     findings: list[Finding] = []  # about what could not even be read
     outcomes: DecodedOutcomes = field(default_factory=DecodedOutcomes)
     number: int = 0

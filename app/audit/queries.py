@@ -37,7 +37,7 @@ from app.sealed_log.leaves import (
     LedgerKey,
     RowKey,
     VersionKey,
-    occurrences,
+    entry_times,
     parse_leaf,
 )
 from app.sealed_log.tables import blocks, mentions, queue
@@ -216,7 +216,7 @@ def _outermost_blocks(connection: Connection, period: Period) -> Iterator[int | 
 
 
 def _has_entry_in(block: str, period: Period) -> bool:
-    return any(period.start <= moment < period.end for moment in occurrences(block.split("\n")))
+    return any(period.start <= moment < period.end for moment in entry_times(block.split("\n")))
 
 
 def _end_of_block(connection: Connection, start: int, log_size: int) -> int:

@@ -93,14 +93,14 @@ def replay_lines(
 
 
 def compare_records(records: Iterable[Record]) -> ComparisonTotals:
-    return add_up(parallel_map(compare_one, records, lambda record: len(record.request)))
+    return sum_comparisons(parallel_map(compare_one, records, lambda record: len(record.request)))
 
 
 def compare_lines(lines: Iterable[ExportLine], period: Period) -> ComparisonTotals:
-    return add_up(parallel_map(partial(_compare_line, period=period), lines, _length))
+    return sum_comparisons(parallel_map(partial(_compare_line, period=period), lines, _length))
 
 
-def add_up(results: Iterable[ComparisonTotals]) -> ComparisonTotals:
+def sum_comparisons(results: Iterable[ComparisonTotals]) -> ComparisonTotals:
     whole = ComparisonTotals()
     for result in results:
         whole.add(result)

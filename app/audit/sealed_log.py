@@ -94,7 +94,7 @@ class LogCheck:
         }
         self.newest = max(self._written_at.values(), default=0)
         self.first_deadline: SealingDeadline | None = None  # for the parts before it to decide
-        self.horizon = math.inf  # `require_sealed_by` has no use for a later deadline
+        self.deadline_cutoff = math.inf  # `require_sealed_by` has no use for a later deadline
         for leaf, window in windows.items():
             if window not in scope.windows:
                 detail = f"It is {_where(leaf)}, but is not among those that the audit was given."
@@ -120,7 +120,7 @@ class LogCheck:
             self.findings.append(late.finding)
         elif self.first_deadline is None or late.moment < self.first_deadline.moment:
             self.first_deadline = late
-            self.horizon = max(deadline, self.newest - LONGEST_DELAY)
+            self.deadline_cutoff = max(deadline, self.newest - LONGEST_DELAY)
 
     def leaf_ranges(self) -> list[range]:
         """The runs of the part's own sealed leaves. An intact part has one."""

@@ -48,7 +48,7 @@ _PART_BYTES = 2**22
 _ROW_BYTES = 600  # about the size of a leaf and a small row
 
 
-class _Wanted(NamedTuple):
+class _RowToRead(NamedTuple):
     """A row to read into a part."""
 
     key: RowKey | RowlessLeaf
@@ -105,7 +105,7 @@ class Snapshot:
     def parts_about(self, ids: Iterable[str]) -> Iterator[AuditPart]:
         """Parts with only these auctions."""
         for batch in chunked(ids, KEYS_AT_ONCE):
-            sealed = _parsed(tree.about(self.connection, batch))
+            sealed = _parsed(tree.find_leaves(self.connection, batch))
             yield from self._parts(wanted for wanted in sealed if wanted.auction_id)
             yield from self._parts(_parsed(self.waiting.of(map(AuctionKey, batch))))
             stored = queries.auction_sizes(self.connection, batch)
@@ -119,18 +119,20 @@ class Snapshot:
 
     def _not_yet_seen(
         self, keys: Iterable[RowKey], *, sealed_only: bool = False
-    ) -> Iterator[_Wanted]:
+    ) -> Iterator[_RowToRead]:
         for key in keys:
             if self._seen.get(str(key)) is not None:
                 continue
             if not (waiting := self.waiting.of([key])):
-                yield _Wanted(key, None)
+                yield _RowToRead(key, None)
             elif sealed_only:
                 self.left_out += 1
             else:
-                yield _Wanted(key, waiting[0])
+                yield _RowToRead(key, waiting[0])
 
-    def _parts(self, rows: Iterable[_Wanted], *, in_sequence: bool = False) -> Iterator[AuditPart]:
+    def _parts(
+        self, rows: Iterable[_RowToRead], *, in_sequence: bool = False
+    ) -> Iterator[AuditPart]:
         for group in self._groups(rows):
             part = self._read(group)
             part.number = next(self._numbers)
@@ -145,9 +147,9 @@ class Snapshot:
                 part.opening_balances = self._balances.before(part.own.entries)
             yield part
 
-    def _groups(self, rows: Iterable[_Wanted]) -> Iterator[list[_Wanted]]:
+    def _groups(self, rows: Iterable[_RowToRead]) -> Iterator[list[_RowToRead]]:
         """Cuts rows into groups of a part's size, counting each auction that one has or cites."""
-        group: list[_Wanted] = []
+        group: list[_RowToRead] = []
         counted: set[str] = set()
         size = 0
         for batch in chunked(rows, KEYS_AT_ONCE):
@@ -164,7 +166,7 @@ class Snapshot:
         if group:
             yield group
 
-    def _read(self, group: list[_Wanted]) -> AuditPart:
+    def _read(self, group: list[_RowToRead]) -> AuditPart:
         """A part with its own rows. So far it cites only the prunes of auctions that are gone."""
         connection, keys = self.connection, [wanted.key for wanted in group]
         auctions = queries.read_auctions(connection, {k.id for k in keys if type(k) is AuctionKey})
@@ -177,7 +179,7 @@ class Snapshot:
             k.id for k, leaf in group if type(k) is AuctionKey and leaf and leaf.text not in intact
         )
         own = SealedRows([leaf for _, leaf in group if leaf])
-        part = AuditPart(own, SealedRows(tree.about(connection, map(prune_subject, gone))))
+        part = AuditPart(own, SealedRows(tree.find_leaves(connection, map(prune_subject, gone))))
         deleted = deletions(own.leaves, prunes_among(part.cited.leaves))
         for key, leaf in group:
             has_no_row = isinstance(key, RowlessLeaf) or (leaf and leaf.index in deleted)
@@ -196,8 +198,8 @@ class Snapshot:
         return part
 
 
-def _parsed(leaves: Iterable[Leaf]) -> Iterator[_Wanted]:
-    return (_Wanted(parse_leaf(leaf.text), leaf) for leaf in leaves)
+def _parsed(leaves: Iterable[Leaf]) -> Iterator[_RowToRead]:
+    return (_RowToRead(parse_leaf(leaf.text), leaf) for leaf in leaves)
 
 
 class DatabaseSource:

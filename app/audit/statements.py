@@ -76,7 +76,7 @@ class PeriodSums(Struct):
     findings: list[Finding] = []
 
 
-def in_sequence(periods: Iterable[PeriodRow]) -> list[PeriodRow]:
+def consecutive_periods(periods: Iterable[PeriodRow]) -> list[PeriodRow]:
     """The periods from the first on, for as long as each rightly follows the one before it."""
     chain: list[PeriodRow] = []
     for period in sorted(_well_typed(periods, []), key=lambda period: period.number):
@@ -123,7 +123,9 @@ class PartPeriodCheck:
         # `log adopt` seals the first release's entries at any later time, and those name no ad.
         adopted = "/after-" in self._scope.checkpoint.origin and not (entry.ad or entry.campaign)
         key, payer = LedgerKey(*entry.key), (entry.advertiser, entry.currency)
-        found = self._place(key, payer, entry.occurred_at, None if adopted else entry.recorded_at)
+        found = self._account_for(
+            key, payer, entry.occurred_at, None if adopted else entry.recorded_at
+        )
         if found:
             account, earlier = found
             if (total := account.events.get((earlier, entry.campaign))) is None:
@@ -133,11 +135,11 @@ class PartPeriodCheck:
 
     def _add_credit(self, credit: CreditRow) -> None:
         payer = credit.advertiser, credit.currency
-        if found := self._place(credit.key, payer, credit.occurred_at, credit.occurred_at):
+        if found := self._account_for(credit.key, payer, credit.occurred_at, credit.occurred_at):
             found[0].credits.append(credit)
             found[0].needs_statement = True
 
-    def _place(
+    def _account_for(
         self, key: RowKey, payer: _Payer, occurred_at: int, stored_at: int | None
     ) -> tuple[Account, str | None] | None:
         """The account that takes a row, and the id of the earlier period that it occurred in.
@@ -254,7 +256,7 @@ class StatementCheck:
             payer = row.advertiser, row.currency
             try:
                 lines = msgspec.json.decode(row.lines, type=list[StatementLine])
-                faults = [*self._check_sums(row, lines), *_check_heading(row, period)]
+                faults = [*self._check_total_and_rounding(row, lines), *_check_heading(row, period)]
                 if payer in seen:
                     faults.append("Its advertiser has another in this period and currency.")
                 elif has_entries:
@@ -278,7 +280,9 @@ class StatementCheck:
         if detail:
             yield Finding(str(period.key), "period", detail)
 
-    def _check_sums(self, row: StatementRow, lines: list[StatementLine]) -> Iterator[str]:
+    def _check_total_and_rounding(
+        self, row: StatementRow, lines: list[StatementLine]
+    ) -> Iterator[str]:
         payer = row.advertiser, row.currency
         total, brought, due, carried = map(
             to_nanos, (row.total, row.brought_forward, row.due, row.carried)

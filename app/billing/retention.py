@@ -70,7 +70,7 @@ def _sealed_by(
     by_leaf = {auction_leaf(row.id, row.digest): row for row in rows}
     return {
         leaf.text: PrunedAuction(leaf.index, row.id, row.created_at)
-        for leaf in tree.about(connection, [row.id for row in rows])
+        for leaf in tree.find_leaves(connection, [row.id for row in rows])
         if (row := by_leaf.get(leaf.text)) and leaf.index is not None
         if leaf.inherited or leaf.sealed_at <= moment
     }

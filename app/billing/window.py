@@ -27,7 +27,7 @@ def window_leaves(connection: Connection) -> list[Leaf]:
     # The queue first, or a leaf that is sealed between the two queries would be missed.
     query = select(queue.c.leaves).where(queue.c.leaves.startswith(WINDOW_SUBJECT))
     waiting = [Leaf(None, text) for text in connection.scalars(query).all()]
-    return tree.about(connection, [WINDOW_SUBJECT]) + waiting
+    return tree.find_leaves(connection, [WINDOW_SUBJECT]) + waiting
 
 
 class WindowRecorder:

@@ -32,7 +32,7 @@ def slot_faults(slots: list[Slot], if_none: str) -> Iterator[Fault]:
         yield Fault("/slots", if_none)
     names = [str(slot.id) for slot in slots]
     yield from name_faults(names, "/slots/{}/id")
-    yield from repeats(names, "/slots/{}", "/id")
+    yield from duplicate_faults(names, "/slots/{}", "/id")
     for index, slot in enumerate(slots):
         if slot.position_factor and slot.position_factor < SMALLEST_RATE:
             yield tiny_rate_fault(f"/slots/{index}/position_factor")
@@ -50,7 +50,7 @@ def name_faults(names: list[str], pointer: str) -> Iterator[Fault]:
             yield Fault(pointer.format(index), detail)
 
 
-def repeats(names: list[str], item: str, field: str = "") -> Iterator[Fault]:
+def duplicate_faults(names: list[str], item: str, field: str = "") -> Iterator[Fault]:
     first_seen: dict[str, int] = {}
     for index, name in enumerate(names if len(set(names)) < len(names) else ()):
         if (first := first_seen.setdefault(name, index)) != index:

@@ -95,7 +95,7 @@ class VersionCache(Generic[T]):
         self._items: MutableMapping[str, T | None] = {} if items is None else items
         self._present, self._absent = _Capacity(capacity), _Capacity(_MOST_UNKNOWN)
         self._position: _Position | None = None  # no item is older than this
-        self._following, self._loading = asyncio.Lock(), asyncio.Lock()
+        self._catching_up, self._loading = asyncio.Lock(), asyncio.Lock()
         self._next_load: tuple[set[str], asyncio.Task[dict[str, T | None]]] | None = None
         self._being_read: set[str] = set()  # by a load; an id that changes meanwhile is taken out
         self._executor: BoundedExecutor = worker.new_executor(
@@ -133,7 +133,7 @@ class VersionCache(Generic[T]):
 
     async def catch_up(self) -> None:
         """Takes in every change that was committed before this call."""
-        async with self._following:
+        async with self._catching_up:
             while True:
                 resets = self._worker.resets
                 query = partial(self._changes, after=self._position)
@@ -172,14 +172,16 @@ class VersionCache(Generic[T]):
         """Takes in pinned contents, and returns their ids."""
         if not contents:
             return set()
-        items = await self._executor.run(lambda: dict(filter(None, map(self._named, contents))))
+        items = await self._executor.run(
+            lambda: dict(filter(None, map(self._prepare_with_id, contents)))
+        )
         for names in chunked(items, _PINNED_AT_ONCE):
             for name in names if self._worker.resets == resets else ():
                 self._put(name, items[name], None)
             await asyncio.sleep(0)
         return set(items)
 
-    def _named(self, content: bytes) -> tuple[str, T] | None:
+    def _prepare_with_id(self, content: bytes) -> tuple[str, T] | None:
         try:
             return _read_id(content).id, self._prepare(content)
         except Exception:  # one damaged row must not keep the worker from being ready
@@ -230,10 +232,10 @@ class VersionCache(Generic[T]):
         if not found:
             return unknown
         return unknown | await self._executor.run(
-            lambda: {n: self._prepared(found[n]) for n in found}
+            lambda: {n: self._prepare_with_size(found[n]) for n in found}
         )
 
-    def _prepared(self, version: Version) -> tuple[T | None, int | None]:
+    def _prepare_with_size(self, version: Version) -> tuple[T | None, int | None]:
         content = version.content
         try:
             is_pinned = self._is_pinned and self._is_pinned(content)

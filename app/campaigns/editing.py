@@ -13,11 +13,11 @@ from app.campaigns.cache import VersionCaches
 from app.campaigns.models import (
     AdContent,
     CampaignContent,
-    Content,
     Fields,
     Kind,
     PlacementContent,
     Version,
+    VersionContent,
     ad_fields,
     campaign_fields,
     merge_patch,
@@ -146,7 +146,9 @@ def _advertiser_of(connection: Connection, campaign: str) -> str:
     raise InvalidError.at("/campaign", detail)
 
 
-_NEXT_VERSION: dict[Kind, Callable[[Connection, Edit, Version | None, Settings], Content]] = {
+_NEXT_VERSION: dict[
+    Kind, Callable[[Connection, Edit, Version | None, Settings], VersionContent]
+] = {
     "campaign": _next_campaign,
     "ad": _next_ad,
     "placement": _next_placement,

@@ -87,7 +87,7 @@ class PlacementContent(Struct, frozen=True, gc=False):
     default_ctr: float
 
 
-Content: TypeAlias = CampaignContent | AdContent | PlacementContent
+VersionContent: TypeAlias = CampaignContent | AdContent | PlacementContent
 
 TARGETING_FIELDS = "product", "keywords", "categories", "placements"
 LIST_FIELDS = "keywords", "categories", "placements"
@@ -100,7 +100,7 @@ read_placement = msgspec.json.Decoder(PlacementContent).decode
 _encode = msgspec.json.Encoder(order="deterministic").encode
 
 
-def version_of(content: Content, created_at: int, key_id: str | None = None) -> Version:
+def version_of(content: VersionContent, created_at: int, key_id: str | None = None) -> Version:
     """Encode a campaign, an ad or a placement as the version to store."""
     if isinstance(content, AdContent):  # msgspec knows a default by identity, not by equality
         content = msgspec.structs.replace(content, status=sys.intern(content.status))

@@ -101,7 +101,7 @@ async def read_filter(
 
 
 ExpectedVersions = Annotated[Container[int] | None, Depends(_expected_versions)]
-Filters = Annotated[Filter, Depends(read_filter)]
+FilterQuery = Annotated[Filter, Depends(read_filter)]
 
 
 def _writing(
@@ -182,7 +182,7 @@ async def patch_campaign(
 )
 async def list_campaigns(
     request: Request,
-    filters: Filters,
+    filters: FilterQuery,
     limit: Limit = 50,
     cursor: Cursor = None,
     form: Format = "json",
@@ -253,7 +253,7 @@ async def patch_ad(request: Request, name: Id, expected_versions: ExpectedVersio
 )
 async def list_ads(
     request: Request,
-    filters: Filters,
+    filters: FilterQuery,
     limit: Limit = 50,
     cursor: Cursor = None,
     form: Format = "json",

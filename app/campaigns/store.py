@@ -8,7 +8,14 @@ import msgspec
 from more_itertools import chunked
 from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
-from app.campaigns.models import AdContent, Content, Kind, PlacementContent, Version, version_of
+from app.campaigns.models import (
+    AdContent,
+    Kind,
+    PlacementContent,
+    Version,
+    VersionContent,
+    version_of,
+)
 from app.campaigns.tables import latest, versions
 from app.core.errors import InvalidError, NotFoundError
 from app.core.text import is_id, quote
@@ -131,7 +138,7 @@ class PendingVersion(NamedTuple):
     leaf: str
 
     @classmethod
-    def of(cls, content: Content, created_at: int, key_id: str | None = None) -> Self:
+    def of(cls, content: VersionContent, created_at: int, key_id: str | None = None) -> Self:
         version = version_of(content, created_at, key_id)
         if isinstance(content, PlacementContent):
             return cls(version, "", None, "active", version_leaf(*version))

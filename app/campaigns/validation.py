@@ -43,7 +43,7 @@ _ZONES_OFF_THE_HOUR = {
     "+6:30": "Asia/Yangon",
     "+9:30": "Australia/Darwin",
 }
-_is_decimal = re.compile(r"[+-]?(\d{1,99}(\.\d{0,99})?|\.\d{1,99})([eE][+-]?\d{1,4})?", re.ASCII)
+_DECIMAL = re.compile(r"[+-]?(\d{1,99}(\.\d{0,99})?|\.\d{1,99})([eE][+-]?\d{1,4})?", re.ASCII)
 
 Revised = TypeVar("Revised", CampaignContent, AdContent, PlacementContent)
 
@@ -148,7 +148,7 @@ def read_currency(text: str) -> str:
 
 def read_budget(value: object) -> int:
     """Parse a budget into nanos. One that was computed in floats is rounded to what was meant."""
-    if _is_decimal.fullmatch(text := str(value).strip()):
+    if _DECIMAL.fullmatch(text := str(value).strip()):
         amount = Decimal(text)
         is_float = len(amount.as_tuple().digits) in _FLOAT_DIGITS and 0 < amount <= LARGEST_BUDGET
         if is_float and amount.quantize(_NANO) != amount:  # 50 * 1.1 is 55.00000000000001
@@ -162,7 +162,7 @@ def read_amount(value: object, out_of_range: str, *, allow_zero: bool = True) ->
 
     `out_of_range` is the message for one that is too small or too large, with `{}` for it.
     """
-    if not _is_decimal.fullmatch(text := str(value).strip()):
+    if not _DECIMAL.fullmatch(text := str(value).strip()):
         raise InvalidError.at(
             "",
             f"Expected an amount, but got {quote(value)}. Write digits with a decimal point, "

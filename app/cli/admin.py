@@ -198,7 +198,7 @@ def create_key(
     with open_database(database_url) as database:
         schema.migrate(database)
         key_id, secret = database.write(lambda connection: keys.create_key(connection, role, name))
-    time.sleep(keys.LEASE_SECONDS)  # so that every worker knows the key once it is shown
+    time.sleep(keys.KEY_CACHE_SECONDS)  # so that every worker knows the key once it is shown
     print(secret)
     say(f"Made key {key_id} in {database}. Only its hash is stored, so keep it now.")
 
@@ -235,7 +235,7 @@ def revoke_key(
 
     with current_database(database_url) as database:
         database.write(lambda connection: keys.revoke_key(connection, key.strip()))
-    time.sleep(keys.LEASE_SECONDS)
+    time.sleep(keys.KEY_CACHE_SECONDS)
     print("Revoked.")
 
 

@@ -14,7 +14,7 @@ from app.audit.checks import AuditSource, AuditSummary
 from app.audit.disk_dict import DiskDict
 from app.audit.models import AuditScope, Finding
 from app.audit.snapshot import DatabaseSource, snapshot_of
-from app.audit.statements import in_sequence
+from app.audit.statements import consecutive_periods
 from app.billing.window import FIRST_WINDOW
 from app.cli.common import current_database, open_input, say
 from app.cli.report import AuditReport, describe
@@ -54,7 +54,7 @@ class AuditOptions(NamedTuple):
             exact,
             prune_window,
             windows,
-            in_sequence(closed),
+            consecutive_periods(closed),
             trusted,
         )
 
@@ -64,7 +64,7 @@ def export_lines(file: str, bar: Progress) -> Iterator[Iterator[export.ExportLin
     with open_input(file) as stream:
         if file != "-" and Path(file).is_file():
             stream = bar.wrap_file(stream, Path(file).stat().st_size, description="Reading")
-        yield export.lines(stream)
+        yield export.read_lines(stream)
 
 
 def audit_export(file: str, options: AuditOptions, report: AuditReport, bar: Progress) -> int:

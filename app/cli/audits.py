@@ -65,14 +65,14 @@ def archive(
     from app.archives.folder import Folder
     from app.archives.writing import require_empty, write_archive
     from app.audit.snapshot import snapshot_of
-    from app.sealed_log.sealing import catch_up
+    from app.sealed_log.sealing import seal_all_if_writable
 
     period, target = read_period(start, end), Folder(folder)
     require_empty(target)
     if clock.now() < period.end < Period().end:
         say("The period has not ended, so the archive will lack the rest of it.")
     with current_database(database_url) as database, progress_bar() as bar:
-        catch_up(database)
+        seal_all_if_writable(database)
         with snapshot_of(database, period, part_kib * 2**10) as snapshot:
             task = bar.add_task("Archiving", total=len(leaves := snapshot.leaf_range))
             rows = write_archive(target, snapshot, Settings.load(), lambda n: bar.advance(task, n))
@@ -193,7 +193,7 @@ def _compared(
             parts = bar.track(
                 archive.compare(period), archive.manifest.parts, description="Solving"
             )
-            return replays.add_up(parts)
+            return replays.sum_comparisons(parts)
         with current_database(url) as database:
             total = None if bar.disable else store.count(database, period)
             records = bar.track(store.stream(database, period), total, description="Solving")

@@ -45,7 +45,7 @@ def floors(
     """Try other floors on a sample of the stored auctions, and find the one that earns most."""
     from app.auctions.tables import placement_label
     from app.forecasts.floors import floor_curve
-    from app.forecasts.notes import verdict
+    from app.forecasts.notes import floor_verdict
 
     if placement and label:
         raise ClearslotError("Give --placement or --label, and not both.")
@@ -60,7 +60,7 @@ def floors(
         return
     if curve.points:
         _print_points(curve)
-    print(printable(verdict(curve)), printable(curve.note), sep="\n")
+    print(printable(floor_verdict(curve)), printable(curve.note), sep="\n")
     if curve.other_currencies:
         print("To see another currency, give it as --currency.")
 

@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import APIRouter, Depends, Request, Response
 
 from app.access.authorization import Authorizer, admit_key, refuse_other_sites
-from app.access.keys import SESSION_SECONDS, hash_of, issue_session_token, key_of_session
+from app.access.keys import SESSION_SECONDS, hash_key, issue_session_token, key_of_session
 from app.access.roles import Role
 from app.console.forms import read_form
 from app.console.pages import HOME, SESSION_COOKIE, redirect, render
@@ -63,7 +63,7 @@ async def sign_in(request: Request) -> Response:
     form = await read_form(request, _SIGN_IN_BYTES)
     back = form.get("back", "")
     known = await worker_of(request).component(Authorizer).keys()
-    found = known.get(hash_of(form.get("key", "").strip()))
+    found = known.get(hash_key(form.get("key", "").strip()))
     try:
         key = admit_key(request, found, CONSOLE_ROLES)
     except (UnauthorizedError, ForbiddenError) as error:

@@ -119,7 +119,9 @@ def auction_rows(
     connection: Connection, period: PagePeriod, groups: Sequence[str], placement: str | None = None
 ) -> list[Row]:
     """Count a period's auctions and their slots by `groups`, on one placement or on all."""
-    found = queries.fill(connection, period.times, period.zone, ["currency", "placement", *groups])
+    found = queries.count_fill(
+        connection, period.times, period.zone, ["currency", "placement", *groups]
+    )
     return add_up(
         Row(key[2:], str(key[0]), Figures(auctions=count, slots_offered=offered, slots_sold=sold))
         for key, (count, offered, sold) in found.items()

@@ -20,7 +20,7 @@ from app.core.money import UNITS
 from app.core.text import CURRENCY_RULE, is_currency
 from app.forecasts.floors import floor_curve
 from app.forecasts.landscape import landscape_of
-from app.forecasts.notes import verdict
+from app.forecasts.notes import floor_verdict
 from app.forecasts.routes import forecast_executor
 from app.web.parameters import Id
 from app.web.worker import worker_of
@@ -55,7 +55,7 @@ async def floors_page(
         placement=content,
         curve=curve,
         currency=curve.currency,
-        verdict=verdict(curve),
+        verdict=floor_verdict(curve),
         charts=_floor_charts(curve),
     )
 

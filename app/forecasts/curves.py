@@ -60,7 +60,7 @@ def with_value(bid: Bid, old: float, new: float) -> Bid:
     )
 
 
-def round_amounts(top: float, most: int) -> list[float]:
+def evenly_spaced_amounts(top: float, most: int) -> list[float]:
     """List round amounts, evenly spaced from 0 to at least `top`, in no more than `most` steps."""
     least = max(top / most, _MICRO)
     power = 10.0 ** math.floor(math.log10(least))

@@ -23,7 +23,7 @@ from app.forecasts.curves import curve_on, highest_value
 from app.forecasts.landscape import ValueForecaster
 from app.forecasts.sampling import ForecastLimit
 from app.listings.index import keyword_matches
-from app.listings.tokens import Tokenizer
+from app.listings.tokenizer import Tokenizer
 from app.web.worker import BoundedExecutor, Worker
 from clearslot.wire.auctions import Bid
 from clearslot.wire.campaigns import CampaignProgress
@@ -168,13 +168,15 @@ def _try_auction(
             detail = _TIED
     if least is None:
         cap = own.resolved_bid().max_price
-        cure = "No value would win" + (f" within its cap of {amount(cap)} {unit}." if cap else ".")
+        advice = "No value would win" + (
+            f" within its cap of {amount(cap)} {unit}." if cap else "."
+        )
     elif own.pace < 1:  # the value that would make up for a low pace is no advice
         at_full_pace = amount(round(least * own.pace, 6))
-        cure = f"Its value is {amount(value)} {unit}, and at full pace {at_full_pace} would win."
+        advice = f"Its value is {amount(value)} {unit}, and at full pace {at_full_pace} would win."
     else:
-        cure = f"Its value is {amount(value)} {unit}, and {amount(least)} would win."
-    return reason, " ".join(filter(None, (detail, cure, campaign.held_back))), least
+        advice = f"Its value is {amount(value)} {unit}, and {amount(least)} would win."
+    return reason, " ".join(filter(None, (detail, advice, campaign.held_back))), least
 
 
 def _floor_sentence(request: AuctionRequest, bid: Bid) -> str:

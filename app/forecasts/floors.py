@@ -19,7 +19,7 @@ from app.auctions.record import Record
 from app.core.clock import Period
 from app.core.errors import DamagedRecordError, WorkLimitError
 from app.forecasts import notes
-from app.forecasts.curves import break_even_price, curve_on, round_amounts
+from app.forecasts.curves import break_even_price, curve_on, evenly_spaced_amounts
 from app.forecasts.sampling import ForecastLimit, Label, RecordReader, draw_sample
 from app.storage.database import LONG_SECONDS, Database
 from clearslot.wire.auctions import Bid
@@ -158,7 +158,7 @@ def _usual_pricing(auctions: Sequence[SampledAuction]) -> Pricing:
 def _floors_to_try(auctions: Sequence[SampledAuction], pricing: Pricing) -> list[float]:
     floors = sorted(floor for auction in auctions for floor in auction.highest_floors(pricing))
     top = floors[int(_COVERED * len(floors))] if floors else 0
-    return round_amounts(min(top, LARGEST_AMOUNT), _MOST_POINTS)
+    return evenly_spaced_amounts(min(top, LARGEST_AMOUNT), _MOST_POINTS)
 
 
 def _try_floors(

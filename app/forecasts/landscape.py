@@ -17,7 +17,13 @@ from app.campaigns.models import AdContent, read_ad, read_campaign
 from app.core.clock import Period
 from app.core.errors import DamagedRecordError, WorkLimitError
 from app.forecasts import notes
-from app.forecasts.curves import curve_on, highest_value, round_amounts, utility_at, with_value
+from app.forecasts.curves import (
+    curve_on,
+    evenly_spaced_amounts,
+    highest_value,
+    utility_at,
+    with_value,
+)
 from app.forecasts.sampling import ForecastLimit, RecentAuctions
 from app.storage.database import Database
 from clearslot.wire.auctions import Bid, Slot
@@ -138,12 +144,12 @@ def landscape_of(database: Database, name: str, period: Period, *, hide_prices: 
     `hide_prices` is for a reader who may not see bids, which one auction's prices give away.
     """
     ad, currency = database.read(partial(_ad_and_currency, name=name))
-    value, search = _value(ad), RecentAuctions(database, [name], period)
+    value, recent = _value(ad), RecentAuctions(database, [name], period)
     values = _values_to_try(value or _USUAL_VALUE[ad.pricing])
     rows: list[list[ExpectedWin | None]] = []
     excluded: Counter[str] = Counter()
-    for record in search:
-        found = _wins(record, ad, values, search.limit)
+    for record in recent:
+        found = _wins_or_reason(record, ad, values, recent.limit)
         if isinstance(found, str):
             excluded[found] += 1
         else:
@@ -154,7 +160,7 @@ def landscape_of(database: Database, name: str, period: Period, *, hide_prices: 
     shown = rows if len(rows) >= notes.FEW_AUCTIONS or not hide_prices else []
     columns = zip(values, zip(*shown, strict=True), strict=False)
     points = [_point(tried, wins, hide_prices=hide_prices) for tried, wins in columns]
-    counts = search.searched, len(rows), dict(excluded.most_common())
+    counts = recent.searched, len(rows), dict(excluded.most_common())
     landscape = Landscape(name, ad.pricing, currency, value, *counts, points, "")
     landscape.note = notes.landscape_note(landscape, hide_prices=hide_prices)
     return landscape
@@ -173,11 +179,11 @@ def _value(ad: AdContent) -> float:
 
 
 def _values_to_try(value: float) -> list[float]:
-    amounts = round_amounts(min(_HIGHEST_MULTIPLE * value, LARGEST_AMOUNT), _MOST_POINTS)
+    amounts = evenly_spaced_amounts(min(_HIGHEST_MULTIPLE * value, LARGEST_AMOUNT), _MOST_POINTS)
     return sorted({value, *amounts} - {0})
 
 
-def _wins(
+def _wins_or_reason(
     record: Record, ad: AdContent, values: Sequence[float], limit: ForecastLimit
 ) -> list[ExpectedWin | None] | str:
     """Find what the ad would win at each value, or the reason that this auction does not count."""

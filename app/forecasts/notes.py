@@ -6,7 +6,7 @@ from clearslot.wire.forecasts import FloorCurve, Landscape
 FEW_AUCTIONS = 20
 
 
-def verdict(curve: FloorCurve) -> str:
+def floor_verdict(curve: FloorCurve) -> str:
     best, as_run = curve.best, curve.as_run
     if best is None or best.floor is None or as_run is None:
         return "There is too little traffic to choose a floor."

@@ -18,7 +18,7 @@ from sqlalchemy import Connection
 
 from app.campaigns.models import PlacementContent
 from app.core import clock
-from app.listings.rate_model import RateKey, RateModel, Sums, decay, with_totals
+from app.listings.rate_model import RateKey, RateModel, RateSums, decay, with_totals
 from app.listings.tables import StoredSums, rate_sums
 from app.storage import bulk, changes
 from app.storage.changes import Mark
@@ -34,7 +34,7 @@ _COLUMNS = list(rate_sums.columns)[:-1]
 
 _read_rows = msgspec.json.Decoder(list[StoredSums]).decode
 
-_ByPlacement = dict[str, dict[RateKey, Sums]]
+_ByPlacement = dict[str, dict[RateKey, RateSums]]
 
 
 class ClickRates:
@@ -46,7 +46,7 @@ class ClickRates:
         self._writer = SideWriter(worker.database, worker.writer, self._executor.run)
         self._epoch = clock.now()  # every sum in memory is as it would have stood at this time
         self._models: dict[str, RateModel] = defaultdict(RateModel)
-        self._counted: _ByPlacement = defaultdict(dict)  # and not yet in the models
+        self._unapplied: _ByPlacement = defaultdict(dict)  # and not yet in the models
         self._unsaved: _ByPlacement = defaultdict(dict)
         self._mark: Mark | None = None
         worker.on_reset(self._forget)
@@ -64,20 +64,20 @@ class ClickRates:
         self, placement: str, wins: Iterable[tuple[RateKey, float, float]], won_at: int
     ) -> None:
         """Counts an auction's `cpc` wins: each a key, a price and a position factor."""
-        counted, scale = self._counted[placement], decay(self._epoch - won_at)
+        counted, scale = self._unapplied[placement], decay(self._epoch - won_at)
         for rate_key, price, factor in wins:
-            _add_to(counted, rate_key, price * factor * scale, 0, factor * scale)
+            add_sums(counted, rate_key, price * factor * scale, 0, factor * scale)
 
     def count_charge(self, placement: str, rate_key: RateKey, amount: float, won_at: int) -> None:
         """Counts what a click was charged, or with a negative amount what a void gave back."""
-        _add_to(self._counted[placement], rate_key, 0, amount * decay(self._epoch - won_at), 0)
+        add_sums(self._unapplied[placement], rate_key, 0, amount * decay(self._epoch - won_at), 0)
 
     async def _apply_counts(self) -> None:
-        counted, self._counted = self._counted, defaultdict(dict)
+        counted, self._unapplied = self._unapplied, defaultdict(dict)
         for placement, sums in counted.items():
             self._models[placement].add(totals := with_totals(sums))
             for rate_key, total in totals.items():
-                _add_to(self._unsaved[placement], rate_key, *total)
+                add_sums(self._unsaved[placement], rate_key, *total)
 
     async def _save_and_reload(self) -> None:
         await self._save()
@@ -92,7 +92,7 @@ class ClickRates:
         for placement, sums in stored.items():
             unsaved = self._unsaved[placement]
             for rate_key in sums.keys() & unsaved.keys():
-                _add_to(sums, rate_key, *unsaved[rate_key])
+                add_sums(sums, rate_key, *unsaved[rate_key])
             self._models[placement].add(sums, replace=True)
 
     async def _save(self) -> None:
@@ -106,8 +106,8 @@ class ClickRates:
         self._mark = None
 
 
-def _add_to(
-    sums: dict[RateKey, Sums], key: RateKey, sold: float, paid: float, shown: float
+def add_sums(
+    sums: dict[RateKey, RateSums], key: RateKey, sold: float, paid: float, shown: float
 ) -> None:
     earlier = sums.get(key)
     sums[key] = (
@@ -118,7 +118,7 @@ def _add_to(
 
 
 def save_sums(
-    placement: str, new: Mapping[RateKey, Sums], epoch: int, connection: Connection
+    placement: str, new: Mapping[RateKey, RateSums], epoch: int, connection: Connection
 ) -> None:
     """Adds to the stored sums."""
     lock_name(connection, b"rates")
@@ -127,7 +127,7 @@ def save_sums(
     now, rows = clock.now(), []
     scale = decay(now - epoch)
     for rate_key, sums in new.items():
-        _add_to(stored, rate_key, *sums)
+        add_sums(stored, rate_key, *sums)
         sold, paid, shown = (scale * number for number in stored[rate_key])
         key = _id_of(rate_key), rate_key.advertiser, rate_key.kind, placement
         rows.append(astuple(StoredSums(*key, sold, paid, shown, now)))

@@ -20,7 +20,7 @@ import numpy as np
 
 from app.campaigns.keywords import MARKS, MatchType, parse_keyword
 from app.campaigns.models import AdContent
-from app.listings.tokens import JOINED, TOKEN_BYTES, Tokenizer, id_token
+from app.listings.tokenizer import JOINED, TOKEN_BYTES, Tokenizer, hash_id
 from engine.ads import Array, compiled, leaf, step
 
 NO_LISTING = 0
@@ -58,13 +58,13 @@ def pack_listing(ad: AdContent, tokenizer: Tokenizer) -> bytes:
             entries += _entry_head(kind, len(tokens)), tokens
     if ad.product:
         kind = _OWN_PRODUCT if has_keywords else _FINDING_ID
-        entries += _entry_head(kind, TOKEN_BYTES), id_token("product", ad.product)
+        entries += _entry_head(kind, TOKEN_BYTES), hash_id("product", ad.product)
     for category in () if has_keywords else ad.categories or ():
-        entries += _entry_head(_FINDING_ID, TOKEN_BYTES), id_token("category", category)
+        entries += _entry_head(_FINDING_ID, TOKEN_BYTES), hash_id("category", category)
     # An id is ASCII. Read as big-endian integers, ids keep their order.
     id_size = -(-len(ad.id) // TOKEN_BYTES)
     name = struct.unpack(f">{id_size}q", ad.id.encode().ljust(id_size * TOKEN_BYTES, b"\0"))
-    placements = [id_token("placement", name) for name in ad.placements or ()]
+    placements = [hash_id("placement", name) for name in ad.placements or ()]
     body = b"".join([struct.pack(f"{id_size}q", *name), *placements, *entries])
     size = _LISTING_HEAD + len(body) // TOKEN_BYTES
     return _pack_head(0, 0, size, id_size, len(placements)) + body
@@ -86,8 +86,10 @@ class SearchIndex:
     """A listing is known by its place in the array, which never changes."""
 
     def __init__(self) -> None:
-        self._cells = np.zeros(_BUCKETS, np.int64)
-        self._uses = np.zeros(_BUCKETS, np.int32)  # by bucket: how many entries have its token
+        self._index = np.zeros(_BUCKETS, np.int64)
+        self._token_counts = np.zeros(
+            _BUCKETS, np.int32
+        )  # by bucket: how many entries have its token
         self._end = _BUCKETS
         self._free: dict[int, list[int]] = defaultdict(list)  # the places of old listings, by size
         self._listings = self._searches = 0
@@ -99,20 +101,20 @@ class SearchIndex:
             place = free.pop()
         else:
             place, self._end = self._end, self._end + size
-            if self._end > len(self._cells):  # the system can often do this without a copy
-                self._cells.resize(self._end + self._end // 16, refcheck=False)
-        _link(self._cells, self._uses, _array(listing), place, row)
+            if self._end > len(self._index):  # the system can often do this without a copy
+                self._index.resize(self._end + self._end // 16, refcheck=False)
+        _link(self._index, self._token_counts, _array(listing), place, row)
         self._listings += 1
         return place
 
     def remove(self, place: int) -> None:
-        _unlink(self._cells, self._uses, place)
-        self._free[self._cells.item(place + _SIZE)].append(place)
+        _unlink(self._index, self._token_counts, place)
+        self._free[self._index.item(place + _SIZE)].append(place)
         self._listings -= 1
 
     def move(self, places: Array, rows: Array) -> None:
         """Points listings at new rows, after the ad table is compacted."""
-        self._cells[places + _ROW] = rows
+        self._index[places + _ROW] = rows
 
     def find(self, search: Search, named: Array) -> tuple[Array, Array]:
         """Returns the rows of the ads that a search finds, and which named ads it rules out.
@@ -122,11 +124,11 @@ class SearchIndex:
         self._searches += 1
         words, ids = (len(part) // TOKEN_BYTES for part in (search.query, search.ids))
         tokens = _array(b"".join(search))
-        return _find(self._cells, tokens, words, ids, named, self._searches, self._listings)
+        return _find(self._index, tokens, words, ids, named, self._searches, self._listings)
 
     def repeated_bids(self, places: Array, keys: Array) -> Array:
         """By listing, whether another has the same row of `keys` and comes earlier by id."""
-        return _repeated_bids(self._cells, places, keys)
+        return _repeated_bids(self._index, places, keys)
 
 
 def _array(packed: bytes) -> Array:
@@ -139,49 +141,49 @@ def _bucket(token: int) -> int:
 
 
 @leaf
-def _first_entry(cells: Array, listing: int) -> int:
-    first: int = listing + _LISTING_HEAD + cells[listing + _ID_SIZE] + cells[listing + _PLACEMENTS]
+def _first_entry(index: Array, listing: int) -> int:
+    first: int = listing + _LISTING_HEAD + index[listing + _ID_SIZE] + index[listing + _PLACEMENTS]
     return first
 
 
 @step
-def _link_entries(cells: Array, uses: Array, new: Array, listing: int, row: int) -> None:
+def _link_entries(index: Array, token_counts: Array, new: Array, listing: int, row: int) -> None:
     for offset in range(len(new)):
-        cells[listing + offset] = new[offset]
-    cells[listing + _ROW], entry = row, _first_entry(cells, listing)
+        index[listing + offset] = new[offset]
+    index[listing + _ROW], entry = row, _first_entry(index, listing)
     while entry < listing + len(new):
-        end, rarest = entry + _ENTRY_HEAD + cells[entry + _LENGTH], -1
+        end, rarest = entry + _ENTRY_HEAD + index[entry + _LENGTH], -1
         for at in range(entry + _ENTRY_HEAD, end):
-            bucket = _bucket(cells[at])
-            uses[bucket] += 1
-            if rarest < 0 or uses[bucket] < uses[rarest]:
+            bucket = _bucket(index[at])
+            token_counts[bucket] += 1
+            if rarest < 0 or token_counts[bucket] < token_counts[rarest]:
                 rarest = bucket
-        # PREVIOUS is the place of the cell that points here: a bucket, or another entry's NEXT.
-        following = cells[rarest]
-        cells[entry + _NEXT], cells[entry + _PREVIOUS] = following, rarest
-        cells[entry + _LISTING], cells[rarest] = listing, entry
+        # PREVIOUS is the place of the integer that points here: a bucket, or another entry's NEXT.
+        following = index[rarest]
+        index[entry + _NEXT], index[entry + _PREVIOUS] = following, rarest
+        index[entry + _LISTING], index[rarest] = listing, entry
         if following:
-            cells[following + _PREVIOUS] = entry + _NEXT
+            index[following + _PREVIOUS] = entry + _NEXT
         entry = end
 
 
 @step
-def _unlink_entries(cells: Array, uses: Array, listing: int) -> None:
-    entry = _first_entry(cells, listing)
-    while entry < listing + cells[listing + _SIZE]:
-        following, previous = cells[entry + _NEXT], cells[entry + _PREVIOUS]
-        cells[previous] = following
+def _unlink_entries(index: Array, token_counts: Array, listing: int) -> None:
+    entry = _first_entry(index, listing)
+    while entry < listing + index[listing + _SIZE]:
+        following, previous = index[entry + _NEXT], index[entry + _PREVIOUS]
+        index[previous] = following
         if following:
-            cells[following + _PREVIOUS] = previous
-        end = entry + _ENTRY_HEAD + cells[entry + _LENGTH]
+            index[following + _PREVIOUS] = previous
+        end = entry + _ENTRY_HEAD + index[entry + _LENGTH]
         for at in range(entry + _ENTRY_HEAD, end):
-            uses[_bucket(cells[at])] -= 1
+            token_counts[_bucket(index[at])] -= 1
         entry = end
 
 
 @step
 def _find_rows(
-    cells: Array, tokens: Array, words: int, ids: int, named: Array, number: int, listings: int
+    index: Array, tokens: Array, words: int, ids: int, named: Array, number: int, listings: int
 ) -> tuple[Array, Array]:
     """`tokens` are a `Search`, joined.
 
@@ -192,36 +194,36 @@ def _find_rows(
     seen, ruled_out = 2 * number, 2 * number + 1
     for listing in named:
         if listing != NO_LISTING:
-            cells[listing + _LAST_SEARCH] = seen
+            index[listing + _LAST_SEARCH] = seen
     found, count = np.empty(listings, np.int64), 0
     for at in range(1, len(tokens)):
         token, is_word, is_unwanted = tokens[at], at <= words, at > words + ids
-        entry = 0 if is_word and _bucket_was_searched(query, at - 1) else cells[_bucket(token)]
+        entry = 0 if is_word and _bucket_was_searched(query, at - 1) else index[_bucket(token)]
         while entry:
             kind, start, listing = (
-                cells[entry + _KIND],
+                index[entry + _KIND],
                 entry + _ENTRY_HEAD,
-                cells[entry + _LISTING],
+                index[entry + _LISTING],
             )
             if kind >= _FINDING_ID:
                 rules_out = is_unwanted
-                hits = cells[start] == token and (rules_out or kind == _FINDING_ID)
+                hits = index[start] == token and (rules_out or kind == _FINDING_ID)
             else:
-                rules_out, length = kind >= _NEGATIVE, cells[entry + _LENGTH]
-                hits = is_word and _matches(cells, start, length, kind % _NEGATIVE, query)
+                rules_out, length = kind >= _NEGATIVE, index[entry + _LENGTH]
+                hits = is_word and _matches(index, start, length, kind % _NEGATIVE, query)
             if hits and rules_out:
-                cells[listing + _LAST_SEARCH] = ruled_out
-            elif hits and cells[listing + _LAST_SEARCH] < seen:
-                cells[listing + _LAST_SEARCH], found[count], count = seen, listing, count + 1
-            entry = cells[entry + _NEXT]
+                index[listing + _LAST_SEARCH] = ruled_out
+            elif hits and index[listing + _LAST_SEARCH] < seen:
+                index[listing + _LAST_SEARCH], found[count], count = seen, listing, count + 1
+            entry = index[entry + _NEXT]
 
     kept, untargeted = 0, np.zeros(len(named), np.bool_)
     for listing in found[:count]:
-        if cells[listing + _LAST_SEARCH] == seen and _may_show(cells, listing, placement):
-            found[kept], kept = cells[listing + _ROW], kept + 1
+        if index[listing + _LAST_SEARCH] == seen and _may_show(index, listing, placement):
+            found[kept], kept = index[listing + _ROW], kept + 1
     for place, listing in enumerate(named):
         if listing != NO_LISTING:
-            allowed = cells[listing + _LAST_SEARCH] == seen and _may_show(cells, listing, placement)
+            allowed = index[listing + _LAST_SEARCH] == seen and _may_show(index, listing, placement)
             untargeted[place] = not allowed
     return found[:kept], untargeted
 
@@ -235,32 +237,32 @@ def _bucket_was_searched(query: Array, place: int) -> bool:
 
 
 @leaf
-def _may_show(cells: Array, listing: int, placement: int) -> bool:
-    end, named = _first_entry(cells, listing), 0
-    for at in range(end - cells[listing + _PLACEMENTS], end):
-        named += int(cells[at] == placement)
-    return named > 0 or not cells[listing + _PLACEMENTS]
+def _may_show(index: Array, listing: int, placement: int) -> bool:
+    end, named = _first_entry(index, listing), 0
+    for at in range(end - index[listing + _PLACEMENTS], end):
+        named += int(index[at] == placement)
+    return named > 0 or not index[listing + _PLACEMENTS]
 
 
 @leaf
-def _matches(cells: Any, start: int, length: int, match_type: int, query: Any) -> bool:
+def _matches(index: Any, start: int, length: int, match_type: int, query: Any) -> bool:
     """Whether the keyword with `length` tokens from `start` matches a query's tokens."""
     if match_type != _BROAD:
         fits = match_type != _EXACT or length == len(query)
-        return fits and _is_in(cells, start, length, query)
+        return fits and _is_in(index, start, length, query)
     end = start + length
     while start < end:
         size = 1
-        while start + size < end and cells[start + size] & JOINED:
+        while start + size < end and index[start + size] & JOINED:
             size += 1
-        if not _is_in(cells, start, size, query):
+        if not _is_in(index, start, size, query):
             return False
         start += size
     return True
 
 
 @leaf
-def _is_in(cells: Any, start: int, length: int, query: Any) -> bool:
+def _is_in(index: Any, start: int, length: int, query: Any) -> bool:
     """Whether some tokens stand side by side in a query.
 
     The query may have a token JOINED where the keyword does not, but not the other way round.
@@ -268,8 +270,8 @@ def _is_in(cells: Any, start: int, length: int, query: Any) -> bool:
     for first in range(len(query) - length + 1):
         size = 0
         while size < length and (
-            cells[start + size] == query[first + size]
-            or cells[start + size] == query[first + size] & ~JOINED
+            index[start + size] == query[first + size]
+            or index[start + size] == query[first + size] & ~JOINED
         ):
             size += 1
         if size == length:
@@ -278,7 +280,7 @@ def _is_in(cells: Any, start: int, length: int, query: Any) -> bool:
 
 
 @step
-def _find_repeated_bids(cells: Array, listings: Array, keys: Array) -> Array:
+def _find_repeated_bids(index: Array, listings: Array, keys: Array) -> Array:
     size = 4
     while size < 2 * len(listings):
         size *= 2
@@ -291,7 +293,7 @@ def _find_repeated_bids(cells: Array, listings: Array, keys: Array) -> Array:
         while first[place] >= 0 and not _same_keys(keys, first[place], new):
             place = (place + 1) & (size - 1)
         old = first[place]
-        if old < 0 or _is_earlier(cells, listings[new], listings[old]):
+        if old < 0 or _is_earlier(index, listings[new], listings[old]):
             first[place] = new
         if old >= 0:
             is_later[old + new - first[place]] = True
@@ -307,13 +309,13 @@ def _same_keys(keys: Array, one: int, other: int) -> bool:
 
 
 @leaf
-def _is_earlier(cells: Array, one: int, other: int) -> bool:
+def _is_earlier(index: Array, one: int, other: int) -> bool:
     """Whether one listing's id sorts before another's."""
-    shorter = min(cells[one + _ID_SIZE], cells[other + _ID_SIZE])
+    shorter = min(index[one + _ID_SIZE], index[other + _ID_SIZE])
     for at in range(_LISTING_HEAD, _LISTING_HEAD + shorter):
-        if cells[one + at] != cells[other + at]:
-            return bool(cells[one + at] < cells[other + at])
-    return bool(cells[one + _ID_SIZE] < cells[other + _ID_SIZE])
+        if index[one + at] != index[other + at]:
+            return bool(index[one + at] < index[other + at])
+    return bool(index[one + _ID_SIZE] < index[other + _ID_SIZE])
 
 
 _link, _unlink = compiled(_link_entries), compiled(_unlink_entries)

@@ -38,7 +38,7 @@ class RateKey(NamedTuple):
 
 # sold: the wins' prices per click times their position factors. paid: what their clicks were
 # charged. shown: the sum of their position factors.
-Sums = list[float]
+RateSums = list[float]
 
 WHOLE_PLACEMENT = RateKey("placement")
 
@@ -48,9 +48,9 @@ def decay(elapsed: int) -> float:
     return float(0.5 ** (elapsed / HALF_LIFE))
 
 
-def with_totals(sums: Mapping[RateKey, Sums]) -> dict[RateKey, Sums]:
+def with_totals(sums: Mapping[RateKey, RateSums]) -> dict[RateKey, RateSums]:
     """Adds the sums of products and ads to those of their advertisers and of the placement."""
-    totals: dict[RateKey, Sums] = {}
+    totals: dict[RateKey, RateSums] = {}
     for rate_key, (sold, paid, shown) in sums.items():
         for each in {rate_key, RateKey("advertiser", rate_key.advertiser), WHOLE_PLACEMENT}:
             total = totals.setdefault(each, [0.0, 0.0, 0.0])
@@ -67,7 +67,7 @@ class RateModel:
     def __init__(self) -> None:
         self._keys, self._sums, self._used = np.zeros(16, np.int64), np.zeros((16, 3)), 0
 
-    def add(self, sums: Mapping[RateKey, Sums], *, replace: bool = False) -> None:
+    def add(self, sums: Mapping[RateKey, RateSums], *, replace: bool = False) -> None:
         if 2 * (self._used + len(sums)) > len(self._keys):
             taken, size = self._keys != _EMPTY, 1 << (3 * (self._used + len(sums))).bit_length()
             kept = self._keys[taken], self._sums[taken]
@@ -96,7 +96,7 @@ def _place_of(keys: Array, key: int) -> int:
 
 
 @step
-def _add_sums(keys: Array, sums: Array, new_keys: Array, new_sums: Array, replace: bool) -> int:
+def _add_to_table(keys: Array, sums: Array, new_keys: Array, new_sums: Array, replace: bool) -> int:
     """Returns how many of the keys are new."""
     count = 0
     for new in range(len(new_keys)):
@@ -123,9 +123,9 @@ def _rates_of(
     placement_rate = _rate(sums[whole, _PAID], sums[whole, _SOLD], weight, default_ctr)
     for at in range(len(rows)):
         ad = ads[rows[at]]
-        own, all_own = _place_of(keys, ad.own_key), _place_of(keys, ad.advertiser_key)
+        own, advertiser = _place_of(keys, ad.own_key), _place_of(keys, ad.advertiser_key)
         paid, sold = sums[own, _PAID], sums[own, _SOLD]
-        others = sums[all_own, _PAID] - paid, sums[all_own, _SOLD] - sold
+        others = sums[advertiser, _PAID] - paid, sums[advertiser, _SOLD] - sold
         rate = _rate(paid, sold, weight, _rate(others[0], others[1], weight, placement_rate))
         rates[at] = np.rint(rate * 1e9) / 1e9  # nine places keep a record short
     return rates
@@ -139,4 +139,4 @@ def _rate(paid: float, sold: float, weight: float, prior: float) -> float:
     return min(max(rate, LEAST_CTR), 1.0)
 
 
-_add, _rates = compiled(_add_sums), compiled(_rates_of)
+_add, _rates = compiled(_add_to_table), compiled(_rates_of)

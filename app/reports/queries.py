@@ -1,6 +1,6 @@
 """Adds up spend, sales and fill for any period and time zone, from the running totals.
 
-`add_up` and `fill` need only a connection. To count all that has been answered, first await
+`add_up` and `count_fill` need only a connection. To count all that has been answered, first await
 `TotalsUpdater.catch_up`, or call `totals.catch_up`.
 """
 
@@ -114,11 +114,11 @@ def add_up(
             f"The report has over {MOST_ROWS:,} rows. Group by less, or select less with from, to, "
             "advertiser or campaign.",
         )
-    found = map(totals_of, (row[len(keys) :] for row in rows))
+    found = map(totals_from_columns, (row[len(keys) :] for row in rows))
     return _sorted(dict(zip(_group_keys(rows, groups, names, buckets), found, strict=True)))
 
 
-def fill(
+def count_fill(
     connection: Connection, period: Period, zone: ZoneInfo, groups: Sequence[str]
 ) -> dict[GroupKey, Fill]:
     """Counts a period's auctions and slots by any of `day`, `month`, `currency` and `placement`.
@@ -301,7 +301,7 @@ def _group_keys(
     return zip(*columns, strict=True) if groups else iter([()] * len(rows))
 
 
-def totals_of(sums: Sequence[int]) -> Totals:
+def totals_from_columns(sums: Sequence[int]) -> Totals:
     """Reads the values of the SUM_COLUMNS."""
     *counts, spend, spend_nanos, waived, waived_nanos, sales, sales_nanos = sums
     amounts = (

@@ -14,17 +14,17 @@ from clearslot.wire.billing import SpendRow
 
 GROUPS = "day", "month", "budget_day", "campaign", "ad", "product", "placement", "slot", "query"
 
-_ALWAYS = "advertiser", "currency"
+_FIXED_GROUPS = "advertiser", "currency"
 # Programs read the first release's columns by position.
-_FIRST_FIGURES = "impressions", "clicks", "spend", "predicted_clicks", "voids"
-_FIGURES = *_FIRST_FIGURES, "waived", "repeat_clicks", "orders", "sales", "roas"
+_DEFAULT_FIGURES = "impressions", "clicks", "spend", "predicted_clicks", "voids"
+_FIGURES = *_DEFAULT_FIGURES, "waived", "repeat_clicks", "orders", "sales", "roas"
 
 
 def read_groups(text: str | None) -> list[str]:
     """Parses `group_by` into the names to group by, beside advertiser and currency."""
     names = _names_in(text)
     for name in names:
-        if name not in (*GROUPS, *_ALWAYS):
+        if name not in (*GROUPS, *_FIXED_GROUPS):
             advice = suggest(name, GROUPS)
             raise InvalidError.at("/group_by", f"Cannot group by {quote(name)}. {advice}")
     return [name for name in names if name in GROUPS]
@@ -32,12 +32,12 @@ def read_groups(text: str | None) -> list[str]:
 
 def read_columns(text: str | None, groups: Sequence[str]) -> list[str]:
     """Parses `columns` into the CSV's columns. Without it, they are those of earlier releases."""
-    known, names = (*_ALWAYS, *groups, *_FIGURES), _names_in(text)
+    known, names = (*_FIXED_GROUPS, *groups, *_FIGURES), _names_in(text)
     for name in names:
         if name not in known:
             advice = "Add it to group_by too." if name in GROUPS else suggest(name, known)
             raise InvalidError.at("/columns", f"The report has no column {quote(name)}. {advice}")
-    return names or [*_ALWAYS, *groups, *_FIRST_FIGURES, *(["waived"] if groups else [])]
+    return names or [*_FIXED_GROUPS, *groups, *_DEFAULT_FIGURES, *(["waived"] if groups else [])]
 
 
 def _names_in(text: str | None) -> list[str]:
@@ -50,7 +50,7 @@ def spend_rows(
 ) -> list[SpendRow]:
     """Adds up the selected entries by advertiser, by currency and by each of `groups`."""
     found = add_up(
-        connection, selection.period, selection.zone, (*_ALWAYS, *groups), selection.only
+        connection, selection.period, selection.zone, (*_FIXED_GROUPS, *groups), selection.only
     )
     rows = []
     for (advertiser, currency, *values), sums in found.items():

@@ -38,8 +38,8 @@ _read_entries = msgspec.json.Decoder(list[QueuedEntry]).decode
 _read_ids = msgspec.json.Decoder(list[str]).decode
 _group_of = attrgetter(*FIELDS, "budget_day")
 
-RowKey = tuple[int, int, int, str]  # the primary key of `totals`
-Sums = Sequence[int]  # the fields of a `Totals`
+TotalsKey = tuple[int, int, int, str]  # the primary key of `totals`
+TotalsValues = Sequence[int]  # the fields of a `Totals`
 
 
 class TotalsUpdater:
@@ -47,22 +47,22 @@ class TotalsUpdater:
         self._worker = worker
         self._executor = worker.new_executor("totals", threads=1, capacity=64)
         self._writer = SideWriter(worker.database, worker.writer, self._executor.run)
-        worker.repeat(partial(self._add_all, gently=True), pause=_PAUSE_SECONDS)
+        worker.repeat(partial(self._add_all, throttled=True), pause=_PAUSE_SECONDS)
 
     async def catch_up(self, *, with_fill: bool = False) -> None:
         """Counts every entry and purchase that was answered before this call, by any worker.
 
         `with_fill` does the same for auctions.
         """
-        await self._add_all(gently=False)
+        await self._add_all(throttled=False)
         if with_fill:
             await self._worker.component(WinsIndexer).catch_up()
 
-    async def _add_all(self, *, gently: bool) -> None:
+    async def _add_all(self, *, throttled: bool) -> None:
         newest = await self._worker.read(lambda c: c.scalar(_NEWEST), self._executor)
         began = time.monotonic()
         while newest is not None and await self._writer.write(partial(add_queued, up_to=newest)):
-            if gently:  # an upgrade queues the whole ledger, and auctions come first
+            if throttled:  # an upgrade queues the whole ledger, and auctions come first
                 await asyncio.sleep(min(time.monotonic() - began, _PAUSE_SECONDS))
                 began = time.monotonic()
 
@@ -80,7 +80,7 @@ class SeriesRow(NamedTuple):
     values: FieldValues
 
 
-class Changes:
+class TotalsDelta:
     """Adds up entries and sales, and then says what they add to each row of `totals`."""
 
     def __init__(self) -> None:
@@ -108,13 +108,13 @@ class Changes:
         sums.orders += orders
         sums.sales += nanos
 
-    def rows(self) -> dict[RowKey, Sums]:
+    def rows(self) -> dict[TotalsKey, TotalsValues]:
         groups = [
             (quarter * QUARTER_HOUR, _series_of(group[:-1]), group[-1] or "", astuple(sums))
             for (quarter, group), sums in self._sums.items()
         ]
-        rows: dict[RowKey, Sums] = {}
-        finer: list[tuple[int, int, str, Sums]]
+        rows: dict[TotalsKey, TotalsValues] = {}
+        finer: list[tuple[int, int, str, TotalsValues]]
         for rollup in ROLLUPS:
             self.series |= {(own := each[rollup.number]).id: own for _, each, _, _ in groups}
             finer = [(at, each[rollup.number].id, day, sums) for at, each, day, sums in groups]
@@ -126,9 +126,9 @@ class Changes:
 
 
 def _merged(
-    rows: Iterable[tuple[int, int, str, Sums]], level: int, span: int
-) -> dict[RowKey, Sums]:
-    merged: dict[RowKey, Sums] = {}
+    rows: Iterable[tuple[int, int, str, TotalsValues]], level: int, span: int
+) -> dict[TotalsKey, TotalsValues]:
+    merged: dict[TotalsKey, TotalsValues] = {}
     for start, number, day, sums in rows:
         key = level, start - start % span, number, day
         earlier = merged.get(key)
@@ -147,14 +147,14 @@ def _series_of(values: FieldValues) -> tuple[SeriesRow, ...]:
     return tuple(found)
 
 
-def lock(connection: Connection) -> None:
+def lock_totals(connection: Connection) -> None:
     """Waits for the right to change totals and attributions, which lasts until the commit."""
     lock_name(connection, b"totals")
 
 
 def add_queued(connection: Connection, up_to: int = 2**62) -> bool:
     """Adds the oldest rows of the queue to the totals, and returns whether more may be waiting."""
-    lock(connection)
+    lock_totals(connection)
     oldest = f"SELECT id, size FROM {queued_totals.name} WHERE id <= {up_to:d} ORDER BY id"
     running = (
         "SELECT id, sum(size) OVER (ORDER BY id) - size AS ahead"
@@ -169,15 +169,15 @@ def add_queued(connection: Connection, up_to: int = 2**62) -> bool:
     for text in id_lists:
         with suppress(msgspec.DecodeError):
             ids.update(_read_ids(text))
-    changes = Changes()
-    changes.add_entries(entries)
+    delta = TotalsDelta()
+    delta.add_entries(entries)
     wins = {
         Win(entry.auction_created_at, entry.auction_id, entry.slot)
         for entry in entries
         if entry.type != "impression" and entry.product
     }
     changed = attribution.affected_purchases(connection, ids, wins)
-    _save(connection, changes, attribution.attribute(connection, changed))
+    _save(connection, delta, attribution.update_attributions(connection, changed))
     # By their ids, since a smaller id may commit later.
     listed = ",".join(f"{number:d}" for number in numbers)
     connection.exec_driver_sql(f"DELETE FROM {queued_totals.name} WHERE id IN ({listed})")
@@ -195,14 +195,14 @@ def prune_purchases(database: Database, before: int) -> int:
     """Deletes the purchases from before a moment, and returns how many. Their sales stay."""
 
     def delete_some(connection: Connection) -> int:
-        lock(connection)
+        lock_totals(connection)
         old = select(purchases.c.id).where(purchases.c.occurred_at < before)
         # One that is being replaced stays, since to wait for it could be a deadlock.
         old = old.limit(_PRUNED_AT_ONCE).with_for_update(skip_locked=True)
         statement = delete(purchases).where(purchases.c.id.in_(connection.scalars(old).all()))
         gone = [StoredPurchase(*row) for row in connection.execute(statement.returning(purchases))]
         # They may still be in the queue, which would no longer find them.
-        _save(connection, Changes(), attribution.attribute(connection, gone))
+        _save(connection, TotalsDelta(), attribution.update_attributions(connection, gone))
         return len(gone)
 
     total = 0
@@ -212,21 +212,21 @@ def prune_purchases(database: Database, before: int) -> int:
     return total
 
 
-def _save(connection: Connection, changes: Changes, sales: Iterable[SalesChange]) -> None:
+def _save(connection: Connection, delta: TotalsDelta, sales: Iterable[SalesChange]) -> None:
     for change in sales:
-        changes.add_sales(*change)
-    add_rows(connection, changes.rows())
-    among: bulk.Among = {series.c.id: changes.series}
+        delta.add_sales(*change)
+    add_rows(connection, delta.rows())
+    among: bulk.Among = {series.c.id: delta.series}
     known = {n for (n,) in msgspec.json.decode(bulk.select_json(connection, [series.c.id], among))}
-    add_series(connection, [row for row in changes.series.values() if row.id not in known])
+    add_series(connection, [row for row in delta.series.values() if row.id not in known])
 
 
 def add_series(connection: Connection, rows: Iterable[SeriesRow]) -> None:
     bulk.insert(connection, series, sorted((row.id, row.rollup, *row.values) for row in rows))
 
 
-def add_rows(connection: Connection, rows: dict[RowKey, Sums]) -> None:
-    """Adds to rows of `totals`. Take the `lock` first."""
+def add_rows(connection: Connection, rows: dict[TotalsKey, TotalsValues]) -> None:
+    """Adds to rows of `totals`. Call `lock_totals` first."""
     values = [
         (*key, *counts, *divmod(spend, NANOS), *divmod(waived, NANOS), *divmod(sales, NANOS))
         for key, (*counts, spend, waived, sales) in rows.items()

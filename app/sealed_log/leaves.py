@@ -197,7 +197,7 @@ def _parsed_among(leaves: Iterable[Leaf], start: str, kind: type[T]) -> dict[Lea
 # Sealing calls the next two for every leaf, so they read only the words that they need.
 
 
-def occurrences(leaves: Iterable[str]) -> list[int]:
+def entry_times(leaves: Iterable[str]) -> list[int]:
     """The `occurred_at` of each ledger entry among some leaves."""
     words = (leaf.rsplit(" ", 2)[-2] for leaf in leaves if leaf.startswith("entry "))
     return [int(word) for word in words if word.isdecimal() and len(word) < 19]

@@ -122,7 +122,7 @@ def _prove(
 
 def prove_leaf(connection: Connection, text: str, size: int | None) -> InclusionProof:
     """The proof for a leaf that was sealed in its row's own transaction."""
-    for leaf in tree.about(connection, subjects_of(text)):
+    for leaf in tree.find_leaves(connection, subjects_of(text)):
         if leaf.text == text and leaf.index is not None:
             return _prove_index(connection, leaf.index, size, text.partition(" ")[0])
     raise DamagedRecordError("The row is not one that the log has. Run `clearslot audit`.")

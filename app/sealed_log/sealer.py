@@ -8,8 +8,8 @@ from app.sealed_log import sealing
 from app.storage.side_writer import SideWriter
 from app.web.worker import Worker
 
-_PAUSE = 0.5  # seconds
-_LONGEST_TURN = 60  # seconds, after which sealing counts as behind
+_PAUSE_SECONDS = 0.5  # seconds
+_BEHIND_AFTER_SECONDS = 60  # seconds, after which sealing counts as behind
 
 
 class Sealer:
@@ -19,14 +19,14 @@ class Sealer:
         self._writer = SideWriter(worker.database, worker.writer, self._executor.run)
         self._sealed = worker.metrics.counter("sealed_leaves", "Leaves added to the sealed log.")
         self._caught_up_at, self._is_failing = time.monotonic(), False
-        worker.repeat(self._take_turn, pause=_PAUSE)
+        worker.repeat(self._seal_and_note_health, pause=_PAUSE_SECONDS)
 
     @property
     def is_behind(self) -> bool:
         """True if this worker's last try at sealing failed, or it has not caught up for a while."""
-        return self._is_failing or time.monotonic() - self._caught_up_at > _LONGEST_TURN
+        return self._is_failing or time.monotonic() - self._caught_up_at > _BEHIND_AFTER_SECONDS
 
-    async def _take_turn(self) -> None:
+    async def _seal_and_note_health(self) -> None:
         try:
             await self._catch_up()
         except Exception:
@@ -53,4 +53,6 @@ class Sealer:
         began = time.monotonic()
         if batch := await self._worker.read(sealing.next_backlog_batch, self._executor):
             self._sealed.inc(await self._writer.write(partial(sealing.seal_inherited, batch=batch)))
-        await asyncio.sleep(min(2 * (time.monotonic() - began), _PAUSE))  # auctions come first
+        await asyncio.sleep(
+            min(2 * (time.monotonic() - began), _PAUSE_SECONDS)
+        )  # auctions come first

@@ -26,7 +26,7 @@ from sqlalchemy import (
 
 from app.core import clock
 from app.core.errors import ClearslotError
-from app.sealed_log.leaves import auction_leaf, ledger_row_leaf, occurrences, subjects_of
+from app.sealed_log.leaves import auction_leaf, entry_times, ledger_row_leaf, subjects_of
 from app.sealed_log.merkle import Peaks, hash_leaf
 from app.sealed_log.tables import backlog, blocks, head, mentions, nodes, queue
 from app.sealed_log.tree import LOWEST_STORED, node_id, read_head
@@ -153,7 +153,7 @@ def seal_all(database: Database) -> int:
     return sealed
 
 
-def catch_up(database: Database) -> None:
+def seal_all_if_writable(database: Database) -> None:
     """Like `seal_all`, but carries on without sealing if the database is read-only to us.
 
     It still fails if the backlog is not empty, since sealed rows may refer to rows in it.
@@ -177,7 +177,7 @@ def append(
     mentioned: list[tuple[str, int]] = []
     for offset in range(0, len(leaves), _BLOCK_LEAVES):
         start, block = size + offset, leaves[offset : offset + _BLOCK_LEAVES]
-        times = occurrences(block)
+        times = entry_times(block)
         span = min(times, default=None), max(times, default=None)
         new_blocks.append((start, now, from_backlog, *span, "\n".join(block)))
         mentioned += [(subject, start) for subject in set(flatten(map(subjects_of, block)))]

@@ -48,16 +48,16 @@ def public_key(path: Path) -> str:
 
 
 def _read_key(path: Path) -> Ed25519PrivateKey:
-    cure = "Make one with `clearslot log key FILE`."
+    advice = "Make one with `clearslot log key FILE`."
     try:
         with path.open("rb") as file:
             key = serialization.load_pem_private_key(file.read(_MOST_KEY_BYTES), password=None)
     except OSError as error:
         raise ClearslotError(
-            f"Cannot read the signing key {path}: {error.strerror}. {cure}"
+            f"Cannot read the signing key {path}: {error.strerror}. {advice}"
         ) from None
     except (ValueError, TypeError, UnsupportedAlgorithm):
         key = None
     if not isinstance(key, Ed25519PrivateKey):
-        raise ClearslotError(f"{path} is not an Ed25519 private key in PEM, unencrypted. {cure}")
+        raise ClearslotError(f"{path} is not an Ed25519 private key in PEM, unencrypted. {advice}")
     return key

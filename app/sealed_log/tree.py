@@ -19,7 +19,9 @@ AnyRow = Row[*tuple[Any, ...]]
 LOWEST_STORED = 6  # the height from which subtrees have rows; lower ones are hashed when needed
 _TILE = 1 << LOWEST_STORED  # the leaves under one of the lowest stored subtrees
 _KEYS_AT_ONCE = 1000  # in one statement
-_LOST = bytes(merkle.HASH_BYTES)  # stands in for what an edit has removed, and proves nothing
+_MISSING_HASH = bytes(
+    merkle.HASH_BYTES
+)  # stands in for what an edit has removed, and proves nothing
 
 _BLOCKS = select(blocks.c.start, blocks.c.sealed_at, blocks.c.inherited, blocks.c.leaves)
 _FIRST_BLOCK = select(func.max(blocks.c.start)).where(blocks.c.start <= bindparam("start"))
@@ -60,10 +62,10 @@ def checkpoint(connection: Connection) -> Checkpoint:
 def find_auction(connection: Connection, auction_id: str, digest: str) -> Leaf | None:
     """An auction's leaf, with its place and the time of its sealing. None until it is sealed."""
     text = auction_leaf(auction_id, digest)
-    return next((leaf for leaf in about(connection, [auction_id]) if leaf.text == text), None)
+    return next((leaf for leaf in find_leaves(connection, [auction_id]) if leaf.text == text), None)
 
 
-def about(connection: Connection, subjects: Iterable[str]) -> list[Leaf]:
+def find_leaves(connection: Connection, subjects: Iterable[str]) -> list[Leaf]:
     """The sealed leaves that have any of these subjects (see `subjects_of`), in log order."""
     wanted = {subject for subject in subjects if "\x00" not in subject}
     starts = {
@@ -110,7 +112,7 @@ class StoredTree:
         for keys in chunked(ids, _KEYS_AT_ONCE):
             stored |= {row.id: row.hash for row in self._connection.execute(_NODES, {"keys": keys})}
         return [
-            stored.get(node_id(*s), _LOST)
+            stored.get(node_id(*s), _MISSING_HASH)
             if s.height >= LOWEST_STORED
             else self._hash_from_leaves(s)
             for s in subtrees
@@ -140,7 +142,9 @@ class StoredTree:
     def _hash_from_leaves(self, subtree: Subtree) -> bytes:
         peaks, tile = Peaks(), self.tile(subtree.start // _TILE)
         places = range(subtree.start, subtree.start + (1 << subtree.height))
-        peaks.extend([merkle.hash_leaf(tile[n].text) if n in tile else _LOST for n in places])
+        peaks.extend(
+            [merkle.hash_leaf(tile[n].text) if n in tile else _MISSING_HASH for n in places]
+        )
         return peaks.root()
 
     def _tile(self, number: int) -> dict[int | None, Leaf]:

@@ -26,15 +26,15 @@ from app.budgets.balances import TOTAL
 from app.budgets.store import WinsToShare, share_wins
 from app.budgets.tracker import CampaignState, CampaignTracker
 from app.campaigns import store
-from app.campaigns.models import AdContent, CampaignContent, Content, PlacementContent
+from app.campaigns.models import AdContent, CampaignContent, PlacementContent, VersionContent
 from app.core import clock
 from app.core.clock import DAY, HOUR, MINUTE, SECOND, Period
 from app.core.errors import InvalidError
 from app.core.money import NANOS
 from app.core.settings import Settings
 from app.listings.click_rates import save_sums
-from app.listings.rate_model import RateKey, RateModel, Sums, decay, with_totals
-from app.listings.tokens import Tokenizer
+from app.listings.rate_model import RateKey, RateModel, RateSums, decay, with_totals
+from app.listings.tokenizer import Tokenizer
 from app.reports import totals
 from app.sealed_log.sealing import seal_all
 from app.service.demo_shop import SPENT_SO_FAR, Shop
@@ -96,13 +96,13 @@ class _SimulatedRates:
     def __init__(self, end: int) -> None:
         self._end = end  # all sums are as they stand at this time
         self._models: dict[str, RateModel] = defaultdict(RateModel)
-        self._counted: dict[str, dict[RateKey, Sums]] = defaultdict(dict)
+        self._counted: dict[str, dict[RateKey, RateSums]] = defaultdict(dict)
 
     def rates(self, placement: PlacementContent, ads: Array, rows: Array, now: int) -> Array:
         scale = decay(self._end - now)
         return self._models[placement.id].rates(ads, rows, placement.default_ctr, scale)
 
-    def count(self, placement: str, rate_key: RateKey, sums: Sums, won_at: int) -> None:
+    def count(self, placement: str, rate_key: RateKey, sums: RateSums, won_at: int) -> None:
         earlier, scale = (
             self._counted[placement].get(rate_key, [0, 0, 0]),
             decay(self._end - won_at),
@@ -151,7 +151,7 @@ class _SimulatedWorker:
         self.rates.learn()
         self._share_wins(connection, auctions[-1][0])
 
-    def _edit(self, connection: Connection, moment: int, content: Content) -> None:
+    def _edit(self, connection: Connection, moment: int, content: VersionContent) -> None:
         if isinstance(content, CampaignContent) and content.total_nanos == SPENT_SO_FAR:
             balance = self._trackers[content.id].balances.get(TOTAL)
             content = replace(content, total_nanos=balance.spent if balance else 0)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from app.campaigns.models import AdContent, CampaignContent, Content, PlacementContent
+from app.campaigns.models import AdContent, CampaignContent, PlacementContent, VersionContent
 from app.core.clock import DAY, HOUR, MINUTE, Period
 from app.core.money import NANOS
 from app.core.settings import Settings
@@ -81,9 +81,13 @@ class Shop:
         self._random, self._settings, self._period, self._views = random, settings, period, views
         self._thousands_a_day = views * DAY / (period.end - period.start) / 1000
         self.products = {"halo-weekend": _BANNER}
-        contents: list[Content] = [*self._placements(floor), *self._campaigns(), *self._ads()]
+        contents: list[VersionContent] = [
+            *self._placements(floor),
+            *self._campaigns(),
+            *self._ads(),
+        ]
         first = {content.id: content for content in contents}
-        self.history: list[tuple[int, Content]] = [
+        self.history: list[tuple[int, VersionContent]] = [
             *((period.start - HOUR, content) for content in first.values()),
             *self._edits(first),
         ]
@@ -161,7 +165,7 @@ class Shop:
             banner, value=by_slot, product="halo-weekend", categories=["tent", "backpack"]
         )
 
-    def _edits(self, contents: dict[str, Any]) -> Iterator[tuple[int, Content]]:
+    def _edits(self, contents: dict[str, Any]) -> Iterator[tuple[int, VersionContent]]:
         """Yield the advertisers' later edits, each made some hours before the period ends."""
         shoes = contents["acme-shoes"].value
         edits: list[tuple[int, str, dict[str, Any]]] = [

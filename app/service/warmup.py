@@ -22,7 +22,7 @@ from app.campaigns.models import AdContent, version_of
 from app.explain.explanation import Analysis
 from app.explain.replay import replay
 from app.listings.rate_model import WHOLE_PLACEMENT, RateModel
-from app.listings.tokens import Tokenizer
+from app.listings.tokenizer import Tokenizer
 from app.tracking.public import is_robot
 from clearslot.wire.auctions import Auction
 from engine.ads import WorkLimit, best_rows

@@ -96,7 +96,7 @@ def close_period(
     """Closes a period, unless the same request has done so already."""
     signer = CheckpointSigner(settings.signing_key_file)
     while True:  # again only if another close commits first
-        closed_at, earlier = clock.now(), database.read(_sealed_periods, LONG_SECONDS)
+        closed_at, earlier = clock.now(), database.read(_verified_periods, LONG_SECONDS)
         if repeated := _check_against_earlier(request, earlier, closed_at):
             return CloseResult(store.as_closed_period(repeated), created=False)
         sealing.seal_all(database)  # so that the checkpoint has all that was answered by now
@@ -116,7 +116,7 @@ def close_period(
             statement_count=0,
             totals=b"",
         )
-        draft = _Draft(period, earlier)
+        draft = _PeriodDraft(period, earlier)
         draft.add_entries(database, progress)
         database.read(draft.add_credits, LONG_SECONDS)
         period, rows = draft.finish(database.read(draft.brought_forward, LONG_SECONDS))
@@ -136,19 +136,19 @@ def end_of_month(month: str) -> str | None:
     return f"{year:04d}-{months + 1:02d}-01"
 
 
-def is_quick(connection: Connection) -> bool:
+def has_few_leaves_to_read(connection: Connection) -> bool:
     """Whether the next close has few leaves to read, by a rough count."""
     since = connection.scalar(select(func.max(periods.c.first_leaf))) or 0
     _, has_backlog = sealing.waiting(connection)
     return not has_backlog and tree.checkpoint(connection).size - since <= _FEW_LEAVES
 
 
-def _sealed_periods(connection: Connection) -> list[PeriodRow]:
+def _verified_periods(connection: Connection) -> list[PeriodRow]:
     """Every closed period. One that was changed or removed would have entries billed twice."""
     # The log's index is read before the rows, so that a close in between does not look like a loss.
     named = select(mentions.c.subject).where(_is_about("period"))
     subjects, rows = connection.scalars(named).all(), store.all_periods(connection)
-    sealed = tree.about(connection, [*subjects, *(str(row.key) for row in rows)])
+    sealed = tree.find_leaves(connection, [*subjects, *(str(row.key) for row in rows)])
     if differing := {leaf.text for leaf in sealed} ^ {*map(leaf_of, rows)}:
         raise _damaged(parse_leaf(min(differing)))
     return rows
@@ -210,7 +210,7 @@ def _commit(
     return True
 
 
-class _Draft:
+class _PeriodDraft:
     """What a period takes. Its memory grows with the campaigns and credits, and not the entries."""
 
     def __init__(self, period: PeriodRow, earlier: list[PeriodRow]) -> None:
@@ -295,7 +295,7 @@ class _Draft:
         for subjects in chunked(connection.scalars(query).all(), _NAMES_AT_ONCE):
             ids = [subject.removeprefix("credit ") for subject in subjects]
             by_leaf = {leaf_of(row): row for row in store.credits_by_id(connection, ids)}
-            for leaf in tree.about(connection, subjects):
+            for leaf in tree.find_leaves(connection, subjects):
                 if (credit := by_leaf.get(leaf.text)) is None:
                     raise _damaged(parse_leaf(leaf.text))
                 if leaf.index is not None and self._takes(leaf.index, credit.occurred_at):
@@ -311,7 +311,7 @@ class _Draft:
             latest = latest.where(bulk.is_in(connection, statements.c.advertiser, names))
             query = select(statements).where(statements.c.number.in_(latest))
             rows = {leaf_of(r): r for r in (StatementRow(*r) for r in connection.execute(query))}
-            sealed = tree.about(connection, (str(row.key) for row in rows.values()))
+            sealed = tree.find_leaves(connection, (str(row.key) for row in rows.values()))
             for changed in rows.keys() - {leaf.text for leaf in sealed}:
                 raise _damaged(rows[changed].key)
             carried |= {(r.advertiser, r.currency): to_nanos(r.carried) for r in rows.values()}

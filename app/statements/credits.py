@@ -6,7 +6,7 @@ from msgspec import structs
 from sqlalchemy import Connection, exists, or_, select
 
 from app.billing.tables import PAID_EVENT, ledger
-from app.campaigns import store as catalog
+from app.campaigns import store as campaign_store
 from app.campaigns.models import read_campaign
 from app.campaigns.validation import (
     LARGEST_BUDGET,
@@ -29,7 +29,7 @@ from app.storage.operations import lock_name
 from clearslot.wire.problems import Fault
 from clearslot.wire.statements import Credit, StoredCredit
 
-_TERMS = "advertiser", "amount", "currency", "campaign"
+_COPIED_BY_REVERSAL = "advertiser", "amount", "currency", "campaign"
 
 
 def put_credit(
@@ -52,12 +52,16 @@ def draft_credit(
     validator.read("reason", _check_reason, sent.reason)
     if sent.reverses is not None:
         detail = "A reversal takes this from the credit that it undoes. Leave it out."
-        validator.faults += [Fault(f"/{f}", detail) for f in _TERMS if getattr(sent, f) is not None]
+        validator.faults += [
+            Fault(f"/{f}", detail) for f in _COPIED_BY_REVERSAL if getattr(sent, f) is not None
+        ]
         validator.raise_if_any()
         return _reversal(connection, name, sent, key_id)
 
     detail = "This is required, unless `reverses` names a credit to undo."
-    validator.faults += [Fault(f"/{f}", detail) for f in _TERMS[:2] if getattr(sent, f) is None]
+    validator.faults += [
+        Fault(f"/{f}", detail) for f in _COPIED_BY_REVERSAL[:2] if getattr(sent, f) is None
+    ]
     advertiser = validator.read("advertiser", read_name, sent.advertiser) or ""
     nanos = validator.read("amount", _read_credit, sent.amount)
     given = validator.read("currency", read_currency, sent.currency)
@@ -99,7 +103,7 @@ def _reversal(connection: Connection, name: str, sent: Credit, key_id: str | Non
 
 
 def _campaign_currency(connection: Connection, name: str, advertiser: str, sent: str | None) -> str:
-    found = catalog.current(connection, "campaign", filter(is_id, [name])).get(name)
+    found = campaign_store.current(connection, "campaign", filter(is_id, [name])).get(name)
     if found is None or (campaign := read_campaign(found.content)).advertiser != advertiser:
         raise InvalidError.at("/campaign", f"{quote(advertiser)} has no campaign {quote(name)}.")
     if sent not in (None, campaign.currency):

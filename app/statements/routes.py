@@ -56,7 +56,7 @@ def credit_executor(worker: Worker) -> BoundedExecutor:
 async def run_close(worker: Worker, request: CloseRequest) -> CloseResult:
     """Closes a period on a thread, or in a process of its own if that would hold up auctions."""
     job, executor = partial(close_period, request=request), worker.component(close_executor)
-    if await worker.read(closing.is_quick):
+    if await worker.read(closing.has_few_leaves_to_read):
         return await executor.run(partial(job, worker.database, worker.settings))
     return await run_in_subprocess(executor, worker.settings, job)
 

@@ -29,7 +29,7 @@ from clearslot.wire.statements import (
     StoredCredit,
 )
 
-Content = TypeVar("Content")
+Decoded = TypeVar("Decoded")
 
 _STATEMENT_COLUMNS = "number", "period", "until", "advertiser", "currency"
 _SUM_COLUMNS = "total", "brought_forward", "due", "carried"
@@ -136,11 +136,13 @@ def select_statement(connection: Connection, selection: LedgerFilter, number: in
     return selection._replace(
         period=clock.Period(start, min(end, closed[own].until)),
         advertiser=statement.advertiser,
-        keep=partial(_taken, statement.currency, closed[own], closed[own - 1] if own else None),
+        keep=partial(
+            _entries_in_period, statement.currency, closed[own], closed[own - 1] if own else None
+        ),
     )
 
 
-def _taken(
+def _entries_in_period(
     currency: str,
     period: PeriodRow,
     previous: PeriodRow | None,
@@ -149,7 +151,7 @@ def _taken(
 ) -> list[Entry]:
     """Those of these entries in a currency that a period took, by the places of their leaves."""
     entries = [entry for entry in entries if entry.currency == currency]
-    leaves = tree.about(connection, (entries_subject(entry.auction_id) for entry in entries))
+    leaves = tree.find_leaves(connection, (entries_subject(entry.auction_id) for entry in entries))
     indexes = {leaf.text: leaf.index for leaf in leaves}
     return [
         entry
@@ -213,7 +215,7 @@ def _read_number(cursor: str | None) -> int:
     return int(cursor or 0)
 
 
-def _decode(content: bytes, kind: type[Content], key: object) -> Content:
+def _decode(content: bytes, kind: type[Decoded], key: object) -> Decoded:
     try:
         return msgspec.json.decode(content, type=kind)
     except (msgspec.DecodeError, UnicodeError):

@@ -16,7 +16,7 @@ from app.core.decoding import read_strictly
 from app.core.errors import ClearslotError
 from app.topsort.bodies import TopsortAuctions, TopsortEvents, TopsortRefusal, TopsortResults
 from app.topsort.translation import EventTranslator, to_auction, to_result
-from app.tracking.public import PublicCalls, allow_any_origin, mark_useful
+from app.tracking.public import PublicCalls, allow_any_origin, exempt_from_throttle
 from app.tracking.purchases import save_new_purchases, save_purchases
 from app.web.bodies import json_response, read_body
 from app.web.openapi import Content, documented
@@ -95,10 +95,10 @@ async def topsort_events(request: Request) -> Response:
     event's own, and a purchase is never replaced. A time is then taken as now if it is in the
     future, over a day old, or over 5 minutes before the event's auction.
     """
-    return await worker_of(request).component(PublicCalls).serve(request, _report, _refusal)
+    return await worker_of(request).component(PublicCalls).serve(request, _record_events, _refusal)
 
 
-async def _report(request: Request) -> Response:
+async def _record_events(request: Request) -> Response:
     worker = worker_of(request)
     from_page = await worker.component(Authorizer).admit_server_or_page(request)
     body = await read_body(request, _PAGE_BYTES if from_page else None)
@@ -111,10 +111,10 @@ async def _report(request: Request) -> Response:
     if from_page:
         await public.bill(request, events)
         # Anyone can invent purchases without end, so they do not spare a call its turn.
-        if purchases and not public.drops_as_robot(request, len(purchases)):
+        if purchases and not public.drop_if_robot(request, len(purchases)):
             await worker.writer.write(save_new_purchases, purchases)
     else:
-        mark_useful(request)
+        exempt_from_throttle(request)
         await worker.component(BillingService).bill(events)
         if purchases:
             await worker.writer.write(save_purchases, purchases)

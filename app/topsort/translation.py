@@ -17,7 +17,7 @@ from app.topsort.bodies import (
     TopsortResult,
     TopsortWinner,
 )
-from app.tracking.purchases import to_row
+from app.tracking.purchases import to_stored_purchase
 from app.tracking.tables import StoredPurchase
 from clearslot.wire.auctions import Answer, Auction
 from clearslot.wire.billing import EventType
@@ -93,7 +93,9 @@ class EventTranslator:
         validator, rows = Validator(), []
         for index, theirs in enumerate(sent.purchases):
             ours = Purchase(theirs.id, theirs.opaque_user_id, [*map(_to_item, theirs.items)])
-            row = to_row(ours, f"purchases/{index}", validator, self._secrets, self._settings)
+            row = to_stored_purchase(
+                ours, f"purchases/{index}", validator, self._secrets, self._settings
+            )
             row.occurred_at = self._time(theirs.occurred_at, f"/purchases/{index}")
             rows.append(row)
         validator.raise_if_any()

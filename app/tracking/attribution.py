@@ -51,18 +51,20 @@ def affected_purchases(
     return list({purchase.id: purchase for purchase in found}.values())
 
 
-def attribute(connection: Connection, changed: Sequence[StoredPurchase]) -> list[SalesChange]:
+def update_attributions(
+    connection: Connection, changed: Sequence[StoredPurchase]
+) -> list[SalesChange]:
     """Brings these purchases' attributions up to date, and returns how the clicks' sales change."""
     if not changed:
         return []
-    clicks = _clicks_before(connection, changed)
-    due = {row for purchase in changed for row in _attributions_of(purchase, clicks)}
+    clicks = _candidate_clicks(connection, changed)
+    expected = {row for purchase in changed for row in _last_click_attributions(purchase, clicks)}
     times = {purchase.id: purchase.occurred_at for purchase in changed}
     rows = bulk.select_json(
         connection, [*attributions.columns], {attributions.c.purchase_id: times}
     )
     stored = {row for row in _read_attributions(rows) if row.purchased_at == times[row.purchase_id]}
-    lost, gained = stored - due, due - stored
+    lost, gained = stored - expected, expected - stored
     if lost:
         keys = [{column.name: getattr(row, column.name) for column in _KEY} for row in lost]
         connection.execute(_DELETE, keys)
@@ -77,7 +79,7 @@ def attribute(connection: Connection, changed: Sequence[StoredPurchase]) -> list
     ]
 
 
-def _clicks_before(connection: Connection, changed: Sequence[StoredPurchase]) -> _Clicks:
+def _candidate_clicks(connection: Connection, changed: Sequence[StoredPurchase]) -> _Clicks:
     """The clicks that these purchases might be credited to, latest first."""
     first = min(purchase.occurred_at - purchase.attribution_window for purchase in changed)
     last = max(purchase.occurred_at for purchase in changed)
@@ -93,7 +95,7 @@ def _clicks_before(connection: Connection, changed: Sequence[StoredPurchase]) ->
     return found
 
 
-def _attributions_of(purchase: StoredPurchase, clicks: _Clicks) -> Iterator[Attribution]:
+def _last_click_attributions(purchase: StoredPurchase, clicks: _Clicks) -> Iterator[Attribution]:
     sales = Counter[tuple[Win, int]]()
     for item in _read_items(purchase.items):
         for click in clicks.get((purchase.user_hash, item.product, purchase.currency), ()):

@@ -25,9 +25,9 @@ Result = TypeVar("Result")
 _CALL_SECONDS, _BYTE_SECONDS = 0.002, 0.000_005
 _LONGEST_WAIT_SECONDS = 5
 _LONGEST_AGENT = 300  # characters; the time to match one grows with the square of its length
-_WRITTEN = frozenset(("charged", "recorded"))
+_WRITTEN_STATUSES = frozenset(("charged", "recorded"))
 _ANY_ORIGIN = (b"access-control-allow-origin", b"*")
-_USEFUL = "wrote_something"  # in a request's scope
+_UNTHROTTLED = "wrote_something"  # in a request's scope
 
 
 class PublicCalls:
@@ -40,9 +40,9 @@ class PublicCalls:
 
     def __init__(self, worker: Worker) -> None:
         self._billing = worker.component(BillingService)
-        self._free_places = worker.settings.max_public_in_flight
-        self._executor = worker.new_executor("public", threads=1, capacity=self._free_places)
-        self._next_turn = 0.0
+        self._spare_capacity = worker.settings.max_public_in_flight
+        self._executor = worker.new_executor("public", threads=1, capacity=self._spare_capacity)
+        self._next_answer_at = 0.0
         dropped = worker.metrics.counter("dropped_events", "Events from browsers.", "cause")
         self._bad_tokens, self._robots = map(dropped.labels, ("bad_token", "robot"))
 
@@ -53,17 +53,17 @@ class PublicCalls:
         refuse: Callable[[ClearslotError], Response],
     ) -> Response:
         """Calls a handler within the limits. A page of any origin may read the answer."""
-        self._free_places -= 1
+        self._spare_capacity -= 1
         try:
-            if self._free_places < 0:
+            if self._spare_capacity < 0:
                 raise OverloadedError
             response = await handler(request)
         except ClearslotError as error:
             request.scope["refusal"], response = error.reason, refuse(error)
         finally:
-            self._free_places += 1
-        if _USEFUL not in request.scope:
-            await self._wait_for_turn(release_body(request))
+            self._spare_capacity += 1
+        if _UNTHROTTLED not in request.scope:
+            await self._throttle(release_body(request))
         response.raw_headers.append(_ANY_ORIGIN)
         return response
 
@@ -76,28 +76,28 @@ class PublicCalls:
         good = list(filter(None, events))
         if len(good) < len(events):
             self._bad_tokens.inc(len(events) - len(good))
-        if good and not self.drops_as_robot(request, len(good)):
+        if good and not self.drop_if_robot(request, len(good)):
             results = await self._billing.bill(good)
-            if not _WRITTEN.isdisjoint([result.status for result in results]):
-                mark_useful(request)
+            if not _WRITTEN_STATUSES.isdisjoint([result.status for result in results]):
+                exempt_from_throttle(request)
 
-    def drops_as_robot(self, request: Request, count: int) -> bool:
+    def drop_if_robot(self, request: Request, count: int) -> bool:
         """True if the call is a robot's, in which case it counts so many events as dropped."""
         agent = request.scope[HEADERS].get(b"user-agent", b"")
         if found := is_robot(agent[:_LONGEST_AGENT]):
             self._robots.inc(count)
         return found
 
-    async def _wait_for_turn(self, size: int) -> None:
+    async def _throttle(self, size: int) -> None:
         now = monotonic()
-        turn = min(max(now, self._next_turn), now + _LONGEST_WAIT_SECONDS)
-        self._next_turn = turn + _CALL_SECONDS + size * _BYTE_SECONDS
+        turn = min(max(now, self._next_answer_at), now + _LONGEST_WAIT_SECONDS)
+        self._next_answer_at = turn + _CALL_SECONDS + size * _BYTE_SECONDS
         await asyncio.sleep(turn - now)
 
 
-def mark_useful(request: Request) -> None:
+def exempt_from_throttle(request: Request) -> None:
     """Lets a call be answered at once."""
-    request.scope[_USEFUL] = True
+    request.scope[_UNTHROTTLED] = True
 
 
 @lru_cache(maxsize=4096)

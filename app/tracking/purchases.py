@@ -41,7 +41,7 @@ def read_purchases(body: bytes, secrets: Secrets, settings: Settings) -> list[St
         _restore_digits(sent, body)
     validator = Validator()
     rows = [
-        to_row(purchase, f"purchases/{n}", validator, secrets, settings)
+        to_stored_purchase(purchase, f"purchases/{n}", validator, secrets, settings)
         for n, purchase in enumerate(sent)
     ]
     validator.raise_if_any()
@@ -57,7 +57,7 @@ def _restore_digits(sent: Sequence[Purchase], body: bytes) -> None:
                 item.unit_price = item_fields["unit_price"]
 
 
-def to_row(
+def to_stored_purchase(
     sent: Purchase, path: str, validator: Validator, secrets: Secrets, settings: Settings
 ) -> StoredPurchase:
     """A purchase as it is stored. The row is of use only if the validator has found no fault."""

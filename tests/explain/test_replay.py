@@ -63,7 +63,7 @@ def test_a_near_tie_that_floats_settle_another_way_is_confirmed_in_fractions():
 
 def test_a_long_array_is_cut_into_its_records_wherever_a_read_ends():
     lines = exported(1) * 2500
-    found = export.lines(io.BytesIO(f"[{', '.join(lines)}, 7]".encode()))
+    found = export.read_lines(io.BytesIO(f"[{', '.join(lines)}, 7]".encode()))
     assert [text.strip() for _, text in found] == [*lines, "7"]
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from app.listings.index import keyword_matches
-from app.listings.tokens import Tokenizer
+from app.listings.tokenizer import Tokenizer
 from harness.servers import Server, clearslot
 from tests.support.listings import listed_ad, new_placement, taking_part
 

@@ -16,7 +16,7 @@ from app.campaigns.spreadsheets.escaping import (
     split_items,
     unescape_cell,
 )
-from app.campaigns.spreadsheets.numbers import NUMBER_COLUMNS, NumberParser, with_one_reading
+from app.campaigns.spreadsheets.numbers import NUMBER_COLUMNS, NumberParser, unambiguous
 from app.campaigns.spreadsheets.options import ImportOptions
 from app.campaigns.spreadsheets.rows import Sheet, TypedNumber
 from app.campaigns.validation import BUDGETS
@@ -87,7 +87,7 @@ def format_cell(field: str, value: Any, zone: str = "UTC") -> str:
     if field in TIME_COLUMNS:
         return local_time(clock.from_text(value), zone)
     text = value if isinstance(value, str) else msgspec.json.encode(value).decode()
-    return with_one_reading(text) if field in NUMBER_COLUMNS else text
+    return unambiguous(text) if field in NUMBER_COLUMNS else text
 
 
 def _json(text: str, example: str) -> Any:

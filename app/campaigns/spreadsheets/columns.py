@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from difflib import get_close_matches
 
 from app.campaigns.models import LIST_FIELDS, TARGETING_FIELDS
-from app.campaigns.spreadsheets.csv_files import UNDECODED_SPACE
+from app.campaigns.spreadsheets.csv_source import UNDECODED_SPACE
 from app.campaigns.spreadsheets.options import ImportOptions
 from app.core.errors import InvalidError
 from app.core.text import SURROGATE, quote, suggest
@@ -23,10 +23,10 @@ KEYWORD_COLUMNS = ("keyword", "match_type", "keyword_status", "row_type")
 
 # An export's order. The fields for searches came later, and go last so that no column moves.
 _FIRST = "ad", "campaign", "advertiser", "pricing", "value", *AD_COLUMNS, *CAMPAIGN_COLUMNS
-_RELEASED = [name for name in dict.fromkeys(_FIRST) if name not in TARGETING_FIELDS]
-COLUMNS = (*_RELEASED, *TARGETING_FIELDS)
+_ORIGINAL_COLUMNS = [name for name in dict.fromkeys(_FIRST) if name not in TARGETING_FIELDS]
+COLUMNS = (*_ORIGINAL_COLUMNS, *TARGETING_FIELDS)
 
-_BY_LETTERS = {column.replace("_", ""): column for column in (*COLUMNS, *KEYWORD_COLUMNS)}
+_BY_HEADING_KEY = {column.replace("_", ""): column for column in (*COLUMNS, *KEYWORD_COLUMNS)}
 _ROW_TYPE_HEADINGS = ("type", "entity", "recordtype")
 
 _STATUS = r"status|\bstate\b|\bpaused?\b|(en|dis)abled|\b(is|in)?active\b|archived|^(live|on off)$"
@@ -61,8 +61,8 @@ class Columns:
     def __init__(self, options: ImportOptions) -> None:
         self.renamed = _by_column("column", options.column, "ad=SKU")
         self.constants = _by_column("set", options.set, "pricing=cpc")
-        self._ignored = set(map(_letters, options.ignore))
-        self._is_foreign = options.is_foreign
+        self._ignored = set(map(_heading_key, options.ignore))
+        self._is_third_party = options.is_third_party
         if both := self.renamed.keys() & self.constants.keys():
             raise InvalidError.at("/set", f"The `column` option names {min(both)} too. Keep one.")
 
@@ -71,8 +71,10 @@ class Columns:
         found = {column: places_of(name, headings) for column, name in self.renamed.items()}
         taken = {place for places in found.values() for place in places}
         for place, heading in enumerate(headings):
-            column = None if self._is_ignored(heading) else _BY_LETTERS.get(_letters(heading))
-            if _letters(heading) in _ROW_TYPE_HEADINGS and "row_type" not in found:
+            column = (
+                None if self._is_ignored(heading) else _BY_HEADING_KEY.get(_heading_key(heading))
+            )
+            if _heading_key(heading) in _ROW_TYPE_HEADINGS and "row_type" not in found:
                 found["row_type"] = [place]
             elif not column or column in self.renamed or column in self.constants:
                 continue
@@ -87,9 +89,9 @@ class Columns:
         unused = () if "keyword" in found else KEYWORD_COLUMNS
         return {column: at for column, at in found.items() if at and column not in unused}
 
-    def find_slips(self, unread: dict[int, str], present: Collection[str]) -> Iterator[str]:
+    def find_likely_typos(self, unread: dict[int, str], present: Collection[str]) -> Iterator[str]:
         """Describe each unread heading that was probably meant to be a column which is missing."""
-        absent = [column for column in _RELEASED if column not in present]
+        absent = [column for column in _ORIGINAL_COLUMNS if column not in present]
         if "keyword" in present and "match_type" not in present:
             absent.append("match_type")
         for heading in unread.values():
@@ -100,20 +102,22 @@ class Columns:
                     "put # before its heading, or name it in the `ignore` option."
                 )
 
-    def warn_of(self, unread: dict[int, str], present: Collection[str]) -> Iterator[str]:
+    def unread_column_warnings(
+        self, unread: dict[int, str], present: Collection[str]
+    ) -> Iterator[str]:
         """Name each column that is not read, unless the user has said to pass it over."""
         others = []
         for place, heading in unread.items():
-            letters, start = _letters(heading), f"Column {place + 1}, {quote(heading)},"
+            letters, start = _heading_key(heading), f"Column {place + 1}, {quote(heading)},"
             hint = next((name for word, name in _HINTING_WORDS.items() if word in letters), None)
             if self._is_ignored(heading):
                 continue
-            if (column := _BY_LETTERS.get(letters)) in (*self.renamed, *self.constants):
+            if (column := _BY_HEADING_KEY.get(letters)) in (*self.renamed, *self.constants):
                 yield f"{start} was not read, since an option gives {column}."
             elif hint and hint not in present:
                 option = quote(f"{hint}={heading.strip()}")
                 yield f"{start} was not read. To read it, set the `column` option to {option}."
-            elif self._is_foreign and letters:
+            elif self._is_third_party and letters:
                 others.append(quote(heading))
             else:
                 yield f"{start} is unknown, and was not read."
@@ -121,14 +125,14 @@ class Columns:
             yield f"These columns were not read: {', '.join(others)}."
 
     def _is_ignored(self, heading: str) -> bool:
-        return heading.lstrip().startswith("#") or _letters(heading) in self._ignored
+        return heading.lstrip().startswith("#") or _heading_key(heading) in self._ignored
 
 
 def places_of(name: str, headings: Sequence[str]) -> list[int]:
     """Find a heading that an option names: as it is spelled, or else by its letters and digits."""
     exact = [at for at, heading in enumerate(headings) if heading.strip() == name]
-    letters = _letters(name)
-    return exact or [at for at, each in enumerate(headings) if _letters(each) == letters != ""]
+    letters = _heading_key(name)
+    return exact or [at for at, each in enumerate(headings) if _heading_key(each) == letters != ""]
 
 
 def require_heading(option: str, name: str, headings: Sequence[str]) -> int:
@@ -154,8 +158,8 @@ def split_pair(option: str, text: str, example: str) -> tuple[str, str]:
 def _by_column(option: str, pairs: Sequence[str], example: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for name, value in (split_pair(option, pair, example) for pair in pairs):
-        if not (column := _BY_LETTERS.get(_letters(name))):
-            advice = suggest(name, list(_BY_LETTERS.values()))
+        if not (column := _BY_HEADING_KEY.get(_heading_key(name))):
+            advice = suggest(name, list(_BY_HEADING_KEY.values()))
             detail = f"Unknown field {quote(name)}. The field goes first, as in {example}. {advice}"
             raise InvalidError.at(f"/{option}", detail)
         if found.setdefault(column, value) != value:
@@ -163,7 +167,7 @@ def _by_column(option: str, pairs: Sequence[str], example: str) -> dict[str, str
     return found
 
 
-def _letters(heading: str) -> str:
+def _heading_key(heading: str) -> str:
     """Reduce a heading such as `Daily Budget` to what counts. An undecoded byte may be a letter."""
     text = SURROGATE.sub("x", heading[:100].replace(UNDECODED_SPACE, " "))
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", text)).lower()

@@ -12,7 +12,7 @@ from sqlalchemy import Connection
 
 from app.budgets.progress import lock_and_find_billed
 from app.campaigns import store
-from app.campaigns.models import Content
+from app.campaigns.models import VersionContent
 from app.campaigns.spreadsheets.cells import CellParser
 from app.campaigns.spreadsheets.changes import find_changes, list_riskiest
 from app.campaigns.spreadsheets.options import ImportOptions
@@ -137,7 +137,7 @@ class _Import:
 
     def _prepare_versions(self, campaigns: Iterable[str], ads: Iterable[str]) -> None:
         plan, now = self._plan, clock.now()
-        pairs: list[tuple[Content, Content | None]] = [
+        pairs: list[tuple[VersionContent, VersionContent | None]] = [
             *((plan.campaigns[name], plan.old_campaigns.get(name)) for name in campaigns),
             *((plan.ads[name], plan.old_ads.get(name)) for name in ads),
         ]
@@ -155,6 +155,6 @@ class _Import:
             yield batch
 
 
-def _count(new: Mapping[str, Content], old: Mapping[str, Content]) -> ImportCounts:
+def _count(new: Mapping[str, VersionContent], old: Mapping[str, VersionContent]) -> ImportCounts:
     changed = sum(new[name].version != before.version for name, before in old.items())
     return ImportCounts(len(new) - len(old), changed, len(old) - changed)

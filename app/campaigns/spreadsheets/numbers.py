@@ -36,7 +36,7 @@ _NUMBERS_BY_MARK: dict[DecimalMark, re.Pattern[str]] = {
 }
 
 
-def with_one_reading(number: str) -> str:
+def unambiguous(number: str) -> str:
     """Write 1.125 as 1.1250, which no spreadsheet takes for 1125."""
     return f"{number}0" if _looks_grouped(number) else number
 
@@ -63,7 +63,7 @@ class NumberParser:
         if len(self._marks) == 1:
             number = readings[next(iter(self._marks))]
             is_larger = float(number) == max(map(float, readings.values()))
-            if not (is_larger and (doubt := self._doubt(number, column, stored))):
+            if not (is_larger and (doubt := self._why_unlikely(number, column, stored))):
                 return number
         elif self._separator == "," and "." in cell and not self._marks:
             return readings["point"]  # files with decimal commas have another separator
@@ -74,7 +74,7 @@ class NumberParser:
             f"or to comma for {readings['comma']}.",
         )
 
-    def _doubt(self, number: str, column: str, stored: Any) -> str:
+    def _why_unlikely(self, number: str, column: str, stored: Any) -> str:
         """Say why the larger reading of a number is unlikely, or nothing if it is plausible."""
         if amount := _largest(stored):
             usual, source = amount, "the stored"

@@ -21,6 +21,6 @@ class ImportOptions(NamedTuple):
     key_id: str | None = None
 
     @property
-    def is_foreign(self) -> bool:
+    def is_third_party(self) -> bool:
         """True if the file was laid out for another program, and so may mix kinds of row."""
         return bool(self.column or self.where)

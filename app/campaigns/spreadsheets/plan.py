@@ -97,7 +97,7 @@ class ImportPlan:
         sources = {column: rows[0] for rows in reversed(alike.values()) for column in rows[0].cells}
         first: SheetRow | None = None
         for rows in alike.values():
-            for row in (_completed(row, sources) for row in rows):
+            for row in (_with_campaign_cells(row, sources) for row in rows):
                 if not (content := self._revise(row, CAMPAIGN_COLUMNS, stored, revise)):
                     continue
                 if first is None:
@@ -208,7 +208,7 @@ class ImportPlan:
                 )
 
 
-def _completed(row: SheetRow, sources: Mapping[str, SheetRow]) -> SheetRow:
+def _with_campaign_cells(row: SheetRow, sources: Mapping[str, SheetRow]) -> SheetRow:
     """Take the campaign's cells that a row lacks from the first of its rows that has each."""
     owners = {c: row if c in row.cells else sources[c] for c in sources if c in CAMPAIGN_COLUMNS}
     return SheetRow(

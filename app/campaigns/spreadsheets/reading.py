@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from app.campaigns.spreadsheets.columns import Columns, require_heading, split_pair
-from app.campaigns.spreadsheets.csv_files import UNDECODED_SPACE, CsvSource
+from app.campaigns.spreadsheets.csv_source import UNDECODED_SPACE, CsvSource
 from app.campaigns.spreadsheets.escaping import clean_cell
 from app.campaigns.spreadsheets.options import ImportOptions
-from app.campaigns.spreadsheets.row_kinds import AD_ONLY_COLUMNS, sort_rows
-from app.campaigns.spreadsheets.rows import MAX_COLUMNS, Record, Sheet, SheetFaults, SheetRow
+from app.campaigns.spreadsheets.row_kinds import AD_ONLY_COLUMNS, split_by_kind
+from app.campaigns.spreadsheets.rows import MAX_COLUMNS, RawRow, Sheet, SheetFaults, SheetRow
 from app.campaigns.spreadsheets.workbooks import Workbook, is_workbook
 from app.core.errors import InvalidError, MalformedError
 from app.core.settings import Settings
@@ -46,7 +46,7 @@ class _SheetReader:
     def read(self, max_rows: int) -> Sheet:
         rows = [
             SheetRow(number, {column: cells[at] for column, at in self._places.items()})
-            for number, cells in self._picked_records(max_rows)
+            for number, cells in self._picked_rows(max_rows)
         ]
         if isinstance(self._file, CsvSource) and not self._file.is_decoded:
             for row in rows:
@@ -57,18 +57,18 @@ class _SheetReader:
             self._leave_out_empty_columns(rows)
         self._check_columns()
         headings = {column: self._headings[at] for column, at in self._places.items()}
-        ads, campaigns = sort_rows(rows, headings, self._columns.constants, self._options)
+        ads, campaigns = split_by_kind(rows, headings, self._columns.constants, self._options)
         return Sheet(self._separator, headings, ads, campaigns, self._warnings)
 
-    def _find_headings(self) -> tuple[str, Record]:
+    def _find_headings(self) -> tuple[str, RawRow]:
         """Find the separator and the row that give the most columns, with `ad` if any row has."""
 
-        def score(candidate: tuple[str, Record]) -> tuple[int, ...]:
+        def score(candidate: tuple[str, RawRow]) -> tuple[int, ...]:
             number, cells = candidate[1]
             found = self._columns.match(cells[:MAX_COLUMNS])
             return "ad" in found, len(found), -number, len(cells)
 
-        candidates = [each for each in self._file.first_records() if not _is_blank(each[1][1])]
+        candidates = [each for each in self._file.possible_headings() if not _is_blank(each[1][1])]
         if not candidates:
             raise MalformedError(
                 "The file is empty. It needs a row of headings, and one for each ad."
@@ -89,11 +89,11 @@ class _SheetReader:
         self.faults.raise_if_any()
         return {column: places[0] for column, places in found.items()}
 
-    def _picked_records(self, max_rows: int) -> Iterator[Record]:
+    def _picked_rows(self, max_rows: int) -> Iterator[RawRow]:
         headings, count = self._headings, 0
         # In CSV, a cell past the last heading shows that the cells before it may have shifted.
         named = max(n for n, text in enumerate(headings, 1) if text.strip() or not self._separator)
-        for number, cells in self._records_below_headings():
+        for number, cells in self._rows_below_headings():
             is_blank = _is_blank(cells)
             count += not is_blank
             if count > max_rows or number > max_rows + _MAX_BLANK_ROWS:
@@ -108,9 +108,9 @@ class _SheetReader:
                 self._empty = [at for at in self._empty if not "".join(cells[at : at + 1]).strip()]
             yield number, cells
 
-    def _records_below_headings(self) -> Iterator[Record]:
-        records, titles = self._file.records(self._separator), []
-        for number, cells in islice(records, self._heading_row):
+    def _rows_below_headings(self) -> Iterator[RawRow]:
+        rows, titles = self._file.rows(self._separator), []
+        for number, cells in islice(rows, self._heading_row):
             if number == self._heading_row:
                 break
             if not _is_blank(cells):
@@ -120,7 +120,7 @@ class _SheetReader:
         elif titles:
             span = f"Rows {titles[0]} to {titles[-1]}"
             self._warnings.append(f"{span} are above the headings, and were not read.")
-        return records
+        return rows
 
     def _leave_out_empty_columns(self, rows: list[SheetRow]) -> None:
         """Drop the columns that belong to other kinds of row, so that they clear nothing."""
@@ -134,7 +134,7 @@ class _SheetReader:
             self._warnings.append(f"Empty in all those rows, and so left as they are: {listed}.")
 
     def _check_columns(self) -> None:
-        """Refuse a sheet that names no ads or has a slip in a heading. Warn of unread columns."""
+        """Refuse a sheet that names no ads or has a typo in a heading. Warn of unread columns."""
         present = {*self._places, *self._columns.constants}
         if "ad" not in present:
             if "campaign" not in present or self._places.keys() & AD_ONLY_COLUMNS:
@@ -145,14 +145,14 @@ class _SheetReader:
             at: heading
             for at, heading in enumerate(self._headings[:MAX_COLUMNS])
             if at not in (*self._places.values(), *self._filter.places)
-            and not (at in self._empty and (self._options.is_foreign or not heading.strip()))
+            and not (at in self._empty and (self._options.is_third_party or not heading.strip()))
         }
-        slips = list(self._columns.find_slips(unread, present))
-        for slip in slips:
-            self.faults.add(self._heading_row, "", slip)
-        if slips:
+        typos = list(self._columns.find_likely_typos(unread, present))
+        for typo in typos:
+            self.faults.add(self._heading_row, "", typo)
+        if typos:
             self.faults.raise_if_any()
-        self._warnings += self._columns.warn_of(unread, present)
+        self._warnings += self._columns.unread_column_warnings(unread, present)
 
     def _no_ad_column(self) -> InvalidError:
         return InvalidError.at(

@@ -20,7 +20,7 @@ _OPPOSITES = {"yes": "no", "y": "n", "true": "false", "on": "off", "1": "0"}
 _OPPOSITES |= {no: yes for yes, no in _OPPOSITES.items()}
 
 
-def sort_rows(
+def split_by_kind(
     rows: list[SheetRow],
     headings: Mapping[str, str],
     constants: dict[str, str],
@@ -35,7 +35,7 @@ def sort_rows(
     ads: list[SheetRow] = []
     campaigns: list[SheetRow] = []
     has_ads = "ad" in headings or "ad" in constants
-    is_mixed = options.is_foreign and "ad" in headings
+    is_mixed = options.is_third_party and "ad" in headings
     for row in rows:
         is_campaign = not has_ads or (is_mixed and not _has_any(row, AD_ONLY_COLUMNS))
         (campaigns if is_campaign else ads).append(row)

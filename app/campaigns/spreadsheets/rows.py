@@ -8,7 +8,7 @@ from app.core.errors import InvalidError
 from app.core.text import quote
 from clearslot.wire.problems import Fault
 
-Record: TypeAlias = tuple[int, list[str]]  # a row's number, and its cells from left to right
+RawRow: TypeAlias = tuple[int, list[str]]  # a row's number, and its cells from left to right
 
 HEAD_ROWS = 30  # the headings are among these
 MAX_COLUMNS = 200

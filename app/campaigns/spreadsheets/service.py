@@ -26,13 +26,13 @@ class Importer:
             work = partial(import_sheet, worker.database, worker.settings, data, options)
             result = await self._executor.run(work)
         else:
-            job = partial(_import_and_end, data=data, options=options)
+            job = partial(_import_in_subprocess, data=data, options=options)
             result = await run_in_subprocess(self._executor, worker.settings, job)
         await worker.component(VersionCaches).catch_up()
         return result
 
 
-def _import_and_end(
+def _import_in_subprocess(
     database: Database, settings: Settings, data: bytes, options: ImportOptions
 ) -> ImportResult:
     gc.disable()  # an import makes many objects and little garbage, and then its process ends

@@ -130,7 +130,7 @@ def _unsplit_lists(plan: ImportPlan) -> Iterator[str]:
         found = [
             (plan.ad_rows[name].number, name, item)
             for name, ad in (plan.ads.items() if column in headings else ())
-            for item in _like_lists(field, getattr(ad, field) or [])
+            for item in _items_that_look_like_lists(field, getattr(ad, field) or [])
             if item not in (getattr(plan.old_ads.get(name), field, None) or ())
         ]
         if found:
@@ -142,7 +142,7 @@ def _unsplit_lists(plan: ImportPlan) -> Iterator[str]:
             )
 
 
-def _like_lists(field: str, items: list[str]) -> Iterator[str]:
+def _items_that_look_like_lists(field: str, items: list[str]) -> Iterator[str]:
     if field == "keywords":
         return filter(_joins_keywords, items)
     # Beside a bar, a comma is part of a name such as "Boots, shoes and socks".

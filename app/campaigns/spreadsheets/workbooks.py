@@ -1,4 +1,4 @@
-"""Splits one sheet of an .xlsx, .xls or .ods workbook into records.
+"""Splits one sheet of an .xlsx, .xls or .ods workbook into rows.
 
 calamine ends its whole process when it runs out of memory, and two cells in far corners of a small
 file are enough for that. So it runs in a process of its own: `workbook_process.py`.
@@ -14,7 +14,7 @@ from zipfile import BadZipFile, ZipFile
 import msgspec
 
 from app.campaigns.spreadsheets import workbook_process
-from app.campaigns.spreadsheets.rows import HEAD_ROWS, MAX_COLUMNS, Record, TypedNumber
+from app.campaigns.spreadsheets.rows import HEAD_ROWS, MAX_COLUMNS, RawRow, TypedNumber
 from app.campaigns.spreadsheets.workbook_process import Refusal, SheetRequest, SheetValues
 from app.core.errors import BodyTooLargeError, InvalidError, MalformedError
 from app.core.settings import Settings
@@ -39,10 +39,10 @@ class Workbook:
         request = SheetRequest(data, sheet, limit, MAX_COLUMNS)
         self._rows = _read_in_subprocess(request).rows
 
-    def first_records(self) -> Iterator[tuple[str, Record]]:
+    def possible_headings(self) -> Iterator[tuple[str, RawRow]]:
         return (("", (number, list(map(_text, row)))) for number, row in self._rows[:HEAD_ROWS])
 
-    def records(self, separator: str) -> Iterator[Record]:
+    def rows(self, separator: str) -> Iterator[RawRow]:
         return ((number, list(map(_text, row))) for number, row in self._rows)
 
 

@@ -161,7 +161,7 @@ def test_an_archive_leaves_out_a_reused_id_that_is_not_sealed_yet(tmp_path, sqli
         happen(store, MIDNIGHT, ["again"], [("again", "click")])
     run("prune", "--before", day(1), "--yes", database_url=sqlite)
     fill(sqlite, [cleared(example(id="again"))])
-    with patch.object(sealing, "catch_up"):  # as if it came just before the snapshot
+    with patch.object(sealing, "seal_all_if_writable"):  # as if it came just before the snapshot
         done = run("archive", tmp_path / "archive", database_url=sqlite)
     assert "Left out 1 rows" in done.stderr
     for source, auctions in ((["--archive", tmp_path / "archive"], 0), ([], 1)):

@@ -294,7 +294,7 @@ def test_the_current_version_must_be_the_newest(copy):
 def test_a_deletion_passed_off_as_a_prune_is_flagged(history, copy, tmp_path, disguise):
     now, long_ago = clock.now(), clock.now() - 9 * clock.DAY
     with engine_for(copy).begin() as connection:
-        (leaf,) = tree.about(connection, ["unbilled"])
+        (leaf,) = tree.find_leaves(connection, ["unbilled"])
         gone = PrunedAuction(leaf.index, "unbilled", long_ago)
         pruned_at = now + 8 * clock.DAY if disguise == "postdated" else now
         sealing.append(connection, sealing.lock(connection), [prune_leaf(pruned_at, [gone])])

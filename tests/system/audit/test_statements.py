@@ -166,14 +166,14 @@ def test_an_edit_of_an_archives_own_files_is_found(books, tmp_path, table, chang
 
 def skipping(method, name):
     """A close that passes over what `name` picks out, and otherwise keeps its books in order."""
-    true = getattr(closing._Draft, method)
-    return patch.object(closing._Draft, method, lambda self, x: name(x) or true(self, x))
+    true = getattr(closing._PeriodDraft, method)
+    return patch.object(closing._PeriodDraft, method, lambda self, x: name(x) or true(self, x))
 
 
 def altering(change):
     """A close that changes its period and its statements before it seals them."""
-    true = closing._Draft.finish
-    return patch.object(closing._Draft, "finish", lambda *given: change(*true(*given)))
+    true = closing._PeriodDraft.finish
+    return patch.object(closing._PeriodDraft, "finish", lambda *given: change(*true(*given)))
 
 
 def in_period(**changes):
@@ -189,7 +189,10 @@ FALSE_CLOSES = {
     "an entry left out": (skipping("_add", lambda entry: entry.auction_id == "march"), {ACME}),
     "an advertiser left out": (skipping("_add", lambda entry: entry.advertiser == "bolt"), {MARCH}),
     "a credit left out": (skipping("add_credits", lambda _: True), {ACME}),
-    "a carry dropped": (patch.object(closing._Draft, "brought_forward", lambda *_: {}), {ACME}),
+    "a carry dropped": (
+        patch.object(closing._PeriodDraft, "brought_forward", lambda *_: {}),
+        {ACME},
+    ),
     "rounded down": (in_first_statement(due="0.90", carried="0.007"), {ACME, MARCH}),
     "another period's name": (in_first_statement(period="2025-02"), {ACME}),
     "a gap in the numbers": (in_first_statement(number=7), {MARCH}),

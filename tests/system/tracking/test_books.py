@@ -111,7 +111,7 @@ def test_a_prune_leaves_the_reports_and_ends_the_tokens(shop, tmp_path):
             totals.catch_up(database)
             with database.snapshot() as connection:
                 return [
-                    queries.fill(connection, clock.Period(), utc, ["placement"]),
+                    queries.count_fill(connection, clock.Period(), utc, ["placement"]),
                     *(queries.add_up(connection, odd, utc, g) for g in (["ad"], ["query", "slot"])),
                 ]
 

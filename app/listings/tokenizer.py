@@ -21,7 +21,7 @@ _REMEMBERED, _LONGEST_REMEMBERED = 200_000, 24
 _pack = struct.Struct("q").pack
 
 
-def id_token(kind: Literal["product", "category", "placement"], name: str | int) -> bytes:
+def hash_id(kind: Literal["product", "category", "placement"], name: str | int) -> bytes:
     return _pack(hash((kind, str(name))) & ~JOINED)
 
 

@@ -1,4 +1,4 @@
-"""Splits a CSV file into records, in the encoding that it shows or that the user names."""
+"""Splits a CSV file into rows, in the encoding that it shows or that the user names."""
 
 import codecs
 import csv
@@ -11,7 +11,7 @@ from itertools import islice
 
 from app.campaigns.models import LIST_FIELDS, NAME_FIELDS
 from app.campaigns.spreadsheets.options import ImportOptions
-from app.campaigns.spreadsheets.rows import HEAD_ROWS, Record
+from app.campaigns.spreadsheets.rows import HEAD_ROWS, RawRow
 from app.core.errors import InvalidError, MalformedError
 from app.core.text import SURROGATE, quote
 
@@ -57,21 +57,21 @@ class CsvSource:
                 raise _encoding_error(error.object, error.start, self._encoding) from None
             self._encoding, self.is_decoded, self._first_bad_byte = "ascii", False, error.start
 
-    def first_records(self) -> Iterator[tuple[str, Record]]:
-        """Yield the records that could be the headings, under each separator that could be used."""
+    def possible_headings(self) -> Iterator[tuple[str, RawRow]]:
+        """Yield the rows that could be the headings, under each separator that could be used."""
         head = list(islice(self._lines(), HEAD_ROWS))
         declared = re.match(r'\s*"?sep=([^\w\s"])', "".join(head), re.IGNORECASE)
         for separator in _SEPARATORS + (declared[1] if declared else ""):
             with suppress(csv.Error):
-                records = csv.reader(head, delimiter=separator, skipinitialspace=True)
-                yield from ((separator, record) for record in enumerate(records, 1))
+                rows = csv.reader(head, delimiter=separator, skipinitialspace=True)
+                yield from ((separator, row) for row in enumerate(rows, 1))
 
-    def records(self, separator: str) -> Iterator[Record]:
+    def rows(self, separator: str) -> Iterator[RawRow]:
         number = 0
         try:
             lines = self._lines()
-            records = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-            for number, cells in enumerate(records, 1):
+            rows = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+            for number, cells in enumerate(rows, 1):
                 yield number, cells
         except csv.Error:
             raise MalformedError(
