@@ -1,5 +1,5 @@
 # This needs Compose 2.24 or later, a database password, and an API key before the first start.
-# See docs/operations.md.
+# See docs/how-to/deploy.md.
 services:
   database:
     image: postgres:17

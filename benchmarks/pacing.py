@@ -1,6 +1,12 @@
 """The product's pacing through whole simulated days, beside throttling and no pacing, and tricks.
 
-Everything is seeded and nothing is timed, so any machine prints the figures in docs/budgets.md.
+Everything is seeded and nothing is timed, so any machine prints the same figures, which
+docs/background/pacing.md sums up.
+
+The rule `throttling` uses the same controller to skip auctions at a full bid, and `none` is `asap`.
+For a budget of 200 clicks or more, pacing aims to bill 97%, waive under 1%, stay within 5% of the
+even line, make 0.9 of the best profit, and leave under 5% to gain by understating. A smaller budget
+should bill 90%. A trick should get at most 5% off, or 10% when clicks are twice as predicted.
 """
 
 from typing import get_args

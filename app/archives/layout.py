@@ -1,4 +1,6 @@
-"""An archive's files and columns, and rows converted to and from them. docs/archives.md has both.
+"""An archive's files and columns, and rows converted to and from them.
+
+docs/reference/formats.md says what each file is for.
 
 Released archives must open for ever: a change here needs a new FORMAT, and a reader for the old.
 """

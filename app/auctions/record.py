@@ -1,4 +1,4 @@
-"""The stored record: all that replay needs, and its digest. docs/auditing.md has the layout.
+"""The stored record: all that replay needs, and its digest. See docs/reference/formats.md.
 
 Released records must open for ever. A change to these fields or to the digest needs a new FORMAT,
 and a reader for the old one.

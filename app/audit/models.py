@@ -58,7 +58,40 @@ CheckName: TypeAlias = Literal[
 
 
 class Finding(Struct, frozen=True):
-    """Something wrong, other than a replay's mismatch. docs/auditing.md lists the checks."""
+    """Something wrong, other than a replay's mismatch. Its `check` is one of these.
+
+    - `missing`: the log has a leaf for the row, the row is gone, and no prune names it.
+    - `changed`: the row is not the one that its leaf fixed.
+    - `unsealed`: the row is neither in the log nor waiting for it, so the service did not write it.
+    - `twice`: the row, or its leaf, comes twice.
+    - `pruned_early`: a prune took an auction less than a billing window after it was sealed.
+    - `entry`: a ledger entry does not follow from its auction. Or that auction never had a leaf, or
+      was pruned before the entry was sealed.
+    - `void`: a void has no charge, or does not reverse it exactly.
+    - `repeat`: a repeat click does not fit the charged click that it names. Or, in a database, a
+      repeat was charged.
+    - `budget`: a charge is more or less than its campaign's budgets had left, the sequence has a
+      gap, or the entry names a version that had been replaced. Or an auction has a pace, a cap or
+      `out_of_budget` for a campaign with no budget.
+    - `window`: an entry occurred or arrived after the billing window of its time, or is dated
+      before its auction.
+    - `version`: an auction ran under a version of an ad, a placement or a winner's campaign that
+      had been replaced or was not yet written, or on slots that were not its placement's.
+    - `eligibility`: a paused ad took part, or a campaign that was paused or outside its dates.
+    - `balance`: a campaign's balance, or an archive's opening balance, differs from the entries.
+    - `totals`: in a database, an amount in the reports' running totals differs from the entries.
+    - `current`: in a database, the version that the service treats as current is not the newest.
+    - `period`: a closed period lacks a statement, has a gap in its numbers, or has false totals or
+      a false checkpoint. Or it left out an entry or a credit that was stored over an hour before.
+    - `statement`: its lines are not those that the period's entries and credits give, or its total,
+      rounding or carry is wrong.
+    - `credit`: a credit is not over 0, or its advertiser was never charged. Or a reversal is not
+      the exact and only one of its credit.
+    - `log`: leaves are gone, or do not hash to the log's root.
+    - `checkpoint`: the log does not extend the auditor's checkpoint.
+    - `archive`: a file is damaged, belongs to no part, or has a plain column that differs from its
+      record.
+    """
 
     row: str  # the start of its leaf, if it has one
     check: CheckName

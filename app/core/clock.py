@@ -22,9 +22,9 @@ _MICROSECOND = timedelta(microseconds=1)
 _FIRST = (datetime.min.replace(tzinfo=UTC) - EPOCH) // _MICROSECOND
 _LAST = (datetime.max.replace(tzinfo=UTC) - EPOCH) // _MICROSECOND
 
-# The accepted formats of a date or time, of which docs/http.md has examples. Letters are in either
-# case. In place of T there may be a space or one of _/@,.:;| and, if the time has seconds or a zone
-# of its own, a + or a -.
+# The accepted formats of a date or time, of which docs/reference/http.md has examples. Letters are
+# in either case. In place of T there may be a space or one of _/@,.:;| and, if the time has seconds
+# or a zone of its own, a + or a -.
 # `datetime.fromisoformat` takes any character, even a digit or a sign, as the end of the date, and
 # reads a fraction of an hour as one of a second. So it only gets text that has been rewritten here.
 _LONGEST_TIME = 100

@@ -1,4 +1,4 @@
-"""Settings, from `CLEARSLOT_*` variables and flags. docs/operations.md describes each."""
+"""Settings, from `CLEARSLOT_*` variables and flags. docs/reference/settings.md describes each."""
 
 import re
 from pathlib import Path

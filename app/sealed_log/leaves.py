@@ -1,4 +1,4 @@
-"""Writes and parses the log's leaves. docs/sealed-log.md has their layouts, which never change.
+"""Writes and parses the log's leaves, whose layouts never change. See docs/reference/formats.md.
 
 A leaf is one line of text. A row's leaf starts with the row's key, so that an audit can name a row
 that is gone, and ends with a hash of the row.

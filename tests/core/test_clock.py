@@ -86,7 +86,7 @@ def test_anything_else_is_refused_with_the_cure(text, cure):
 
 
 def test_the_manuals_table_is_true():
-    page = (ROOT / "docs/http.md").read_text()
+    page = (ROOT / "docs/reference/http.md").read_text()
     rows = re.findall(r"^\| .*? \| (`\d.*`) \| (\d{4}-.*) \|$", page, re.MULTILINE)
     assert len(rows) > 5
     for spellings, meant in rows:

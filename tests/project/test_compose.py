@@ -20,5 +20,5 @@ def test_compose_passes_on_dot_env_and_keeps_the_service_reachable():
 
 
 def test_the_compose_version_that_an_optional_env_file_needs_is_stated():
-    for name in ("docker-compose.yml", "docs/operations.md"):
+    for name in ("docker-compose.yml", "docs/how-to/deploy.md"):
         assert "Compose 2.24" in (ROOT / name).read_text()

@@ -420,7 +420,7 @@ def test_a_part_of_an_archive_with_many_ads_takes_only_those_that_it_needs(folde
 
 
 def test_duckdb_gets_the_spend_reports_totals_with_the_manuals_query(history):
-    query = (ROOT / "docs/archives.md").read_text().split("```sql\n")[1].partition("```")[0]
+    query = (ROOT / "docs/how-to/archive.md").read_text().split("```sql\n")[1].partition("```")[0]
     result = duckdb.sql(query.replace("'day/", f"'{history.archive}/"))
     rows = [dict(zip(result.columns, row, strict=True)) for row in result.fetchall()]
     exact = [

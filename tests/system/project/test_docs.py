@@ -23,14 +23,17 @@ BLOCK = re.compile(r"^```(console|pycon)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def page_name(path):
-    return path.name
+    return str(path.relative_to(ROOT))
 
 
 def run_commands(block, folder):
-    """Compares output apart from white space, with `...` standing for anything."""
+    """Compares output apart from white space, with `...` standing for anything.
+
+    A command goes on in the lines after it that are indented by four spaces.
+    """
     path = os.pathsep.join((str(Path(sys.executable).parent), os.environ["PATH"]))
     for example in re.split(r"^\$ ", block, flags=re.MULTILINE)[1:]:
-        command, _, expected = example.partition("\n")
+        command, expected = re.split(r"\n(?! {4})", example, maxsplit=1)
         output = subprocess.check_output(
             command, shell=True, cwd=folder, env=environment() | {"PATH": path}, text=True
         )
@@ -63,7 +66,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", PAGES[page]):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", PAGES[page]):
         path = (page.parent / target).resolve() if target else page
         assert path.exists()
         if anchor:
@@ -71,10 +74,21 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def test_every_page_setting_and_export_is_in_the_manual():
-    for page in ROOT.glob("docs/*.md"):
-        assert f"(docs/{page.name})" in PAGES[ROOT / "README.md"]
-    for name in Settings.model_fields:
-        assert f"`CLEARSLOT_{name.upper()}`" in PAGES[ROOT / "docs/operations.md"]
+def test_the_index_lists_every_page():
+    index = ROOT / "docs/README.md"
+    for page in set(ROOT.glob("docs/**/*.md")) - {index}:
+        assert f"({page.relative_to(index.parent)})" in PAGES[index]
+
+
+def test_every_setting_is_listed_with_its_default():
+    page = PAGES[ROOT / "docs/reference/settings.md"]
+    for name, field in Settings.model_fields.items():
+        stated = re.search(rf"`CLEARSLOT_{name.upper()}` \(`?([^`,)]+)", page)
+        assert stated, name
+        value = None if stated[1] == "none" else stated[1]
+        assert getattr(Settings.model_validate({name: value}), name) == field.default, name
+
+
+def test_every_export_of_the_engine_is_listed():
     for name in engine.__all__:
-        assert f"`{name}" in PAGES[ROOT / "docs/library.md"]
+        assert f"`{name}" in PAGES[ROOT / "docs/reference/library.md"]
