@@ -19,7 +19,7 @@ from app.web.worker import Handler, Worker, worker_of
 
 
 class Authorizer:
-    """Checks requests against a worker's copy of the keys, which is never older than a lease."""
+    """Checks requests against a worker's copy of the keys, cached for `KEY_CACHE_SECONDS`."""
 
     def __init__(self, worker: Worker) -> None:
         executor = worker.new_executor("keys", threads=2, capacity=worker.settings.max_in_flight)
@@ -30,14 +30,14 @@ class Authorizer:
         self._refreshing: asyncio.Task[None] | None = None
 
     async def keys(self) -> Mapping[str, Key]:
-        """Every key ever made, by hash, as of no more than a lease before this call."""
+        """Every key ever made, by hash, as read at most `KEY_CACHE_SECONDS` before this call."""
         asked_at = monotonic()
         while True:
             age = asked_at - self._read_at
-            if (
-                age > KEY_CACHE_SECONDS / 2 and self._refreshing is None
-            ):  # early, so that none waits
+            # The refresh starts early, so that under steady traffic no request waits for it.
+            if age > KEY_CACHE_SECONDS / 2 and self._refreshing is None:
                 self._refreshing = asyncio.create_task(self._refresh())
+                # This reads the error, or asyncio would log it if no request awaited the task.
                 self._refreshing.add_done_callback(
                     lambda task: task.cancelled() or task.exception()
                 )
@@ -97,6 +97,7 @@ def _bearer_key(request: Request, keys: Mapping[str, Key]) -> Key | None:
 
 
 def admit_key(request: Request, key: Key | None, roles: Collection[Role]) -> Key:
+    """Returns the key if it is valid and has any of `roles`, and refuses the request if not."""
     if key is None or key.revoked_at is not None:
         raise UnauthorizedError("This API key is unknown or revoked.")
     request.scope["key_id"] = key.id
@@ -129,7 +130,10 @@ def is_loopback(host: str) -> bool:
 
 
 class _AnyRole(HTTPBearer):
-    """An `HTTPBearer`, so that the docs page offers its Authorize button."""
+    """A dependency that requires any of some roles.
+
+    It is an `HTTPBearer`, so that the docs page offers its Authorize button.
+    """
 
     def __init__(self, *roles: Role) -> None:
         super().__init__(

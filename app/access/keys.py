@@ -33,6 +33,8 @@ SESSION_SECONDS = 12 * 3600
 
 
 class Key(NamedTuple):
+    """A row of `api_keys`."""
+
     id: str
     key_hash: str
     roles: frozenset[str]
@@ -67,6 +69,7 @@ def all_keys(connection: Connection) -> list[Key]:
 
 
 def revoke_key(connection: Connection, id_or_key: str) -> None:
+    """Revoke the key that has this id, or this secret."""
     named = (api_keys.c.id == id_or_key) | (api_keys.c.key_hash == hash_key(id_or_key))
     revoked_at = func.coalesce(api_keys.c.revoked_at, clock.now())
     if not connection.execute(update(api_keys).where(named).values(revoked_at=revoked_at)).rowcount:

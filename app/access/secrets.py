@@ -28,6 +28,7 @@ class Secrets:
         worker.repeat(self._load, pause=_PAUSE_SECONDS, ready=lambda: bool(self._values))
 
     def hash_user(self, user: str | int) -> str:
+        """Hashes a shopper's id with a secret key. Only this hash is ever stored."""
         return blake2b(str(user).encode(), digest_size=16, key=self._get("users")).hexdigest()
 
     @property

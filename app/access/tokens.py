@@ -22,11 +22,12 @@ class Win(NamedTuple):
 
 
 def make_token(secret: bytes, created_at: int, auction_id: str, slot: str) -> str:
+    """Signs one slot of one auction, as the token that its winner is given."""
     return _signed(secret, created_at.to_bytes(_TIME_BYTES) + f"{auction_id} {slot}".encode())
 
 
 def read_token(secret: bytes, token: str) -> Win | None:
-    """The win that a token stands for, or None unless it is exactly as it was made."""
+    """Checks a token's signature, and returns its win. None unless it is exactly as it was made."""
     if len(token) > _LONGEST:
         return None
     try:

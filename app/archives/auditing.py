@@ -34,19 +34,22 @@ T = TypeVar("T")
 
 
 class Archive:
+    """An archive that is open for reading. With a `scheduler`, its parts are read on Dask."""
+
     def __init__(self, location: str, scheduler: str | None, warn: Callable[[str], None]) -> None:
         self.folder, self._scheduler, self._warn = Folder(location), scheduler, warn
         self.manifest = manifest = read_manifest(self.folder)
         self.period = Period(manifest.period_start, manifest.period_end)
 
     def checkpoint(self, public_key: str | None = None) -> Checkpoint:
+        """Reads the manifest's checkpoint. With a public key, it checks the signature too."""
         try:
             return read_checkpoint(self.manifest.checkpoint, public_key=public_key)
         except ProofError as error:
             raise ClearslotError(f"The archive's {layout.MANIFEST}: {error}") from None
 
     def leaf_range(self) -> range:
-        """The leaves that it must have. An open end of its period reaches that end of the log."""
+        """The leaves that the archive must have. An open end of its period is the log's end."""
         always, manifest = Period(), self.manifest
         return range(
             0 if self.period.start == always.start else manifest.first_leaf,
@@ -54,12 +57,12 @@ class Archive:
         )
 
     def window_leaves(self) -> list[Leaf]:
-        """What the first part cites, among which are all the leaves that set the billing window."""
+        """Reads the leaves that the first part cites, which include every billing window."""
         name = f"cited_leaves/{layout.file_name(0)}"
         return layout.to_leaves(read_table(self.folder, name, layout.LEAVES, []))
 
     def closed_periods(self) -> list[PeriodRow]:
-        """All that were closed when the archive was made. The first part cites them."""
+        """Reads the periods that were closed when the archive was made."""
         table = read_table(self.folder, f"cited_periods/{layout.file_name(0)}", layout.PERIODS, [])
         return [PeriodRow(*row) for row in to_rows(table)]
 
@@ -69,6 +72,7 @@ class Archive:
         return Period(start, max(start, min(asked.end, self.period.end)))
 
     def compare(self, period: Period) -> Iterator[ComparisonTotals]:
+        """Compares the mechanisms on a period's auctions, and yields each part's totals."""
         return self.each_part(partial(_compare_part, self.overlap(period)))
 
     def each_part(self, task: Callable[[PartReader, int], T]) -> Iterator[T]:
@@ -130,7 +134,7 @@ class ArchiveSource:
         return earlier if root == own.root else None
 
     def _check_for_extra_files(self) -> Iterator[Finding]:
-        """A query would read a file that belongs to no part, though nothing has checked it."""
+        """Reports files that belong to no part, since a query would read them unchecked."""
         folder, parts = self._archive.folder, max(self._archive.manifest.parts, 1)
         tables = [f"{table}/" for table in layout.TABLES]
         known = {layout.MANIFEST, layout.CITED_ADS, layout.NEARBY_HASHES, *tables}

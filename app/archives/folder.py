@@ -14,9 +14,9 @@ from app.core.text import without_secrets
 
 
 class Folder:
-    """Its methods raise ClearslotError if the storage fails, which is never a finding.
+    """Lists, reads and writes an archive's files. `str` gives its address with no secret in it.
 
-    `str` gives its address with no secret in it.
+    Its methods raise ClearslotError if the storage fails, which is never an audit's finding.
     """
 
     def __init__(self, location: str) -> None:
@@ -39,7 +39,7 @@ class Folder:
         return hash(self._location)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A worker on another machine opens it with that machine's credentials."""
+        """Pickles only the address, so that another machine opens it with its own credentials."""
         return Folder, (self._location,)
 
     def names(self, inside: str = "") -> list[str]:
@@ -103,7 +103,10 @@ class Folder:
             raise ClearslotError(f"Cannot {verb} {what} {self}: {cause}") from None
 
     def _hiding_secrets(self, message: str) -> str:
-        """A secret with an unescaped slash is taken for a path, and so comes back in pieces."""
+        """Takes the address's secrets out of an error's message.
+
+        A secret with an unescaped slash is taken for a path, and so comes back in pieces.
+        """
         message, shown = message.replace(self._location, str(self)), str(self)
         for piece in sorted(re.split("[:/@?&=]", self._location), key=len, reverse=True):
             if piece not in shown:

@@ -225,7 +225,7 @@ def to_columns(table: pa.Table) -> list[list[Any]]:
 
 
 def to_tables(rows: SealedRows) -> dict[str, pa.Table]:
-    """The `ROW_TABLES` and `wins`."""
+    """Converts rows to the `ROW_TABLES`, and to the table `wins`."""
     auctions, wins = auctions_and_wins(rows.auctions)
     return {
         "leaves": to_table(map(structs.astuple, rows.leaves), LEAVES),
@@ -272,6 +272,7 @@ def to_records(auctions: pa.Table) -> list[Record]:
 
 
 def auctions_and_wins(records: Sequence[Record]) -> tuple[pa.Table, pa.Table]:
+    """Converts records to the tables `auctions` and `wins`."""
     columns = {name: [getattr(record, name) for record in records] for name in _RECORD_COLUMNS}
     columns["created_at"] = [*map(clock.from_stored_text, columns["created_at"])]
     columns["resolution"] = [resolution or None for resolution in columns["resolution"]]
@@ -311,7 +312,7 @@ def _from_columns(columns: Mapping[str, Any], schema: pa.Schema) -> pa.Table:
 
 
 def _array(values: Any, kind: pa.DataType) -> Any:
-    """A value that does not fit its column, after an edit in SQLite, becomes NULL: a finding."""
+    """Makes a column. A value that does not fit it becomes NULL, which an audit reports."""
     if isinstance(values, pa.ChunkedArray):
         return values
     try:

@@ -57,11 +57,14 @@ def reader_for(folder: Folder, run: str) -> "PartReader":
 
 
 class PartReader:
+    """Reads the parts of one archive, and keeps what they share: the ads and their history."""
+
     def __init__(self, folder: Folder) -> None:
         self._folder, self._manifest = folder, read_manifest(folder)
         self._ads = _CitedAds(folder, self._manifest.parts)
 
     def part(self, number: int) -> AuditPart:
+        """Reads one part, ready for `check_part`. A file that cannot be read is a finding."""
         read_manifest(self._folder)  # or a worker that lost the folder would report missing rows
         findings: list[Finding] = []
         tables = {name: self._table(name, number, findings) for name in layout.TABLES}
@@ -181,7 +184,7 @@ def _conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
 def _check_derived_columns(
     auctions: pa.Table, wins: pa.Table, outcomes: list[list[StoredSlot]]
 ) -> Iterator[Finding]:
-    """Queries rely on the columns that spell an outcome out, and no leaf covers those."""
+    """Checks the columns that are worked out from outcomes, since no leaf covers those."""
     expected = layout.with_derived_columns(auctions, outcomes)
     for stored, correct in zip((auctions, wins), expected, strict=True):
         if not stored.equals(correct):

@@ -29,6 +29,7 @@ _ADS_AT_ONCE = 20_000
 
 
 def require_empty(folder: Folder) -> None:
+    """Refuses a folder that has anything in it, so that no archive is overwritten."""
     if names := folder.names():
         what = "has an archive" if layout.MANIFEST in names else "is not empty"
         raise ClearslotError(f"{folder} {what}. Name a new folder, or delete this one.")
@@ -37,7 +38,10 @@ def require_empty(folder: Folder) -> None:
 def write_archive(
     folder: Folder, snapshot: Snapshot, settings: Settings, advance: Callable[[int], object]
 ) -> Counter[str]:
-    """Returns how many rows each table got. `advance` gets each part's number of leaves."""
+    """Writes an archive, and returns how many rows each table got.
+
+    `advance` is called with each part's number of leaves.
+    """
     note = CheckpointSigner(settings.signing_key_file).write(snapshot.checkpoint)
     counts: Counter[str] = Counter()
     for table, schema in layout.TABLES.items():  # so that a query finds a file, even of no rows
@@ -93,6 +97,7 @@ def _tables(part: AuditPart) -> Iterator[tuple[str, pa.Table]]:
 
 
 def _nearby_hashes(snapshot: Snapshot) -> pa.Table:
+    """The hashes of the leaves on each side of the range, and of the subtrees between them."""
     start, stop, size = (
         snapshot.leaf_range.start,
         snapshot.leaf_range.stop,

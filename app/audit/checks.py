@@ -1,6 +1,5 @@
 """Runs an audit: every check on each part, and then the checks that the parts follow each other."""
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Protocol
@@ -22,6 +21,7 @@ from app.audit.replays import ReplayCounts, is_selected, replay_or_give_up
 from app.audit.sealed_log import Deletion, LogCheck, SealingDeadline, check_deletion
 from app.audit.statements import PartPeriodCheck, PeriodSums, StatementCheck
 from app.core.money import from_nanos
+from app.sealed_log import origins
 
 
 class PartResult(Struct, kw_only=True):
@@ -46,6 +46,7 @@ class PartResult(Struct, kw_only=True):
 
 
 def check_part(part: AuditPart, scope: AuditScope) -> PartResult:
+    """Runs every check that needs only one part. Any process may call it."""
     log = LogCheck(part, scope)
     early = list(log.early_deletions())
     findings = [finding for _, finding in early]
@@ -84,7 +85,7 @@ def check_part(part: AuditPart, scope: AuditScope) -> PartResult:
 
 
 def _check_digests(records: list[Record]) -> Iterator[Finding]:
-    """A leaf fixes only a record's digest. This checks the digests that no replay has checked."""
+    """Checks the digests of records that were not replayed, since a leaf holds only the digest."""
     for record in records:
         if record.computed_digest() != record.digest:
             yield Finding(f"auction {record.id}", "changed", "It does not hash to its digest.")
@@ -126,14 +127,14 @@ class AuditSummary:
             yield from self._check_leaf_ranges([range(leaves.stop, leaves.stop)])
         yield from self.statements.finish()
         # No hash covers a leaf's `inherited`, but the log's name says how many there are.
-        stated = re.search(r"/after-(\d{1,18})$", self.scope.checkpoint.origin)
-        if self._inherited > (most := int(stated[1]) if stated else 0):
+        if self._inherited > (most := origins.inherited_count(self.scope.checkpoint.origin)):
             detail = (
                 f"{self._inherited:,} are marked as older than the log, and only {most:,} were."
             )
             yield Finding("leaves", "log", detail)
 
     def _check_leaf_ranges(self, ranges: list[range]) -> Iterator[Finding]:
+        """Checks that the parts' leaves follow each other, with no gap and no overlap."""
         for leaves in ranges:
             if leaves.start > self._next_leaf:
                 name = f"leaves {self._next_leaf} to {leaves.start - 1}"
@@ -144,7 +145,10 @@ class AuditSummary:
             self._next_leaf = max(self._next_leaf, leaves.stop)
 
     def _check_balances(self, result: PartResult) -> Iterator[Finding]:
-        """An opening balance is taken on trust only where it reaches back before the range."""
+        """Checks that a part opens with the balances that the parts before it closed with.
+
+        An opening balance is taken on trust only where it reaches back before the range.
+        """
         from_start = self.scope.leaf_range is not None and self.scope.leaf_range.start == 0
         for key, opening in result.opening_balances.items():
             correct = self._balances.get(key, CampaignBalance() if from_start else opening)
@@ -158,7 +162,10 @@ class AuditSummary:
         self._balances |= result.closing_balances
 
     def _check_times(self, result: PartResult) -> Iterator[Finding]:
-        """A part was sealed after the rows of the parts before it were written."""
+        """Checks a part for backdated rows and early prunes, by the times in earlier parts.
+
+        A part cannot have been sealed before the rows of those parts were written.
+        """
         if result.first_deadline and self._newest > result.first_deadline.moment:
             yield result.first_deadline.finding
         sealed_after = self._newest - CLOCK_SKEW

@@ -40,7 +40,10 @@ from app.statements.tables import CreditRow, FinanceRow
 
 
 class Citations:
-    """Takes the parts of one snapshot in order, and remembers what earlier ones have cited."""
+    """Adds to each part the rows that it cites: those elsewhere that its checks need.
+
+    It takes the parts of one snapshot in order, and remembers what earlier ones have cited.
+    """
 
     def __init__(
         self,
@@ -74,6 +77,7 @@ class Citations:
         cited.leaves = [*dict.fromkeys(cited.leaves)]
 
     def cite_finance(self, cited: SealedRows, rows: Collection[FinanceRow]) -> None:
+        """Cites these periods, statements or credits, with their leaves."""
         keys = [row.key for row in rows]
         cited.finance += rows
         cited.leaves += tree.find_leaves(self._connection, map(str, keys)) + self._waiting.of(keys)

@@ -69,7 +69,7 @@ class OpeningBalances:
 
 
 def check_balances(connection: Connection) -> Iterator[Finding]:
-    """Billing cuts charges by the table `balances`, so it must say what the ledger says."""
+    """Checks the table `balances` against the ledger, since billing cuts charges by it."""
     expected, columns = _sums(connection), _LedgerSums.__struct_fields__
     as_text = (cast(balances.c[name], Text) for name in columns)  # an edit may have left any type
     query = select(balances.c.campaign, balances.c.period, *as_text)
@@ -103,7 +103,7 @@ def _sums(
 
 
 def check_totals(connection: Connection, period: Period) -> Iterator[Finding]:
-    """Reports come from the running totals, so their amounts must be those of the ledger."""
+    """Checks the amounts in the running totals against the ledger, since reports read those."""
     for day, rows, series in find_discrepancies(connection, period, money_only=True):
         detail = (
             f"{len(rows) + len(series):,} rows of this day's running totals differ from the ledger."
@@ -113,7 +113,7 @@ def check_totals(connection: Connection, period: Period) -> Iterator[Finding]:
 
 
 def check_repeats_were_free(connection: Connection, period: Period) -> Iterator[Finding]:
-    """Finds a click that was charged, though its user's click on the same product was too."""
+    """Finds each click that was charged, though it repeats another click that was."""
     click, other = ledger.c, ledger.alias().c
     apart = func.abs(click.occurred_at - other.occurred_at)
     repeats_a_charge = exists().where(
@@ -140,7 +140,7 @@ def check_repeats_were_free(connection: Connection, period: Period) -> Iterator[
 
 
 def check_latest_versions(connection: Connection) -> Iterator[Finding]:
-    """The table `latest_versions` decides which bid and budget hold, so it must be up to date."""
+    """Checks that `latest_versions` is up to date, since it decides which bid and budget hold."""
     later = versions.alias()
     same = and_(later.c.id == versions.c.id, later.c.kind == versions.c.kind)
     is_newest = ~exists().where(same, later.c.version > versions.c.version)

@@ -39,6 +39,7 @@ class _SealedAuction(NamedTuple):
 
 
 def check_eligibility(part: AuditPart, log: LogCheck) -> list[Finding]:
+    """Checks the auctions of a part that used stored ads, campaigns or a placement."""
     auctions = [
         _SealedAuction(record, moment, leaf)
         for record in part.own.auctions
@@ -54,7 +55,10 @@ def check_eligibility(part: AuditPart, log: LogCheck) -> list[Finding]:
 
 
 class _EligibilityCheck:
-    """Most ads and campaigns do not change during a part. Those are judged once for all of it."""
+    """Checks one part's auctions.
+
+    Most ads and campaigns do not change during a part, and those are judged once for all of it.
+    """
 
     def __init__(
         self,
@@ -101,7 +105,7 @@ class _EligibilityCheck:
                 self._check_resolution(auction, dict(wins))
 
     def _check_winner(self, auction: _SealedAuction, name: str, version: int | None) -> None:
-        """A winner records its campaign's version, so this check is exact."""
+        """Checks that a winning campaign was running, in the version that its win records."""
         if version is None:
             self._report(auction, "version", f"It has no version of campaign {name}, which won.")
             return
@@ -135,6 +139,7 @@ class _EligibilityCheck:
     def _check_version(
         self, auction: _SealedAuction, used: VersionKey, known: list[SealedVersion]
     ) -> None:
+        """Checks that the version which an auction used existed then, and was not long replaced."""
         what = f"version {used.version} of {used.kind} {used.id}"
         for other in known:
             if other.version == used.version and other.created_at > auction.moment + CLOCK_SKEW:
@@ -149,7 +154,7 @@ class _EligibilityCheck:
                 return
 
     def _check_placement(self, auction: _SealedAuction, used: PlacementUsed) -> None:
-        """A record has its own copy of the slots and floors, which must be the placement's."""
+        """Checks that a record's own copy of the slots and floors is that of its placement."""
         known = self._history.placements.get(used.id, [])
         self._check_version(auction, VersionKey("placement", used.id, used.version), known)
         own = next((each.placement for each in known if each.version == used.version), None)
@@ -219,6 +224,7 @@ class _EligibilityCheck:
         return self._history.campaigns.get(name, []) + self._cited.campaigns.get(name, [])
 
     def _always_runs(self, name: str) -> bool:
+        """Whether a campaign was running from the part's first auction to its last."""
         return all(
             each.campaign and _runs_at(each.campaign, moment)
             for each in self._recent_versions(name)

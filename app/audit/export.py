@@ -24,6 +24,8 @@ _STRUCTURE = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+("?)|[][{},]', re.DOTALL)
 
 
 class ExportLine(NamedTuple):
+    """The text of one record in an export."""
+
     position: str  # such as "line 3"
     text: str
 

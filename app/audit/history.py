@@ -34,15 +34,17 @@ class AdSummary(Struct, frozen=True, gc=False):
 
 
 class SealedVersion(Struct, frozen=True, gc=False):
+    """One version, with the number of the part that has its leaf. An ad's has no content."""
+
     version: int
     created_at: int
-    part: int  # the number of the part that has its leaf
+    part: int
     campaign: CampaignContent | None = None
     placement: PlacementContent | None = None
 
 
 class VersionHistory(Struct):
-    """Each list is in the order of versions."""
+    """The sealed versions of campaigns, ads and placements, by id and from the oldest."""
 
     campaigns: dict[str, list[SealedVersion]] = {}
     ad_edits: dict[str, list[SealedVersion]] = {}  # without first versions, which replace nothing
@@ -50,6 +52,7 @@ class VersionHistory(Struct):
     placements: dict[str, list[SealedVersion]] = {}
 
     def add(self, versions: Iterable[Version], part: int) -> None:
+        """Adds the versions whose leaves are in one part. It skips any that cannot be read."""
         for kind, name, number, created_at, _, content in versions:
             if type(number) is not int or type(created_at) is not int:
                 continue
@@ -93,7 +96,7 @@ def inline_campaigns(record: Record, resolution: Resolution) -> dict[str, str]:
 
 
 def out_of_budget(resolution: Resolution) -> list[str]:
-    """The ids of the ads, and the pointers to the inline bids, that were left out for that."""
+    """The ids of the ads, and the pointers to the inline bids, left out as out of budget."""
     return resolution.excluded.get("out_of_budget", [])
 
 

@@ -37,6 +37,7 @@ from app.billing.tables import Entry
 from app.campaigns.models import CampaignContent, read_campaign
 from app.core import clock
 from app.core.money import NANOS, from_nanos
+from app.sealed_log import origins
 from app.sealed_log.leaves import AuctionKey, BillingWindow, Leaf, LedgerKey, VersionKey
 
 PAID_EVENT = {"cpc": "click", "cpm": "impression"}
@@ -92,7 +93,8 @@ class LedgerCheck:
         self.opening_balances: CampaignBalances = {}  # those that it relied on, to be confirmed
         self.closing_balances: CampaignBalances = {}
         self._part, self._log, self._period = part, log, scope.period
-        self._windows, self._was_upgraded = scope.windows, "/after-" in scope.checkpoint.origin
+        self._windows = scope.windows
+        self._was_upgraded = origins.was_upgraded(scope.checkpoint.origin)
         self._pruned = {(each.created_at, each.auction_id): each for each in log.deleted.values()}
         self._auctions = self._billed_auctions()
         self._campaigns: dict[tuple[str | None, int | None], CampaignContent] = {}
@@ -101,6 +103,7 @@ class LedgerCheck:
         self._last_version: dict[str, int] = {}  # of each campaign, in the entries so far
 
     def run(self) -> None:
+        """Checks each entry, and fills in the findings, the totals and the balances."""
         own, charges = self.entries, {}
         if any(entry.type == "void" or entry.repeat_of_auction for entry in own):
             entries = self._well_typed(self._part.cited.entries, []) + own
@@ -178,6 +181,7 @@ class LedgerCheck:
             self._report(entry, "entry", f"{detail}, and no others.")
 
     def _check_against_window(self, entry: Entry) -> None:
+        """Checks that an entry occurred, arrived and was sealed within its billing window."""
         window = _window_at(self._windows, entry.recorded_at)
         closed = entry.auction_created_at + window
         if max(entry.occurred_at, entry.recorded_at) > closed:
@@ -191,6 +195,7 @@ class LedgerCheck:
             self._log.require_sealed_by(closed, key, "window", "its billing window had closed")
 
     def _check_against_campaign(self, entry: Entry) -> None:
+        """Checks an entry's advertiser, currency and budget day against its campaign."""
         if (campaign := self._campaigns.get((entry.campaign, entry.campaign_version))) is None:
             detail = f"There is no version {entry.campaign_version} of campaign {entry.campaign}."
             self._report(entry, "entry", detail)
@@ -203,7 +208,7 @@ class LedgerCheck:
             self._compare(entry, "entry", _FROM_CAMPAIGN, stored, expected, "its campaign gives")
 
     def _check_against_auction(self, entry: Entry, is_charge: bool) -> StoredWinner | None:
-        """Returns the winner that the entry bills, if its auction is there and has one."""
+        """Checks an entry against the winner that it bills, and returns that winner, if any."""
         if (auction := self._auctions.get((entry.auction_created_at, entry.auction_id))) is None:
             self._check_auction_is_rightly_gone(entry)
             return None
@@ -243,6 +248,7 @@ class LedgerCheck:
         return winner
 
     def _check_auction_is_rightly_gone(self, entry: Entry) -> None:
+        """Checks that an entry's missing auction was pruned, after the entry was sealed."""
         leaf = self._leaf_of(entry)
         deletion = self._pruned.get((entry.auction_created_at, entry.auction_id))
         if deletion and leaf and self._log.position(leaf) > deletion.prune_index:
@@ -289,7 +295,10 @@ class LedgerCheck:
         return self.closing_balances[key]
 
     def _check_version_was_current(self, entry: Entry) -> None:
-        """An entry may race with an edit of its campaign, so only one well after it is wrong."""
+        """Checks that an entry's campaign version had not long been replaced.
+
+        An entry may race with an edit of its campaign, so only one well after the edit is wrong.
+        """
         replaced_at = self._replaced_at.get((entry.campaign, entry.campaign_version))
         if replaced_at is None or entry.recorded_at <= replaced_at + CLOCK_SKEW:
             return
@@ -305,6 +314,7 @@ class LedgerCheck:
             self._report(entry, "budget", f"Its campaign's version had been replaced at {when}.")
 
     def _check_against_charge(self, void: Entry, charge: Entry | None) -> None:
+        """Checks that a void reverses its charge exactly."""
         if charge is None:
             self._report(void, "void", "It credits a win that has no charge.")
             return
@@ -321,6 +331,7 @@ class LedgerCheck:
             self._report(void, "void", "It comes before its charge in the campaign's sequence.")
 
     def _check_repeat(self, repeat: Entry, charges: Mapping[Any, Entry]) -> None:
+        """Checks that a free repeat click does repeat the charged click that it names."""
         first = charges.get(
             (repeat.repeat_of_created_at, repeat.repeat_of_auction, repeat.repeat_of_slot)
         )
@@ -362,6 +373,7 @@ class LedgerCheck:
 
 
 def is_a_charge(entry: Entry) -> bool:
+    """Whether an entry is the event that its winner pays for, and not a free repeat."""
     return entry.type == PAID_EVENT[entry.pricing] and entry.repeat_of_auction is None
 
 

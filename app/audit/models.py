@@ -161,6 +161,8 @@ class DecodedOutcomes(dict[bytes, list[StoredSlot] | None]):
 
 
 class AuditPart(Struct):
+    """A stretch of the sealed log, with its rows and all else that is needed to check them."""
+
     own: SealedRows  # consecutive leaves of the log, or else rows that are not in it
     cited: SealedRows  # the auctions, charges, versions and prunes elsewhere that those refer to
     hashes: list[bytes] = []  # of the rest of the tree, which tie both to the checkpoint

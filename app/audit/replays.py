@@ -18,10 +18,12 @@ from app.explain.explanation import Analysis
 from app.explain.replay import REPLAY_STEPS, replay, unreadable
 from clearslot.wire.audits import Comparison, Replay
 
-_ALWAYS = Period()
+_ALL_TIME = Period()
 
 
 class ReplayCounts(Struct):
+    """The results of many replays. Only the mismatches are kept whole."""
+
     confirmed: int = 0
     identical: int = 0
     mismatches: list[Replay] = []
@@ -38,6 +40,8 @@ class ReplayCounts(Struct):
 
 
 class LineReplay(NamedTuple):
+    """The replay of one line of an export."""
+
     position: str  # in the export, such as "line 3"
     created_at: str | None  # None if the line is not a record
     replay: Replay
@@ -54,6 +58,8 @@ class MechanismTotals(Struct):
 
 
 class ComparisonTotals(Struct):
+    """The mechanisms' results, added up over many auctions."""
+
     totals: dict[str, dict[str, MechanismTotals]] = {}  # by currency and mechanism
     skipped: int = 0  # records that could not be compared
 
@@ -69,15 +75,17 @@ class ComparisonTotals(Struct):
 
 
 def is_selected(record: Record, ids: Collection[str], period: Period) -> bool:
+    """Whether a record is in a period and, if any `ids` are given, among them."""
     if ids and record.id not in ids:
         return False
-    if period == _ALWAYS:
+    if period == _ALL_TIME:
         return True
     moment = clock.from_stored_text(record.created_at)  # a damaged time is for the digest to report
     return moment is None or period.start <= moment < period.end
 
 
 def replay_or_give_up(record: Record, *, exact: bool) -> Replay:
+    """Replays a record. One that needs too much work is reported as not confirmed."""
     try:
         return replay(record, exact=exact)
     except WorkLimitError:

@@ -43,7 +43,7 @@ class Deletion(NamedTuple):
 
 
 class SealingDeadline(NamedTuple):
-    """A finding that holds if a row from after some moment comes before the row that it names."""
+    """A finding that holds if an earlier part has a row that was written after `moment`."""
 
     moment: int
     finding: Finding
@@ -97,7 +97,9 @@ class LogCheck:
         self.deadline_cutoff = math.inf  # `require_sealed_by` has no use for a later deadline
         for leaf, window in windows.items():
             if window not in scope.windows:
-                detail = f"It is {_where(leaf)}, but is not among those that the audit was given."
+                detail = (
+                    f"It is {_place_in_log(leaf)}, but is not among those that the audit was given."
+                )
                 self._report(leaf.text, "log", detail)
 
     def position(self, leaf: Leaf) -> float:
@@ -134,6 +136,7 @@ class LogCheck:
         return earlier if root == self._scope.checkpoint.root else None
 
     def own_prunes(self) -> list[Prune]:
+        """The prunes whose sealed leaves are the part's own."""
         sealed = (leaf for leaf in self._part.own.leaves if leaf.index is not None)
         return [*prunes_among(sealed).values()] if self._prunes else []
 
@@ -158,6 +161,7 @@ class LogCheck:
         return min(filter(None, own), key=lambda deletion: deletion.pruned_at, default=None)
 
     def _newest_ahead_of(self, leaf: Leaf) -> int:
+        """The latest time at which an intact row ahead of this leaf, in this part, was written."""
         indexes, newest = self._newest_by_index
         return newest[bisect_left(indexes, self.position(leaf))]
 
@@ -174,7 +178,10 @@ class LogCheck:
         }
 
     def _check_root(self, leaves: list[Leaf]) -> bytes | None:
-        """Returns the root at the trusted checkpoint's size, if this part's hashes give it."""
+        """Checks that the leaves hash to the log's root.
+
+        It returns the root at the trusted checkpoint's size, if this part's hashes give it.
+        """
         sealed = [leaf for leaf in leaves if leaf.index is not None]
         if not sealed:
             return None
@@ -197,14 +204,19 @@ class LogCheck:
         return merkle.root_from(indexes, hashes, self._part.hashes, size, earlier)
 
     def _match(self, rows: SealedRows) -> list[Leaf | None]:
-        """Returns the leaf of each row, or None for a row that is not exactly as it was sealed."""
+        """Reports the rows and leaves that do not match, and returns the leaf of each row.
+
+        A row that is not exactly as it was sealed gets None.
+        """
         leaves = rows.leaves
         if self._rowless:  # a pruned auction has no row either
             leaves = [e for e in leaves if e.index not in self.deleted and e not in self._rowless]
         unmatched = {leaf.text: leaf for leaf in reversed(leaves)}
         for leaf in leaves if len(unmatched) < len(leaves) else ():
             if (first := unmatched[leaf.text]) is not leaf:
-                detail = f"The log has it as {_where(first)}, and again as {_where(leaf)}."
+                detail = (
+                    f"The log has it as {_place_in_log(first)}, and again as {_place_in_log(leaf)}."
+                )
                 self._report(parse_leaf(leaf.text), "twice", detail)
 
         keys, found = rows.keys(), [unmatched.pop(text, None) for text in rows.expected_leaves()]
@@ -227,9 +239,11 @@ class LogCheck:
             sealed.add(str(key))
             self.leaf_of[key] = leaf
             if str(key) in leafless:
-                self._report(key, "changed", f"The row is not the one that {_where(leaf)} fixed.")
+                self._report(
+                    key, "changed", f"The row is not the one that {_place_in_log(leaf)} fixed."
+                )
             else:
-                self._report(key, "missing", f"It is {_where(leaf)}, but its row is gone.")
+                self._report(key, "missing", f"It is {_place_in_log(leaf)}, but its row is gone.")
         self.findings += [Finding(n, "unsealed", UNSEALED) for n in leafless if n not in sealed]
 
     def _report(self, key: object, check: CheckName, detail: str) -> None:
@@ -277,5 +291,5 @@ def checkpoint_finding(detail: str, first: Checkpoint, second: Checkpoint) -> Fi
     return Finding("log", "checkpoint", detail)
 
 
-def _where(leaf: Leaf) -> str:
+def _place_in_log(leaf: Leaf) -> str:
     return "a waiting leaf" if leaf.index is None else f"leaf {leaf.index}"

@@ -65,6 +65,7 @@ class _RowToRead(NamedTuple):
 def snapshot_of(
     database: Database, period: Period, part_bytes: int = _PART_BYTES
 ) -> Iterator["Snapshot"]:
+    """Opens a snapshot of a database, with the temporary files that its audit needs."""
     with database.snapshot() as connection, DiskDict() as seen, DiskDict() as waiting:
         yield Snapshot(connection, period, part_bytes, seen, WaitingLeaves(connection, waiting))
 
@@ -95,6 +96,7 @@ class Snapshot:
         self._balances = OpeningBalances(connection, from_start=self.leaf_range.start == 0)
 
     def parts(self, *, sealed_only: bool = False) -> Iterator[AuditPart]:
+        """Yields the parts of the period: sealed leaves, then waiting ones, then any other rows."""
         start, stop = self.leaf_range.start, self.leaf_range.stop
         yield from self._parts(_parsed(self.tree.leaves(start, stop)), in_sequence=True)
         if not sealed_only and stop == self.checkpoint.size:
@@ -103,7 +105,7 @@ class Snapshot:
         yield from self._parts(self._not_yet_seen(keys, sealed_only=sealed_only))
 
     def parts_about(self, ids: Iterable[str]) -> Iterator[AuditPart]:
-        """Parts with only these auctions."""
+        """Yields parts that have only these auctions."""
         for batch in chunked(ids, KEYS_AT_ONCE):
             sealed = _parsed(tree.find_leaves(self.connection, batch))
             yield from self._parts(wanted for wanted in sealed if wanted.auction_id)
@@ -120,6 +122,7 @@ class Snapshot:
     def _not_yet_seen(
         self, keys: Iterable[RowKey], *, sealed_only: bool = False
     ) -> Iterator[_RowToRead]:
+        """Yields the rows with these keys that no part has had so far."""
         for key in keys:
             if self._seen.get(str(key)) is not None:
                 continue

@@ -1,6 +1,6 @@
 """Works each statement out again from the entries and credits in the log, and checks credits.
 
-`PeriodSums` adds up one part, and `StatementCheck` joins the parts. As the ledger's audit does,
+`PartPeriodCheck` adds up one part, and `StatementCheck` joins the parts. Like the ledger's audit,
 this states the rules again on purpose, and calls none of the code that closes a period.
 """
 
@@ -33,7 +33,7 @@ _UNREADABLE = (ValueError, msgspec.DecodeError)
 
 
 class Account(Struct):
-    """What one period took of one advertiser's, in one currency."""
+    """One advertiser's entries and credits, in one currency, that one period took."""
 
     # By the earlier period in which they occurred, if any, and by campaign.
     events: dict[tuple[str | None, str | None], SpendTotal] = {}
@@ -47,6 +47,7 @@ class Account(Struct):
         self.needs_statement |= other.needs_statement
 
     def lines(self) -> Iterator[StatementLine]:
+        """Yields the lines that its statement ought to have."""
         for (earlier, campaign), total in self.events.items():
             yield StatementLine(
                 kind="spend" if earlier is None else "late",
@@ -100,7 +101,7 @@ class PartPeriodCheck:
         self._sums = PeriodSums()
 
     def run(self, entries: list[Entry]) -> PeriodSums:
-        """`entries` are those of the part's own that can be read."""
+        """Adds up the part by period. `entries` are those of its own that can be read."""
         sums, log = self._sums, self._log
         rows = [r for r in self._part.own.finance if r.key in log.leaf_of]
         rows.sort(key=lambda row: log.position(log.leaf_of[row.key]))
@@ -121,7 +122,8 @@ class PartPeriodCheck:
 
     def _add_entry(self, entry: Entry) -> None:
         # `log adopt` seals the first release's entries at any later time, and those name no ad.
-        adopted = "/after-" in self._scope.checkpoint.origin and not (entry.ad or entry.campaign)
+        was_upgraded = origins.was_upgraded(self._scope.checkpoint.origin)
+        adopted = was_upgraded and not (entry.ad or entry.campaign)
         key, payer = LedgerKey(*entry.key), (entry.advertiser, entry.currency)
         found = self._account_for(
             key, payer, entry.occurred_at, None if adopted else entry.recorded_at
@@ -170,8 +172,8 @@ class PartPeriodCheck:
             detail = f"It reverses {credit.reverses}, and there is no such credit."
         else:
             stored = credit.advertiser, credit.currency, credit.campaign, credit.amount_nanos
-            due = undone.advertiser, undone.currency, undone.campaign, -undone.amount_nanos
-            detail = f"It does not reverse {undone.key} exactly." if stored != due else ""
+            expected = undone.advertiser, undone.currency, undone.campaign, -undone.amount_nanos
+            detail = f"It does not reverse {undone.key} exactly." if stored != expected else ""
         if detail:
             self._sums.findings.append(Finding(str(credit.key), "credit", detail))
 
@@ -203,10 +205,10 @@ class PartPeriodCheck:
 
 
 class StatementCheck:
-    """Takes the parts in the log's order, where a period's leaf comes just after its statements.
+    """Checks each statement against the sums of the parts, which it takes in the log's order.
 
-    A range of the log that starts too late lacks some of what a period took. Its statements are
-    then checked only for their arithmetic.
+    A period's leaf comes just after its statements. A range of the log that starts too late lacks
+    some of what a period took. Its statements are then checked only for their arithmetic.
     """
 
     def __init__(self, scope: AuditScope) -> None:
@@ -222,6 +224,7 @@ class StatementCheck:
         self._reversed: set[str] = set()
 
     def add(self, sums: PeriodSums) -> Iterator[Finding]:
+        """Takes in the next part's sums, and checks each period whose leaf is in that part."""
         yield from sums.findings
         self._charged |= sums.charged
         for name, accounts in sums.accounts.items():
@@ -242,6 +245,7 @@ class StatementCheck:
                 self._reversed.add(row.reverses)
 
     def finish(self) -> Iterator[Finding]:
+        """Yields the findings that need every part to have been added."""
         for row in self._waiting:
             yield Finding(str(row.key), "statement", "No closed period has it.")
         for payer, credit in self._credited.items():
@@ -283,6 +287,7 @@ class StatementCheck:
     def _check_total_and_rounding(
         self, row: StatementRow, lines: list[StatementLine]
     ) -> Iterator[str]:
+        """Works out again a statement's total, what it brings forward, and its rounding."""
         payer = row.advertiser, row.currency
         total, brought, due, carried = map(
             to_nanos, (row.total, row.brought_forward, row.due, row.carried)
@@ -314,8 +319,10 @@ def _check_heading(row: StatementRow, period: PeriodRow) -> Iterator[str]:
 
 
 def _check_lines(lines: list[StatementLine], account: Account) -> Iterator[str]:
-    has, due = Counter(lines), Counter(account.lines())
-    for differing, words in ((has - due, "does not give its line"), (due - has, "gives the line")):
+    """Compares a statement's lines with those that the log gives."""
+    stored, expected = Counter(lines), Counter(account.lines())
+    extra, missing = stored - expected, expected - stored
+    for differing, words in ((extra, "does not give its line"), (missing, "gives the line")):
         for line in [*differing][:1]:
             fields = (f"{name} {value}" for name, value in structs.asdict(line).items() if value)
             yield f"The log {words} with {', '.join(fields)}."

@@ -26,6 +26,7 @@ def tiny_rate_fault(pointer: str) -> Fault:
 
 
 def slot_faults(slots: list[Slot], if_none: str) -> Iterator[Fault]:
+    """Yields the faults of a list of slots. `if_none` is the message for an empty list."""
     from engine.ads import SMALLEST_RATE
 
     if not slots:
@@ -39,6 +40,7 @@ def slot_faults(slots: list[Slot], if_none: str) -> Iterator[Fault]:
 
 
 def name_faults(names: list[str], pointer: str) -> Iterator[Fault]:
+    """Yields a fault for each name that is not allowed. `pointer` has `{}` for its index."""
     if "".join(names).isprintable() and max(map(len, names), default=0) <= LONGEST_NAME:
         return
     for index, name in enumerate(names):
@@ -51,6 +53,7 @@ def name_faults(names: list[str], pointer: str) -> Iterator[Fault]:
 
 
 def duplicate_faults(names: list[str], item: str, field: str = "") -> Iterator[Fault]:
+    """Yields a fault for each repeated name. `item` is a pointer with `{}` for the index."""
     first_seen: dict[str, int] = {}
     for index, name in enumerate(names if len(set(names)) < len(names) else ()):
         if (first := first_seen.setdefault(name, index)) != index:

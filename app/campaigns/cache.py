@@ -52,15 +52,15 @@ class _Id(Struct):
 _read_id = msgspec.json.Decoder(_Id).decode
 
 
-class _Capacity:
-    """Ids that share a capacity. The oldest leaves first, so a hit needs no bookkeeping."""
+class _EvictionQueue:
+    """Ids that share a capacity. The oldest is evicted first, so a hit needs no bookkeeping."""
 
     def __init__(self, capacity: int) -> None:
         self._room = capacity
         self.sizes: OrderedDict[str, int] = OrderedDict()
 
     def add(self, name: str, size: int) -> Iterable[str]:
-        """Yields the ids that have to leave."""
+        """Adds an id, and yields those that are evicted to make room."""
         self.sizes[name] = size
         self._room -= size
         while self._room < 0:
@@ -93,7 +93,7 @@ class VersionCache(Generic[T]):
         self._is_pinned = is_pinned
         self.has_all_pinned = is_pinned is None
         self._items: MutableMapping[str, T | None] = {} if items is None else items
-        self._present, self._absent = _Capacity(capacity), _Capacity(_MOST_UNKNOWN)
+        self._present, self._absent = _EvictionQueue(capacity), _EvictionQueue(_MOST_UNKNOWN)
         self._position: _Position | None = None  # no item is older than this
         self._catching_up, self._loading = asyncio.Lock(), asyncio.Lock()
         self._next_load: tuple[set[str], asyncio.Task[dict[str, T | None]]] | None = None
@@ -106,7 +106,7 @@ class VersionCache(Generic[T]):
         worker.repeat(self.catch_up, pause=_PAUSE_SECONDS, ready=lambda: self.has_all_pinned)
 
     def find(self, ids: Iterable[str]) -> list[T | None] | None:
-        """An item for each id, with None for an unknown one. Or None, if `load` is needed."""
+        """Returns each id's item, with None for an unknown id. Returns None if `load` is needed."""
         items = self._items
         try:
             return [items[name] for name in ids]
@@ -123,6 +123,7 @@ class VersionCache(Generic[T]):
         if self._next_load is None:
             wanted: set[str] = set()
             self._next_load = wanted, asyncio.create_task(self._load(wanted))
+            # This reads the error, or asyncio would log it if every caller had gone.
             self._next_load[1].add_done_callback(lambda task: task.cancelled() or task.exception())
         wanted, task = self._next_load
         wanted.update(missing)
@@ -236,12 +237,12 @@ class VersionCache(Generic[T]):
         )
 
     def _prepare_with_size(self, version: Version) -> tuple[T | None, int | None]:
+        """Prepares an item, and gives its size as `_read` does."""
         content = version.content
         try:
             is_pinned = self._is_pinned and self._is_pinned(content)
-            return self._prepare(content), None if is_pinned else 1 + len(
-                content
-            ) // _BYTES_PER_UNIT
+            size = None if is_pinned else 1 + len(content) // _BYTES_PER_UNIT
+            return self._prepare(content), size
         except Exception:  # one damaged row must not stop every auction that names it
             log.exception("damaged version", extra={"fields": {self._kind: version.id}})
             return None, 0
@@ -262,7 +263,7 @@ class VersionCache(Generic[T]):
 
 
 class VersionCaches:
-    """All of a worker's caches, so that a write can hold on this worker before it is answered."""
+    """All of a worker's version caches, which a write brings up to date before it answers."""
 
     def __init__(self, worker: Worker) -> None:
         self._caches: list[VersionCache[Any]] = []

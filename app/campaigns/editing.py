@@ -60,6 +60,8 @@ class Edit(NamedTuple):
 
 
 class EditResult(NamedTuple):
+    """What an edit left stored."""
+
     version: Version  # the current version after the edit
     created: bool
 

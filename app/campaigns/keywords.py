@@ -3,9 +3,11 @@
 Case, width and the accents of Latin letters do not count. Punctuation separates words, but an
 apostrophe is dropped. In a script that is written without spaces, a whole run of letters is a word.
 
-Marks count only around or before a whole keyword, and curly quotes do as well as straight ones.
-Accents are removed before a word is stemmed, so an ending that has one, as many Turkish ones do,
-may stay on its word.
+A keyword's marks (a minus, quotes or brackets) count only around or before the whole of it, and
+curly quotes do as well as straight ones.
+
+Accents are removed before a word is stemmed, so that a word typed without them always matches. But
+Snowball expects them, so an ending that has one may stay on its word, as in the French "imprimées".
 """
 
 import re
@@ -54,7 +56,7 @@ is_unspaced = re.compile(f"[{_UNSPACED}]").match
 
 
 def parse_keyword(keyword: str) -> Keyword:
-    """Takes a keyword's marks off. They count only before or around the whole of it."""
+    """Reads a keyword's marks: the minus of a negative, and quotes or brackets around it."""
     text = keyword.strip()
     if is_negative := bool(text) and text[0] in _MINUS:
         text = text[1:].lstrip()
@@ -75,7 +77,7 @@ def words_of(text: str) -> list[str]:
 
 
 def keyword_fault(keyword: str) -> str | None:
-    """What is wrong with a keyword, to follow its name in a sentence."""
+    """Says what is wrong with a keyword, as the end of a sentence, or returns None."""
     if len(keyword) > LONGEST_KEYWORD:
         return f"has {len(keyword):,} characters. The limit is {LONGEST_KEYWORD}"
     if not (count := len(words_of(keyword))):

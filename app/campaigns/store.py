@@ -100,7 +100,7 @@ def is_last_revision(connection: Connection, revision: int, written_at: int | No
 
 
 def revision_time(connection: Connection, revision: int) -> int | None:
-    """When a revision was written. It tells the revision from another of that number."""
+    """When a revision was written. After a restore, one number may stand for another revision."""
     return connection.execute(_REVISION_TIME, {"revision": revision}).scalar()
 
 
@@ -186,6 +186,8 @@ class Filter(NamedTuple):
 
 
 class Page(NamedTuple):
+    """One page of a list of versions."""
+
     versions: list[Version]
     next_cursor: str | None
 

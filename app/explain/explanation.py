@@ -145,10 +145,12 @@ class Analysis:
             return self.explainer.outcomes()
 
     def explanation(self) -> Explanation:
+        """Explains every slot's price and every bid's outcome."""
         numbers = sorted(range(len(self.bids)), key=self.clearing.rows.__getitem__)  # as sent
         return Explanation(self.slot_reasons(), self.bid_reasons(numbers), self.excluded)
 
     def slot_reasons(self) -> list[SlotReason]:
+        """Explains each slot's price, with the chain of bids that holds it up."""
         result = []
         for index, slot in enumerate(self.slots):
             links = self.explainer.chain(index)
@@ -165,6 +167,7 @@ class Analysis:
         return Comparison(**{name: self.under(name) for name in MECHANISMS})
 
     def under(self, mechanism: Mechanism) -> MechanismResult:
+        """Works out what another mechanism would have sold, and who would be envious."""
         with within_work_limit():
             sales, envy = outcome_under(mechanism, self.clearing, self._limit)
         slots = slot_results(outcome(self.participants, sales))
@@ -175,6 +178,7 @@ class Analysis:
         return MechanismResult(revenue(slots), slots, len(envy), listed)
 
     def simulation(self, default_currency: str) -> Simulation:
+        """Builds the answer to a simulation: the outcome, its explanation and the comparison."""
         return Simulation(
             self.participants.request.currency(default_currency),
             self.clearing.seed,
@@ -216,6 +220,7 @@ class Analysis:
 
     @cached_property
     def _setters(self) -> list[int | None]:
+        """By slot, the number of the bid that sets its price, or None if no bid does."""
         return [self.explainer.chain(slot)[0][1] for slot in range(len(self.slots))]
 
 

@@ -108,6 +108,7 @@ def _against_request(record: Record, request: AuctionRequest) -> Iterator[Differ
 def _outcome_today(
     participants: Participants, sales: list[Sale], stored: list[StoredSlot]
 ) -> list[StoredSlot]:
+    """Build the outcome of today's solve, in the form of the stored one."""
     slots = outcome(participants, sales)
     for today, then in zip(slots, stored, strict=True):
         if today.winner and then.winner:  # no solving can tell which budgets the auction ran under
@@ -169,12 +170,14 @@ class _OutcomeChecks:
                 yield Difference("request", place, field, recorded, sent, _DIFFERS_FROM_REQUEST)
 
     def equilibrium(self) -> Iterator[Difference]:
+        """Check that the stored winners and prices are the lowest equilibrium."""
         if self.float_verdict.failure and self.clearing.fell_back:
             yield from self.exactly("equilibrium")  # floats cannot judge what they could not solve
         else:
             yield from self._describe("equilibrium", self.float_verdict)
 
     def prices(self) -> Iterator[Difference]:
+        """Check each stored price against the one that was solved today."""
         yield from self._mispriced("prices", self.float_verdict)
 
     def charges(self) -> Iterator[Difference]:
@@ -187,6 +190,7 @@ class _OutcomeChecks:
                     yield Difference("charges", stored.id, "price_micros", charged, due, detail)
 
     def same_engine(self) -> Iterator[Difference]:
+        """Check that the record's engine version gives the very same winners and charges."""
         detail = "The engine version that made this record gives another answer."
         for stored, today in zip(self.stored, self.today, strict=True):
             if stored == today:
@@ -197,6 +201,7 @@ class _OutcomeChecks:
                     yield Difference("same_engine", stored.id, field, recorded, expected, detail)
 
     def exactly(self, check: str) -> Iterator[Difference]:
+        """Check the prices and the equilibrium in exact arithmetic, under the name `check`."""
         with within_work_limit():
             verdict = self.verifier.exactly(self.limit)
         yield from self._mispriced(check, verdict)

@@ -14,6 +14,7 @@ _MICRO = 1e-6
 
 
 def curve_on(bid: Bid, slot: int) -> Curve | None:
+    """Return a bid's utility curve on a slot, or None if it has none. A value becomes a line."""
     if bid.value is None:
         return bid.slot_utilities[slot] if bid.slot_utilities else bid.utility
     value = bid.value[slot] if isinstance(bid.value, list) else bid.value

@@ -47,7 +47,10 @@ class TrialSearch(NamedTuple):
 async def diagnose(
     worker: Worker, executor: BoundedExecutor, name: str, search: TrialSearch, *, hide_prices: bool
 ) -> Diagnosis:
-    """`hide_prices` is for a reader who may not see bids, which an exact price gives away."""
+    """Tries a search now, storing nothing, and says whether an ad would show and why.
+
+    `hide_prices` is for a reader who may not see bids, which an exact price gives away.
+    """
     ad, campaign = await worker.read(partial(_ad_and_campaign, name=name))
     auction = {
         "placement": search.placement,
@@ -92,6 +95,7 @@ def _ad_and_campaign(connection: Connection, name: str) -> tuple[AdContent, Camp
 
 
 def _why_excluded(ad: AdContent, campaign: CampaignProgress, placement: PlacementContent) -> str:
+    """Says why the auction left the ad out, for any reason other than its targeting."""
     if ad.status == "paused":
         return "The ad is paused."
     if campaign.state == "serving" and campaign.currency != placement.currency:
@@ -104,6 +108,7 @@ def _why_excluded(ad: AdContent, campaign: CampaignProgress, placement: Placemen
 def _why_not_targeted(
     ad: AdContent, placement: PlacementContent, search: TrialSearch, tokenizer: Tokenizer
 ) -> str | None:
+    """Says why the search would not find the ad, or returns None if it would."""
     if ad.pricing not in placement.pricing:
         return f"It is a {ad.pricing} ad, and the placement is not sold to those."
     if ad.placements and placement.id not in ad.placements:

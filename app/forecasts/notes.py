@@ -7,6 +7,7 @@ FEW_AUCTIONS = 20
 
 
 def floor_verdict(curve: FloorCurve) -> str:
+    """Say in a sentence or two which floor is best, and how much more it earns."""
     best, as_run = curve.best, curve.as_run
     if best is None or best.floor is None or as_run is None:
         return "There is too little traffic to choose a floor."
@@ -21,6 +22,7 @@ def floor_verdict(curve: FloorCurve) -> str:
 
 
 def floor_note(curve: FloorCurve) -> str:
+    """Say what sample a floor curve rests on, and what it holds fixed."""
     size = curve.chosen_on + curve.reported_on
     if curve.points:
         parts = [
@@ -41,6 +43,7 @@ def floor_note(curve: FloorCurve) -> str:
 
 
 def landscape_note(landscape: Landscape, *, hide_prices: bool) -> str:
+    """Say which auctions a landscape rests on, and what it holds fixed."""
     searched, count = landscape.searched, landscape.auctions
     if not searched:
         return "No auction is stored for this period, so there is nothing to estimate from."

@@ -54,6 +54,7 @@ class ForecastLimit:
         return self._left <= self.used_by_auction
 
     def next_auction(self, bytes_read: int = 0) -> None:
+        """Count what the current auction used, and give the next one its own allowance."""
         self._left -= self.used_by_auction + _PER_BYTE_READ * bytes_read
         self.for_auction = WorkLimit(_STEPS_PER_AUCTION)
 
@@ -70,6 +71,7 @@ class ForecastLimit:
         self.for_auction.spend(steps)
 
     def solve(self, participants: Participants, seed: int, *, screened: bool = True) -> Clearing:
+        """Solve an auction, and count the work against the limit."""
         bids = participants.bids
         cells = len(participants.request.slots) * len(bids.offers) // _NUMBERS_PER_OFFER
         self.spend(_PER_SOLVE + _PER_BID * bids.terms.shape[1] + _PER_CELL * cells)
@@ -120,6 +122,7 @@ class RecordReader:
             ids = ids[count:]
 
     def with_ads(self, record: Record) -> Record:
+        """Give a record the contents of its stored ads."""
         if fetched := self._ad_loader.fill([record]):
             self._limit.count_query(len(fetched))
         self._limit.count_parsing(len(record.request) + sum(map(len, record.contents)))
@@ -146,6 +149,8 @@ _PER_INTERVAL = MOST_SAMPLED  # so that a period's only burst can fill the sampl
 
 
 class Sample(NamedTuple):
+    """The ids of the auctions that were drawn, which are all in one currency."""
+
     currency: str | None
     ids: list[str]  # shuffled, so that any first part of them is a sample too
     other_currencies: list[str]

@@ -1,1 +1,5 @@
-"""Sponsored listings: the index that finds ads for a search, and their learned click rates."""
+"""Sponsored listings: the index that finds ads for a search, and their learned click rates.
+
+`tokenizer` turns keywords and queries into integers, and `index` matches them. `rate_model` has the
+formula of a click rate, and `click_rates` feeds and shares it. `app.auctions.search` calls both.
+"""

@@ -1,6 +1,7 @@
 """A worker's learned click rates: it counts wins and charges, and shares them through the database.
 
-Its models hold the stored sums, and those of its own that it has not yet saved.
+A count is first added to the worker's models, and then to the table `rate_sums`. So a model holds
+the stored sums, plus the worker's own counts that are not saved yet.
 
 A worker uses what it has learned within a second, and the others within ten. A restart loses its
 last few seconds.
@@ -28,9 +29,9 @@ from app.web.worker import Worker
 from engine.ads import Array
 
 _LEARN_SECONDS = 0.5
-_SHARE_SECONDS = 4  # another worker has it after two of these at most
+_SHARE_SECONDS = 4  # a count reaches the other workers after two such pauses at most
 _SAVED_AT_ONCE = 1000  # rows; on SQLite, auctions wait while they are written
-_COLUMNS = list(rate_sums.columns)[:-1]
+_COLUMNS = list(rate_sums.columns)[:-1]  # all but the stamp
 
 _read_rows = msgspec.json.Decoder(list[StoredSums]).decode
 
@@ -38,7 +39,10 @@ _ByPlacement = dict[str, dict[RateKey, RateSums]]
 
 
 class ClickRates:
-    """Only the event loop may call it. Amounts are in the placement's currency."""
+    """Counts a worker's wins and charges, and gives the click rates learned from all workers'.
+
+    Only the event loop may call it. Amounts are in the placement's currency.
+    """
 
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
@@ -46,9 +50,9 @@ class ClickRates:
         self._writer = SideWriter(worker.database, worker.writer, self._executor.run)
         self._epoch = clock.now()  # every sum in memory is as it would have stood at this time
         self._models: dict[str, RateModel] = defaultdict(RateModel)
-        self._unapplied: _ByPlacement = defaultdict(dict)  # and not yet in the models
-        self._unsaved: _ByPlacement = defaultdict(dict)
-        self._mark: Mark | None = None
+        self._unapplied: _ByPlacement = defaultdict(dict)  # counted, but not yet in the models
+        self._unsaved: _ByPlacement = defaultdict(dict)  # in the models, but not yet stored
+        self._mark: Mark | None = None  # how far it has read the table's changes
         worker.on_reset(self._forget)
         worker.repeat(self._apply_counts, pause=_LEARN_SECONDS)
         worker.repeat(
@@ -56,7 +60,7 @@ class ClickRates:
         )
 
     def rates(self, placement: PlacementContent, ads: Array, rows: Array, now: int) -> Array:
-        """The rate of each of these rows of the ad table."""
+        """The learned click rate, on a placement, of each of these rows of the ad table."""
         scale = decay(self._epoch - now)
         return self._models[placement.id].rates(ads, rows, placement.default_ctr, scale)
 
@@ -80,6 +84,7 @@ class ClickRates:
                 add_sums(self._unsaved[placement], rate_key, *total)
 
     async def _save_and_reload(self) -> None:
+        """Saves this worker's counts, and takes in the sums that any worker has changed."""
         await self._save()
         resets = self._worker.resets
         read = self._worker.report if self._mark is None else self._worker.read
@@ -109,6 +114,7 @@ class ClickRates:
 def add_sums(
     sums: dict[RateKey, RateSums], key: RateKey, sold: float, paid: float, shown: float
 ) -> None:
+    """Adds to the sums of one key, in place."""
     earlier = sums.get(key)
     sums[key] = (
         [earlier[0] + sold, earlier[1] + paid, earlier[2] + shown]
@@ -120,7 +126,7 @@ def add_sums(
 def save_sums(
     placement: str, new: Mapping[RateKey, RateSums], epoch: int, connection: Connection
 ) -> None:
-    """Adds to the stored sums."""
+    """Adds a placement's new sums, which are as of the time `epoch`, to the table."""
     lock_name(connection, b"rates")
     among: bulk.Among = {rate_sums.c.id: {_id_of(rate_key) for rate_key in new}}
     stored = _as_of(epoch, _read_rows(bulk.select_json(connection, _COLUMNS, among)))[placement]
@@ -147,6 +153,7 @@ def _changed_sums(
 
 
 def _as_of(epoch: int, rows: Sequence[StoredSums]) -> _ByPlacement:
+    """Groups stored sums by placement, and scales them to what they would have been at `epoch`."""
     found: _ByPlacement = defaultdict(dict)
     for row in rows:
         own_id = "" if row.kind == "advertiser" else row.id
@@ -157,5 +164,5 @@ def _as_of(epoch: int, rows: Sequence[StoredSums]) -> _ByPlacement:
 
 
 def _id_of(rate_key: RateKey) -> str:
-    """The first column of the key, which is never the same for many rows."""
+    """The value of the column `id`. An advertiser's row repeats its name, to be quick to find."""
     return rate_key.id or rate_key.advertiser

@@ -30,8 +30,9 @@ _ROW, _LAST_SEARCH, _SIZE, _ID_SIZE, _PLACEMENTS, _LISTING_HEAD = range(6)
 _NEXT, _PREVIOUS, _LISTING, _KIND, _LENGTH, _ENTRY_HEAD = range(6)
 # An entry's kind is a `MatchType`, that plus _NEGATIVE, or one of the two kinds of id.
 _BROAD, _EXACT, _NEGATIVE = MatchType.BROAD.value, MatchType.EXACT.value, len(MatchType)
-_FINDING_ID = 2 * _NEGATIVE
-_OWN_PRODUCT = _FINDING_ID + 1  # of an ad with keywords: it can rule the ad out, but not find it
+_SEARCHABLE_ID = 2 * _NEGATIVE  # a product or a category by which a search finds the ad
+# The product of an ad with keywords. It can rule the ad out, but no search finds the ad by it.
+_EXCLUDING_PRODUCT = _SEARCHABLE_ID + 1
 _pack_head = struct.Struct("5q").pack
 
 
@@ -40,12 +41,12 @@ class Search(NamedTuple):
 
     placement: bytes
     query: bytes
-    ids: bytes  # of products and categories
-    without: bytes  # of products
+    ids: bytes  # the products and categories whose ads are wanted
+    without: bytes  # the products whose ads must not show
 
 
 def pack_listing(ad: AdContent, tokenizer: Tokenizer) -> bytes:
-    """An ad's listing, ready for `SearchIndex.add`."""
+    """Packs an ad's keywords, product, categories and placements for `SearchIndex.add`."""
     entries: list[bytes] = []
     has_keywords = False
     for text in ad.keywords or ():
@@ -57,10 +58,10 @@ def pack_listing(ad: AdContent, tokenizer: Tokenizer) -> bytes:
         if tokens := tokenizer.tokens(text):
             entries += _entry_head(kind, len(tokens)), tokens
     if ad.product:
-        kind = _OWN_PRODUCT if has_keywords else _FINDING_ID
+        kind = _EXCLUDING_PRODUCT if has_keywords else _SEARCHABLE_ID
         entries += _entry_head(kind, TOKEN_BYTES), hash_id("product", ad.product)
     for category in () if has_keywords else ad.categories or ():
-        entries += _entry_head(_FINDING_ID, TOKEN_BYTES), hash_id("category", category)
+        entries += _entry_head(_SEARCHABLE_ID, TOKEN_BYTES), hash_id("category", category)
     # An id is ASCII. Read as big-endian integers, ids keep their order.
     id_size = -(-len(ad.id) // TOKEN_BYTES)
     name = struct.unpack(f">{id_size}q", ad.id.encode().ljust(id_size * TOKEN_BYTES, b"\0"))
@@ -83,19 +84,18 @@ def keyword_matches(keyword: str, query: str, tokenizer: Tokenizer) -> bool:
 
 
 class SearchIndex:
-    """A listing is known by its place in the array, which never changes."""
+    """Finds the ads that match a search. A listing's place in its array never changes."""
 
     def __init__(self) -> None:
         self._index = np.zeros(_BUCKETS, np.int64)
-        self._token_counts = np.zeros(
-            _BUCKETS, np.int32
-        )  # by bucket: how many entries have its token
+        # By bucket, how many entries have its token. It shows which word of a keyword is rarest.
+        self._token_counts = np.zeros(_BUCKETS, np.int32)
         self._end = _BUCKETS
         self._free: dict[int, list[int]] = defaultdict(list)  # the places of old listings, by size
         self._listings = self._searches = 0
 
     def add(self, listing: bytes, row: int) -> int:
-        """Returns the listing's place."""
+        """Adds the listing of the ad in a row of the ad table, and returns the listing's place."""
         size = len(listing) // TOKEN_BYTES
         if free := self._free.get(size):
             place = free.pop()
@@ -127,7 +127,10 @@ class SearchIndex:
         return _find(self._index, tokens, words, ids, named, self._searches, self._listings)
 
     def repeated_bids(self, places: Array, keys: Array) -> Array:
-        """By listing, whether another has the same row of `keys` and comes earlier by id."""
+        """Flags each listing whose bid repeats that of an ad with an earlier id.
+
+        Two bids are the same if their rows of `keys` are.
+        """
         return _repeated_bids(self._index, places, keys)
 
 
@@ -148,6 +151,7 @@ def _first_entry(index: Array, listing: int) -> int:
 
 @step
 def _link_entries(index: Array, token_counts: Array, new: Array, listing: int, row: int) -> None:
+    """Copies a new listing into place, and puts each entry in the bucket of its rarest token."""
     for offset in range(len(new)):
         index[listing + offset] = new[offset]
     index[listing + _ROW], entry = row, _first_entry(index, listing)
@@ -185,7 +189,7 @@ def _unlink_entries(index: Array, token_counts: Array, listing: int) -> None:
 def _find_rows(
     index: Array, tokens: Array, words: int, ids: int, named: Array, number: int, listings: int
 ) -> tuple[Array, Array]:
-    """`tokens` are a `Search`, joined.
+    """Runs `SearchIndex.find`. `tokens` are the fields of a `Search`, end to end.
 
     A listing's LAST_SEARCH is set to `seen` when it is found or named, and to `ruled_out` by a
     negative or an unwanted product. Both grow with each search, so nothing has to be cleared.
@@ -205,9 +209,9 @@ def _find_rows(
                 entry + _ENTRY_HEAD,
                 index[entry + _LISTING],
             )
-            if kind >= _FINDING_ID:
+            if kind >= _SEARCHABLE_ID:
                 rules_out = is_unwanted
-                hits = index[start] == token and (rules_out or kind == _FINDING_ID)
+                hits = index[start] == token and (rules_out or kind == _SEARCHABLE_ID)
             else:
                 rules_out, length = kind >= _NEGATIVE, index[entry + _LENGTH]
                 hits = is_word and _matches(index, start, length, kind % _NEGATIVE, query)
@@ -230,6 +234,7 @@ def _find_rows(
 
 @leaf
 def _bucket_was_searched(query: Array, place: int) -> bool:
+    """Whether an earlier word of the query is in the same bucket as the word at `place`."""
     repeats = 0
     for earlier in range(place):
         repeats += int(_bucket(query[earlier]) == _bucket(query[place]))
@@ -238,6 +243,7 @@ def _bucket_was_searched(query: Array, place: int) -> bool:
 
 @leaf
 def _may_show(index: Array, listing: int, placement: int) -> bool:
+    """Whether a listing allows a placement. One that names no placements allows them all."""
     end, named = _first_entry(index, listing), 0
     for at in range(end - index[listing + _PLACEMENTS], end):
         named += int(index[at] == placement)
@@ -249,20 +255,20 @@ def _matches(index: Any, start: int, length: int, match_type: int, query: Any) -
     """Whether the keyword with `length` tokens from `start` matches a query's tokens."""
     if match_type != _BROAD:
         fits = match_type != _EXACT or length == len(query)
-        return fits and _is_in(index, start, length, query)
+        return fits and _is_run_in_query(index, start, length, query)
     end = start + length
     while start < end:
         size = 1
         while start + size < end and index[start + size] & JOINED:
             size += 1
-        if not _is_in(index, start, size, query):
+        if not _is_run_in_query(index, start, size, query):
             return False
         start += size
     return True
 
 
 @leaf
-def _is_in(index: Any, start: int, length: int, query: Any) -> bool:
+def _is_run_in_query(index: Any, start: int, length: int, query: Any) -> bool:
     """Whether some tokens stand side by side in a query.
 
     The query may have a token JOINED where the keyword does not, but not the other way round.
@@ -281,6 +287,7 @@ def _is_in(index: Any, start: int, length: int, query: Any) -> bool:
 
 @step
 def _find_repeated_bids(index: Array, listings: Array, keys: Array) -> Array:
+    """Runs `SearchIndex.repeated_bids`, with a hash table of the first listing of each bid."""
     size = 4
     while size < 2 * len(listings):
         size *= 2

@@ -59,15 +59,17 @@ def with_totals(sums: Mapping[RateKey, RateSums]) -> dict[RateKey, RateSums]:
 
 
 class RateModel:
-    """One placement's sums by `RateKey`, in a hash table that compiled code can read.
+    """Holds one placement's sums by `RateKey`, in a hash table that compiled code can read.
 
-    All are kept as they would have stood at one fixed time, so that none has to be touched to fade.
+    Sums decay with time. All are scaled to one fixed time, so that the decay needs no update of
+    them.
     """
 
     def __init__(self) -> None:
         self._keys, self._sums, self._used = np.zeros(16, np.int64), np.zeros((16, 3)), 0
 
     def add(self, sums: Mapping[RateKey, RateSums], *, replace: bool = False) -> None:
+        """Adds to the sums of these keys or, with `replace`, overwrites them."""
         if 2 * (self._used + len(sums)) > len(self._keys):
             taken, size = self._keys != _EMPTY, 1 << (3 * (self._used + len(sums))).bit_length()
             kept = self._keys[taken], self._sums[taken]
@@ -97,7 +99,7 @@ def _place_of(keys: Array, key: int) -> int:
 
 @step
 def _add_to_table(keys: Array, sums: Array, new_keys: Array, new_sums: Array, replace: bool) -> int:
-    """Returns how many of the keys are new."""
+    """Runs `RateModel.add`, and returns how many of the keys are new."""
     count = 0
     for new in range(len(new_keys)):
         place = _place_of(keys, new_keys[new])
@@ -133,6 +135,7 @@ def _rates_of(
 
 @leaf
 def _rate(paid: float, sold: float, weight: float, prior: float) -> float:
+    """The formula at the top of this file, where `weight` is its 2 × usual."""
     if not weight > 0:
         return prior
     rate = (max(paid, 0.0) + weight) / (max(sold, 0.0) + weight / prior)

@@ -1,4 +1,4 @@
-"""The table of the sums from which click rates are learned. No leaf covers it."""
+"""The table of the sums from which click rates are learned. It is not sealed."""
 
 from msgspec import Struct
 from sqlalchemy import BigInteger, Column, Double, Index, Table, Text
@@ -15,7 +15,7 @@ rate_sums = Table(
     Column("sold", Double, nullable=False),
     Column("paid", Double, nullable=False),
     Column("shown", Double, nullable=False),
-    Column("updated_at", BigInteger, nullable=False),  # the sums have faded until then
+    Column("updated_at", BigInteger, nullable=False),  # the sums have decayed up to this time
     Column("stamp", BigInteger, nullable=False),  # see storage/changes.py
     Index("rate_sums_by_stamp", "stamp"),
 )

@@ -17,42 +17,47 @@ from app.campaigns.keywords import is_unspaced, words_of
 JOINED = 1
 TOKEN_BYTES = 8
 
-_REMEMBERED, _LONGEST_REMEMBERED = 200_000, 24
+_MOST_CACHED, _LONGEST_CACHED = 200_000, 24
 _pack = struct.Struct("q").pack
 
 
 def hash_id(kind: Literal["product", "category", "placement"], name: str | int) -> bytes:
+    """The packed token of an id. Its kind is hashed too, so that no product matches a category."""
     return _pack(hash((kind, str(name))) & ~JOINED)
 
 
-class _Memo(dict[str, bytes]):
-    """Remembers the tokens of short texts. A worker reads millions of words as it starts."""
+class _TokenCache(dict[str, bytes]):
+    """Caches the tokens of short texts, since a worker reads millions of words as it starts."""
 
-    def __init__(self, read: Callable[[str], bytes]) -> None:
-        self._read = read
+    def __init__(self, tokenize: Callable[[str], bytes]) -> None:
+        self._tokenize = tokenize
 
     def __missing__(self, text: str) -> bytes:
-        if len(self) >= _REMEMBERED:
+        if len(self) >= _MOST_CACHED:
             self.clear()
-        tokens = self._read(text)
-        if len(text) <= _LONGEST_REMEMBERED:
+        tokens = self._tokenize(text)
+        if len(text) <= _LONGEST_CACHED:
             self[text] = tokens
         return tokens
 
 
 class Tokenizer:
-    """Reads text in one of Snowball's languages, or with no stemming for "none"."""
+    """Tokenizes text in one of Snowball's languages, or with no stemming for "none".
+
+    Keywords and queries both pass through `_stem`, so two words match if it gives them one stem.
+    That is where synonyms would go.
+    """
 
     def __init__(self, language: str) -> None:
-        self._stemmer = None if language == "none" else Stemmer.Stemmer(language, 0)
+        self._stemmer = None if language == "none" else Stemmer.Stemmer(language, maxCacheSize=0)
         self._stemming = threading.Lock()  # a stemmer is not safe on two threads
-        self._of_part = _Memo(self._read).__getitem__
+        self._cached_tokens = _TokenCache(self._tokenize).__getitem__
 
     def tokens(self, text: str) -> bytes:
         """The tokens of a query, or of a keyword without its marks, packed as 64-bit integers."""
-        return b"".join(map(self._of_part, text.split()))
+        return b"".join(map(self._cached_tokens, text.split()))
 
-    def _read(self, text: str) -> bytes:
+    def _tokenize(self, text: str) -> bytes:
         tokens = []
         for word in words_of(text):
             if is_unspaced(word):

@@ -64,7 +64,7 @@ class _Bucket(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    """Some consecutive spans of one level to add or subtract, or else a stretch of the ledger."""
+    """A stretch of time to add or subtract: rows of `totals`, or with no `span` the ledger's."""
 
     span: int | None
     period: Period
@@ -158,6 +158,7 @@ def _days_with_entries(connection: Connection, period: Period) -> list[int]:
 def _buckets(
     period: Period, zone: ZoneInfo, groups: Sequence[str], days: Sequence[int]
 ) -> list[_Bucket]:
+    """Cuts a period into its days or months in a zone, leaving out those far from any entry."""
     if not days:
         return []
     period = Period(max(period.start, days[0]), min(period.end, days[-1] + DAY))
@@ -184,7 +185,7 @@ def _midnight(day: date, zone: ZoneInfo) -> int:
 
 
 def _pieces(start: int, end: int, spans: Sequence[int]) -> Iterator[_Piece]:
-    """Makes a period of whole spans, and of the ledger itself for any ends that are left over.
+    """Cuts a period into whole spans of the totals, and ends that must be read from the ledger.
 
     The ledger is never subtracted, since it may have entries that the totals do not count yet.
     """
@@ -282,6 +283,7 @@ def _values(rows: Sequence[tuple[int, ...]], *names: str) -> str:
 
 
 def _matching(table: str, only: Mapping[str, str]) -> str:
+    """SQL for the conditions of `only`, whose values are bound by name."""
     return "".join(f" AND {table}.{name} = :{name}" for name in only)
 
 
@@ -302,7 +304,7 @@ def _group_keys(
 
 
 def totals_from_columns(sums: Sequence[int]) -> Totals:
-    """Reads the values of the SUM_COLUMNS."""
+    """Converts the values of the SUM_COLUMNS, by joining each amount's units and nanos."""
     *counts, spend, spend_nanos, waived, waived_nanos, sales, sales_nanos = sums
     amounts = (
         spend * NANOS + spend_nanos,

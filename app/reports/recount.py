@@ -45,13 +45,13 @@ _ZEROS: TotalsValues = structs.astuple(Totals())
 _STREAMING = {"yield_per": 5000}
 
 
-def _typed(column: Column[Any]) -> ColumnElement[Any]:
-    """An edit in SQLite may have left a value of any type."""
+def _cast_to_own_type(column: Column[Any]) -> ColumnElement[Any]:
+    """Casts a column to its declared type, since an edit in SQLite may have left any other."""
     return cast(column, BigInteger if python_type(column) is int else Text)
 
 
-_ENTRY = [_typed(ledger.c[name]) for name in QueuedEntry.__struct_fields__]
-_SALES = select(_typed(attributions.c.sales_nanos), *_ENTRY).where(
+_ENTRY = [_cast_to_own_type(ledger.c[name]) for name in QueuedEntry.__struct_fields__]
+_SALES = select(_cast_to_own_type(attributions.c.sales_nanos), *_ENTRY).where(
     *(
         attributions.c[name] == ledger.c[name]
         for name in ("auction_created_at", "auction_id", "slot")
@@ -71,7 +71,10 @@ class Discrepancy(NamedTuple):
 def find_discrepancies(
     connection: Connection, period: Period, *, money_only: bool
 ) -> Iterator[Discrepancy]:
-    """Checks each day that meets a period. The connection must see one moment."""
+    """Yields each day of a period whose totals differ from the ledger. It needs a snapshot.
+
+    With `money_only` it compares only amounts, and so skips the free events.
+    """
     queued = _queued(connection, money_only)
     day, first = period.start - period.start % DAY, len(COUNTS) if money_only else 0
     while (moment := _next_moment(connection, day)) is not None and moment < period.end:
@@ -93,7 +96,7 @@ def find_discrepancies(
 
 
 def recount(database: Database, period: Period) -> int:
-    """Mends the totals of a period's days, while the service runs. Returns how many were wrong."""
+    """Mends a period's totals while the service runs, and returns how many days were wrong."""
 
     def mend(connection: Connection, discrepancy: Discrepancy) -> None:
         lock_totals(connection)
@@ -125,9 +128,9 @@ def _next_moment(connection: Connection, earliest: int) -> int | None:
 
 
 def _queued(connection: Connection, money_only: bool) -> dict[int, TotalsDelta]:
-    """By day, the entries that wait to be added."""
+    """Adds up, by day, the entries that are in the ledger but still wait in the queue."""
     by_day: dict[int, TotalsDelta] = {}
-    query = select(_typed(queued_totals.c.entries))
+    query = select(_cast_to_own_type(queued_totals.c.entries))
     with connection.execute(query, execution_options={"yield_per": 20}) as rows:
         for entry in queued_entries(rows.scalars()):
             if entry.amount_nanos or entry.waived_nanos or not money_only:
@@ -137,6 +140,7 @@ def _queued(connection: Connection, money_only: bool) -> dict[int, TotalsDelta]:
 
 
 def _from_ledger(connection: Connection, day: int, money_only: bool) -> TotalsDelta:
+    """Adds up a day's entries, and the sales that are attributed to its clicks."""
     delta = TotalsDelta()
     query = select(*_ENTRY).where(ledger.c.occurred_at >= day, ledger.c.occurred_at < day + DAY)
     if money_only:
@@ -153,7 +157,8 @@ def _from_ledger(connection: Connection, day: int, money_only: bool) -> TotalsDe
 def _stored(
     connection: Connection, day: int, money_only: bool
 ) -> Iterator[tuple[TotalsKey, TotalsValues]]:
-    query = select(*map(_typed, totals.columns))
+    """Reads a day's rows of `totals`."""
+    query = select(*map(_cast_to_own_type, totals.columns))
     query = query.where(
         totals.c.level.in_(_LEVELS), totals.c.start >= day, totals.c.start < day + DAY
     )

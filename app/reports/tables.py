@@ -1,4 +1,4 @@
-"""The running totals: which are kept, and their tables. No leaf covers them.
+"""The running totals: which are kept, and their tables. They are not sealed.
 
 A rollup groups the entries by some of their fields, and each of its groups is a series. A series
 has a row of sums for each day, hour or other span of time in which it has an entry.
@@ -28,8 +28,9 @@ class Rollup(NamedTuple):
     levels: dict[int, int]  # by span of time, longest first: the `level` of its rows in `totals`
 
 
-# A report reads the first that has all of its fields. Every time zone's days start on a quarter
-# hour, and the spans between let such a day be made of few rows. The numbers are stored.
+# A report reads the first rollup that has all of its fields. The shortest span is a quarter hour,
+# since every time zone's days start on one. The spans of some hours let a local day be made of few
+# rows. The numbers of rollups and levels are stored, so they must never change.
 ROLLUPS = (
     Rollup(0, ("currency", "placement"), {DAY: 0, QUARTER_HOUR: 1}),
     Rollup(1, FIELDS[:3], {DAY: 2, 4 * HOUR: 3, HOUR: 4, QUARTER_HOUR: 5}),
@@ -39,7 +40,7 @@ ROLLUPS = (
 
 
 class Totals(Struct, gc=False):
-    """The sums of some entries, and of the sales that are credited to their clicks."""
+    """The sums of some entries, and of the sales that are attributed to their clicks."""
 
     impressions: int = 0
     clicks: int = 0  # with the repeats, and the voided ones

@@ -1,4 +1,7 @@
-"""Keeps the running totals. They are added to in bulk, behind the answers and before any report."""
+"""Keeps the running totals, by adding queued entries and purchases to them in bulk.
+
+Start at `add_queued`. It runs in the background, and again before any report.
+"""
 
 import asyncio
 import time
@@ -32,7 +35,7 @@ from app.web.worker import Worker
 _PAUSE_SECONDS = 2  # the longer, the more entries share a row
 _ENTRIES_AT_ONCE = 10_000  # on SQLite, auctions wait while they are added
 _PRUNED_AT_ONCE = 500
-_NEWEST = select(func.max(queued_totals.c.id))
+_NEWEST_QUEUED_ID = select(func.max(queued_totals.c.id))
 
 _read_entries = msgspec.json.Decoder(list[QueuedEntry]).decode
 _read_ids = msgspec.json.Decoder(list[str]).decode
@@ -43,6 +46,8 @@ TotalsValues = Sequence[int]  # the fields of a `Totals`
 
 
 class TotalsUpdater:
+    """The background task of each worker that empties the queue into the running totals."""
+
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self._executor = worker.new_executor("totals", threads=1, capacity=64)
@@ -59,7 +64,7 @@ class TotalsUpdater:
             await self._worker.component(WinsIndexer).catch_up()
 
     async def _add_all(self, *, throttled: bool) -> None:
-        newest = await self._worker.read(lambda c: c.scalar(_NEWEST), self._executor)
+        newest = await self._worker.read(lambda c: c.scalar(_NEWEST_QUEUED_ID), self._executor)
         began = time.monotonic()
         while newest is not None and await self._writer.write(partial(add_queued, up_to=newest)):
             if throttled:  # an upgrade queues the whole ledger, and auctions come first
@@ -75,6 +80,8 @@ def catch_up(database: Database) -> None:
 
 
 class SeriesRow(NamedTuple):
+    """A row of `series`."""
+
     id: int
     rollup: int
     values: FieldValues
@@ -109,6 +116,7 @@ class TotalsDelta:
         sums.sales += nanos
 
     def rows(self) -> dict[TotalsKey, TotalsValues]:
+        """What to add to each row of `totals`, for every rollup and span. It fills in `series`."""
         groups = [
             (quarter * QUARTER_HOUR, _series_of(group[:-1]), group[-1] or "", astuple(sums))
             for (quarter, group), sums in self._sums.items()
@@ -128,6 +136,7 @@ class TotalsDelta:
 def _merged(
     rows: Iterable[tuple[int, int, str, TotalsValues]], level: int, span: int
 ) -> dict[TotalsKey, TotalsValues]:
+    """Adds up rows of a shorter span into the rows of one level."""
     merged: dict[TotalsKey, TotalsValues] = {}
     for start, number, day, sums in rows:
         key = level, start - start % span, number, day
@@ -138,7 +147,7 @@ def _merged(
 
 @lru_cache(maxsize=20_000)
 def _series_of(values: FieldValues) -> tuple[SeriesRow, ...]:
-    """The series that an entry is in, by rollup."""
+    """The series that an entry with these values belongs to: one for each rollup."""
     found = []
     for rollup in ROLLUPS:
         pairs = zip(FIELDS, values, strict=True)
@@ -201,7 +210,7 @@ def prune_purchases(database: Database, before: int) -> int:
         old = old.limit(_PRUNED_AT_ONCE).with_for_update(skip_locked=True)
         statement = delete(purchases).where(purchases.c.id.in_(connection.scalars(old).all()))
         gone = [StoredPurchase(*row) for row in connection.execute(statement.returning(purchases))]
-        # They may still be in the queue, which would no longer find them.
+        # Attribute them now, since any that are still queued could not be read later.
         _save(connection, TotalsDelta(), attribution.update_attributions(connection, gone))
         return len(gone)
 
@@ -213,6 +222,7 @@ def prune_purchases(database: Database, before: int) -> int:
 
 
 def _save(connection: Connection, delta: TotalsDelta, sales: Iterable[SalesChange]) -> None:
+    """Adds a delta and the changes in sales to `totals`, and inserts any series that is new."""
     for change in sales:
         delta.add_sales(*change)
     add_rows(connection, delta.rows())

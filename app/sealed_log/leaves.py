@@ -24,6 +24,8 @@ canonical_json = msgspec.json.Encoder(order="sorted").encode
 
 
 class Leaf(Struct, frozen=True, order=True, gc=False):
+    """One line of the log, with its place and the time of its sealing."""
+
     index: int | None  # None while it waits to be sealed
     text: str
     sealed_at: int = 0
@@ -81,6 +83,8 @@ RowKey: TypeAlias = AuctionKey | LedgerKey | VersionKey | FinanceKey | DamagedKe
 
 
 class PrunedAuction(NamedTuple):
+    """An auction that a prune deleted, with the index of the auction's own leaf."""
+
     leaf_index: int
     id: str
     created_at: int
@@ -137,6 +141,7 @@ def _entry_leaf(key: tuple[int, str, str, str], occurred_at: int, fields: object
 def version_leaf(
     kind: str, id: str, version: int, created_at: int, key_id: str | None, content: bytes
 ) -> str:
+    """The leaf of one version of a campaign, an ad or a placement."""
     head = f"{created_at}\n{key_id or ''}\n".encode()
     return f"{kind} {id} {version} {sha256(head + content).hexdigest()}"
 
@@ -152,10 +157,12 @@ def finance_leaf(key: FinanceKey, columns: Mapping[str, Any]) -> str:
 
 
 def prune_leaf(began_at: int, auctions: Iterable[PrunedAuction]) -> str:
+    """The leaf that records one batch of deleted auctions."""
     return " ".join(["prune", str(began_at), *(",".join(map(str, each)) for each in auctions)])
 
 
 def window_leaf(window: BillingWindow) -> str:
+    """The leaf that records a billing window."""
     return f"{WINDOW_SUBJECT} {window.since},{window.length}"
 
 

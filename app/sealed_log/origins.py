@@ -1,4 +1,7 @@
-"""A log's origin, the name on its checkpoints: `clearslot/ID[/restored-DATE-RANDOM][/after-N]`."""
+"""A log's origin, the name on its checkpoints: `clearslot/ID[/restored-DATE-RANDOM][/after-N]`.
+
+`/after-N` says that the database was upgraded with N rows that are older than the log.
+"""
 
 import re
 import secrets
@@ -23,6 +26,16 @@ def is_same_log(first: str, second: str) -> bool:
 def restored_on(origin: str) -> str:
     """The date of the restore that gave a log this origin, or "" if none did."""
     return found[1] if (found := _RESTORED.search(origin)) else ""
+
+
+def was_upgraded(origin: str) -> bool:
+    """Whether the log began in a database that already had rows."""
+    return "/after-" in origin
+
+
+def inherited_count(origin: str) -> int:
+    """How many rows were older than the log."""
+    return int(found[1]) if (found := re.search(r"/after-(\d{1,18})$", origin)) else 0
 
 
 def _original(origin: str) -> str:

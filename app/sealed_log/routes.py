@@ -34,6 +34,7 @@ _STORED_DIGEST = text("SELECT digest FROM auctions WHERE id = :id")
 
 
 def checkpoint_signer(worker: Worker) -> CheckpointSigner:
+    """Builds a worker's signer. As a component, it reads the key file once, at the start."""
     return CheckpointSigner(worker.settings.signing_key_file)
 
 

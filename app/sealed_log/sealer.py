@@ -1,4 +1,4 @@
-"""The background task of each worker that seals queued leaves, after their answers are sent."""
+"""Seals queued leaves in the background, so that no answer waits for the log."""
 
 import asyncio
 import time
@@ -8,11 +8,13 @@ from app.sealed_log import sealing
 from app.storage.side_writer import SideWriter
 from app.web.worker import Worker
 
-_PAUSE_SECONDS = 0.5  # seconds
-_BEHIND_AFTER_SECONDS = 60  # seconds, after which sealing counts as behind
+_PAUSE_SECONDS = 0.5
+_BEHIND_AFTER_SECONDS = 60
 
 
 class Sealer:
+    """The background task of each worker that seals, and knows whether it has fallen behind."""
+
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self._executor = worker.new_executor("sealing", threads=1, capacity=4)
@@ -53,6 +55,5 @@ class Sealer:
         began = time.monotonic()
         if batch := await self._worker.read(sealing.next_backlog_batch, self._executor):
             self._sealed.inc(await self._writer.write(partial(sealing.seal_inherited, batch=batch)))
-        await asyncio.sleep(
-            min(2 * (time.monotonic() - began), _PAUSE_SECONDS)
-        )  # auctions come first
+        # It rests twice as long as it worked, so that a large backlog leaves room for auctions.
+        await asyncio.sleep(min(2 * (time.monotonic() - began), _PAUSE_SECONDS))

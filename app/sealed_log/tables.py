@@ -55,7 +55,7 @@ nodes = Table(
     Column("hash", Blob, nullable=False),
 )
 
-# An index: the blocks that have a leaf about an auction or a version.
+# An index: the blocks that have a leaf about each subject (see `leaves.subjects_of`).
 mentions = Table(
     "log_mentions",
     metadata,

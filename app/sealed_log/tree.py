@@ -19,9 +19,8 @@ AnyRow = Row[*tuple[Any, ...]]
 LOWEST_STORED = 6  # the height from which subtrees have rows; lower ones are hashed when needed
 _TILE = 1 << LOWEST_STORED  # the leaves under one of the lowest stored subtrees
 _KEYS_AT_ONCE = 1000  # in one statement
-_MISSING_HASH = bytes(
-    merkle.HASH_BYTES
-)  # stands in for what an edit has removed, and proves nothing
+# Stands in for a leaf or a subtree that an edit has removed. No proof with it can pass.
+_MISSING_HASH = bytes(merkle.HASH_BYTES)
 
 _BLOCKS = select(blocks.c.start, blocks.c.sealed_at, blocks.c.inherited, blocks.c.leaves)
 _FIRST_BLOCK = select(func.max(blocks.c.start)).where(blocks.c.start <= bindparam("start"))
@@ -88,7 +87,7 @@ class StoredTree:
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self.tile = lru_cache(maxsize=64)(self._tile)
+        self._tile = lru_cache(maxsize=64)(self._read_tile)
 
     def leaves(self, start: int, end: int) -> Iterator[Leaf]:
         """Yields the leaves from index `start` up to `end`, in order and in constant memory."""
@@ -103,7 +102,8 @@ class StoredTree:
             reached = last = rows[-1].start
 
     def leaf(self, place: int) -> Leaf | None:
-        return self.tile(place // _TILE).get(place)
+        """The leaf at an index, or None if the log has none there."""
+        return self._tile(place // _TILE).get(place)
 
     def hashes(self, subtrees: Sequence[Subtree]) -> list[bytes]:
         """The hash of each of these full subtrees."""
@@ -127,7 +127,7 @@ class StoredTree:
         return self._proof(merkle.consistency_path(earlier, size))
 
     def extends(self, earlier: Peaks, later: Peaks) -> bool:
-        """Whether the leaves that are stored after an earlier tree's make it into a later one."""
+        """Whether the earlier tree, with the stored leaves that follow it, gives the later tree."""
         grown = Peaks(earlier.size, b"".join(earlier.hashes))
         added = list(merkle.cover(earlier.size, later.size))
         for subtree, node in zip(added, self.hashes(added), strict=True):
@@ -140,14 +140,15 @@ class StoredTree:
         return [merkle.fold([next(found) for _ in cover]) for cover in covers]
 
     def _hash_from_leaves(self, subtree: Subtree) -> bytes:
-        peaks, tile = Peaks(), self.tile(subtree.start // _TILE)
+        peaks, tile = Peaks(), self._tile(subtree.start // _TILE)
         places = range(subtree.start, subtree.start + (1 << subtree.height))
         peaks.extend(
             [merkle.hash_leaf(tile[n].text) if n in tile else _MISSING_HASH for n in places]
         )
         return peaks.root()
 
-    def _tile(self, number: int) -> dict[int | None, Leaf]:
+    def _read_tile(self, number: int) -> dict[int | None, Leaf]:
+        """Reads the leaves under one of the lowest stored subtrees, by index."""
         return {leaf.index: leaf for leaf in self.leaves(number * _TILE, (number + 1) * _TILE)}
 
 

@@ -1,8 +1,9 @@
-"""Closes a period: adds up what it takes, and stores all of its statements in one transaction.
+"""Closes a period: adds up its entries, and stores all of its statements in one transaction.
 
-Start at `close_period`. A period is closed at a checkpoint of the sealed log, and a leaf's place
-decides whether it takes an entry. Sealed leaves never change, so the adding up needs no snapshot
-and no lock, however long it takes.
+Start at `close_period`. A period is closed at a checkpoint of the sealed log. It takes each entry
+or credit that occurred before its end, was sealed before that checkpoint, and is in no earlier
+period. Sealed leaves never change, so the adding up needs no snapshot and no lock, however long it
+lasts. The only rounding is in `_round_to_currency`.
 """
 
 import re
@@ -57,6 +58,8 @@ _Payer = tuple[str, str]  # an advertiser and a currency
 
 
 class CloseRequest(NamedTuple):
+    """A request to close a period, from the route, the command or the console."""
+
     id: str
     until: int
     time_zone: str
@@ -67,7 +70,7 @@ class CloseRequest(NamedTuple):
     def read(
         cls, name: str, end: PeriodEnd, *, dry_run: bool = False, key_id: str | None = None
     ) -> "CloseRequest":
-        """Validates all that does not depend on the periods already closed."""
+        """Builds a request, and validates all that does not depend on the earlier periods."""
         validator = Validator()
         validator.faults += filter(None, [id_fault("/id", name)])
         zone = validator.read("time_zone", read_zone, end.time_zone) or "UTC"
@@ -78,12 +81,16 @@ class CloseRequest(NamedTuple):
 
 
 class CloseResult(NamedTuple):
+    """What `close_period` did."""
+
     period: ClosedPeriod
     created: bool  # False if it was closed already, and in a dry run
     drafts: Sequence[StatementRow] = ()  # in a dry run, the statements that it would make
 
 
 class _EventSums(Struct, gc=False):
+    """The entries of one line of a statement, added up."""
+
     impressions: int = 0
     clicks: int = 0
     voids: int = 0
@@ -137,16 +144,19 @@ def end_of_month(month: str) -> str | None:
 
 
 def has_few_leaves_to_read(connection: Connection) -> bool:
-    """Whether the next close has few leaves to read, by a rough count."""
+    """Whether the next close will be quick, by a rough count of the leaves that it must read."""
     since = connection.scalar(select(func.max(periods.c.first_leaf))) or 0
     _, has_backlog = sealing.waiting(connection)
     return not has_backlog and tree.checkpoint(connection).size - since <= _FEW_LEAVES
 
 
 def _verified_periods(connection: Connection) -> list[PeriodRow]:
-    """Every closed period. One that was changed or removed would have entries billed twice."""
+    """Reads every closed period, and checks it against its leaf.
+
+    A period that was changed or removed would have its entries billed twice.
+    """
     # The log's index is read before the rows, so that a close in between does not look like a loss.
-    named = select(mentions.c.subject).where(_is_about("period"))
+    named = select(mentions.c.subject).where(_has_subject_of_kind("period"))
     subjects, rows = connection.scalars(named).all(), store.all_periods(connection)
     sealed = tree.find_leaves(connection, [*subjects, *(str(row.key) for row in rows)])
     if differing := {leaf.text for leaf in sealed} ^ {*map(leaf_of, rows)}:
@@ -154,7 +164,7 @@ def _verified_periods(connection: Connection) -> list[PeriodRow]:
     return rows
 
 
-def _is_about(kind: FinanceKind) -> ColumnElement[bool]:
+def _has_subject_of_kind(kind: FinanceKind) -> ColumnElement[bool]:
     """Picks one kind's subjects from the log's index. An id starts with a digit or a letter."""
     return (mentions.c.subject >= f"{kind} 0") & (mentions.c.subject < f"{kind} {{")
 
@@ -162,7 +172,10 @@ def _is_about(kind: FinanceKind) -> ColumnElement[bool]:
 def _check_against_earlier(
     request: CloseRequest, earlier: list[PeriodRow], now: int
 ) -> PeriodRow | None:
-    """Returns the period that this same request closed, if there is one."""
+    """Refuses a request that conflicts with the closed periods, or ends in the future.
+
+    If this same request has closed a period already, it returns that period.
+    """
     for period in earlier:
         if period.id != request.id:
             continue
@@ -211,7 +224,10 @@ def _commit(
 
 
 class _PeriodDraft:
-    """What a period takes. Its memory grows with the campaigns and credits, and not the entries."""
+    """Adds up the entries and credits of a period, and makes its statements.
+
+    Its memory grows with the campaigns and credits, and not with the entries.
+    """
 
     def __init__(self, period: PeriodRow, earlier: list[PeriodRow]) -> None:
         self._period, self._earlier = period, earlier
@@ -226,6 +242,7 @@ class _PeriodDraft:
         self._payers: set[_Payer] = set()  # those with a charge, a void or a credit
 
     def add_entries(self, database: Database, progress: Progress | None) -> None:
+        """Reads the log a few blocks at a time, and adds up the entries that the period takes."""
         first, start, size = None, 0, self._period.log_size
         while found := database.read(partial(self._next_blocks, start=start), LONG_SECONDS):
             first, start = found[0][0] if first is None else first, found[-1][0] + 1
@@ -261,6 +278,7 @@ class _PeriodDraft:
                         yield leaf, times
 
     def _takes(self, index: int, occurred_at: int) -> bool:
+        """Whether the period takes the row of a leaf. It also notes the first leaf that it took."""
         if self._last.covers(index, occurred_at) or not self._period.covers(index, occurred_at):
             return False
         if index < self._first_leaf:
@@ -282,12 +300,13 @@ class _PeriodDraft:
             self._payers.add(payer)
 
     def add_credits(self, connection: Connection) -> None:
-        """Starts from the log's index of its leaves, so that a credit whose row is gone shows."""
+        """Adds the period's credits. It finds them in the log, so that a deleted row shows."""
         subject, last = mentions.c.subject, self._last
-        with_row = mentions.outerjoin(credits, credits.c.id == func.substr(subject, 8))
+        credit_id = func.substr(subject, len("credit ") + 1)
+        with_row = mentions.outerjoin(credits, credits.c.id == credit_id)
         query = select(subject).select_from(with_row)
         query = query.where(
-            _is_about("credit"),
+            _has_subject_of_kind("credit"),
             mentions.c.block < self._period.log_size,
             (mentions.c.block >= last.log_size)
             | (func.coalesce(credits.c.occurred_at, last.until) >= last.until),
@@ -303,7 +322,7 @@ class _PeriodDraft:
         self._payers.update(self._credits)
 
     def brought_forward(self, connection: Connection) -> dict[_Payer, int]:
-        """What each payer's last statement carried."""
+        """Reads what the rounding of each payer's last statement left over, in nanos."""
         payer = statements.c.advertiser, statements.c.currency
         carried: dict[_Payer, int] = {}
         for names in chunked({advertiser for advertiser, _ in self._payers}, _NAMES_AT_ONCE):
@@ -318,7 +337,7 @@ class _PeriodDraft:
         return carried
 
     def finish(self, brought_forward: dict[_Payer, int]) -> tuple[PeriodRow, list[StatementRow]]:
-        """The period with its totals, and its statements in order of advertiser and currency."""
+        """Returns the period with its totals, and its statements by advertiser and currency."""
         rows = [
             self._statement(number, payer, brought_forward.get(payer, 0))
             for number, payer in enumerate(sorted(self._payers), self._period.first_statement)
@@ -333,8 +352,7 @@ class _PeriodDraft:
         advertiser, currency = payer
         lines = [*self._lines(payer)]
         total, decimals = sum(to_nanos(x.amount) for x in lines), get_currency_precision(currency)
-        # A half goes to the even unit, or a carried half would swing `due` back and forth.
-        due = round(total + brought_forward, decimals - 9)
+        due = _round_to_currency(total + brought_forward, decimals)
         return StatementRow(
             number=number,
             period=self._period.id,
@@ -371,8 +389,16 @@ class _PeriodDraft:
             )
 
 
+def _round_to_currency(nanos: int, decimals: int) -> int:
+    """Rounds nanos to a currency's smallest unit, such as a cent.
+
+    A half goes to the even unit, or a carried half would swing `due` back and forth.
+    """
+    return round(nanos, decimals - 9)
+
+
 def _read_entries(connection: Connection, leaves: dict[str, tuple[int, int]]) -> list[Entry]:
-    """The entries of these leaves. Each must hash to its leaf, since a statement is for good."""
+    """Reads the entries of these leaves. Each must match its leaf, since a statement is final."""
     if not leaves:
         return []
     created, occurred = map(set, zip(*leaves.values(), strict=True))

@@ -29,13 +29,14 @@ from app.storage.operations import lock_name
 from clearslot.wire.problems import Fault
 from clearslot.wire.statements import Credit, StoredCredit
 
-_COPIED_BY_REVERSAL = "advertiser", "amount", "currency", "campaign"
+_REQUIRED = "advertiser", "amount"
+_COPIED_BY_REVERSAL = *_REQUIRED, "currency", "campaign"
 
 
 def put_credit(
     database: Database, settings: Settings, name: str, sent: Credit, key_id: str | None = None
 ) -> tuple[StoredCredit, bool]:
-    """Stores a credit or a reversal, unless the same call has. Also returns whether it is new."""
+    """Stores a credit or a reversal, and returns it with whether it is new. A retry is safe."""
     draft = partial(draft_credit, name=name, sent=sent, key_id=key_id, currency=settings.currency)
     # Outside the write, since it may read the whole ledger. Nothing that it checks can be undone.
     credit = database.read(draft, LONG_SECONDS)
@@ -59,9 +60,7 @@ def draft_credit(
         return _reversal(connection, name, sent, key_id)
 
     detail = "This is required, unless `reverses` names a credit to undo."
-    validator.faults += [
-        Fault(f"/{f}", detail) for f in _COPIED_BY_REVERSAL[:2] if getattr(sent, f) is None
-    ]
+    validator.faults += [Fault(f"/{f}", detail) for f in _REQUIRED if getattr(sent, f) is None]
     advertiser = validator.read("advertiser", read_name, sent.advertiser) or ""
     nanos = validator.read("amount", _read_credit, sent.amount)
     given = validator.read("currency", read_currency, sent.currency)
@@ -93,6 +92,7 @@ def _check_reason(reason: str) -> None:
 
 
 def _reversal(connection: Connection, name: str, sent: Credit, key_id: str | None) -> CreditRow:
+    """Makes the row that undoes the credit which `sent` names."""
     match store.credits_by_id(connection, [str(sent.reverses)]):
         case [CreditRow(reverses=None) as credit]:
             changes = {"reason": sent.reason, "reverses": credit.id, "key_id": key_id}
@@ -103,6 +103,7 @@ def _reversal(connection: Connection, name: str, sent: Credit, key_id: str | Non
 
 
 def _campaign_currency(connection: Connection, name: str, advertiser: str, sent: str | None) -> str:
+    """Returns a campaign's currency. It must be the advertiser's, and in any currency `sent`."""
     found = campaign_store.current(connection, "campaign", filter(is_id, [name])).get(name)
     if found is None or (campaign := read_campaign(found.content)).advertiser != advertiser:
         raise InvalidError.at("/campaign", f"{quote(advertiser)} has no campaign {quote(name)}.")
@@ -112,7 +113,10 @@ def _campaign_currency(connection: Connection, name: str, advertiser: str, sent:
 
 
 def _has_been_charged(connection: Connection, advertiser: str, currency: str) -> bool:
-    """Asks the statements first, since they have an index by advertiser and the ledger has none."""
+    """Whether an advertiser was ever charged in a currency.
+
+    It asks the statements first, since they have an index by advertiser and the ledger has none.
+    """
     is_charge = ledger.c.repeat_of_auction.is_(None) & or_(
         *((ledger.c.pricing == p) & (ledger.c.type == paid) for p, paid in PAID_EVENT.items())
     )
@@ -124,6 +128,7 @@ def _has_been_charged(connection: Connection, advertiser: str, currency: str) ->
 
 
 def _insert(connection: Connection, credit: CreditRow) -> tuple[CreditRow, bool]:
+    """Stores a credit unless it is there already. Returns the row, and whether it is new."""
     lock_name(connection, b"credits")
     for stored in store.credits_by_id(connection, [credit.id]):
         if structs.replace(credit, occurred_at=stored.occurred_at, key_id=stored.key_id) != stored:

@@ -110,7 +110,7 @@ def statements_file() -> CsvFile:
 
 
 def csv_rows(found: Iterable[Statement]) -> Iterator[list[object]]:
-    """A row for each line. A statement's sums are on its first row only, so that columns add up."""
+    """Yields a row for each line. A statement's sums are on its first only, so columns add up."""
     for each in found:
         head = [each.number, each.period, each.until, text_cell(each.advertiser), each.currency]
         sums = [getattr(each, name) for name in _SUM_COLUMNS]
@@ -149,7 +149,7 @@ def _entries_in_period(
     connection: Connection,
     entries: list[Entry],
 ) -> list[Entry]:
-    """Those of these entries in a currency that a period took, by the places of their leaves."""
+    """Keeps the entries in a currency that a period took, by the places of their leaves."""
     entries = [entry for entry in entries if entry.currency == currency]
     leaves = tree.find_leaves(connection, (entries_subject(entry.auction_id) for entry in entries))
     indexes = {leaf.text: leaf.index for leaf in leaves}

@@ -76,7 +76,7 @@ class PeriodRow(Struct, frozen=True):
     closed_at: int  # when the close began
     key_id: str | None
     checkpoint: str
-    log_size: int  # the checkpoint's
+    log_size: int  # how many leaves the log had at that checkpoint
     first_leaf: int  # an audit that starts here, or earlier, sees all that the period took
     first_statement: int
     statement_count: int
@@ -120,7 +120,7 @@ class StatementRow(Struct, frozen=True):
 
     @property
     def written_at(self) -> None:
-        """It has no time of its own."""
+        """None, since a statement has no time apart from its period's."""
 
 
 class CreditRow(Struct, frozen=True):

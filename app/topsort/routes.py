@@ -28,6 +28,7 @@ _PAGE_BYTES = 256 * 1024  # of a call with the `track` role
 
 
 def _documented(status: int, answer: Content | None, meaning: str, body: type) -> dict[str, Any]:
+    """The OpenAPI description of a route, with Topsort's refusals in place of ours."""
     answers = {
         status: (answer, meaning),
         400: (TopsortRefusal, "Something is wrong, or is not supported."),
@@ -74,6 +75,7 @@ async def topsort_auctions(request: Request) -> Response:
 
 
 def _our_auctions(body: bytes) -> list[bytes]:
+    """Converts the body of Topsort's call to the body of each of our auctions."""
     sent = read_strictly(body, TopsortAuctions).auctions
     return [msgspec.json.encode(to_auction(each, f"/auctions/{n}")) for n, each in enumerate(sent)]
 
@@ -110,7 +112,7 @@ async def _record_events(request: Request) -> Response:
     purchases = await by_size(len(body), partial(translator.purchases, sent))
     if from_page:
         await public.bill(request, events)
-        # Anyone can invent purchases without end, so they do not spare a call its turn.
+        # Anyone can invent purchases, so they do not exempt a call from the throttle.
         if purchases and not public.drop_if_robot(request, len(purchases)):
             await worker.writer.write(save_new_purchases, purchases)
     else:
@@ -122,6 +124,7 @@ async def _record_events(request: Request) -> Response:
 
 
 def _refusal(error: ClearslotError) -> Response:
+    """Answers with an error in Topsort's form, which has only three codes."""
     if error.status >= 500:
         status, refusal = error.status, TopsortRefusal("internal_server_error", str(error))
     elif error.status in (401, 403):

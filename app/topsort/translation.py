@@ -27,6 +27,7 @@ _LEAST_QUALITY = 0.001
 
 
 def to_auction(theirs: TopsortAuction, pointer: str) -> Auction:
+    """Converts one of Topsort's auctions to ours. `pointer` is its place, for errors to name."""
     if theirs.type != "listings":
         detail = f'Only "listings" is supported, and not {quote(theirs.type)}.'
         raise InvalidError.at(f"{pointer}/type", detail)
@@ -56,6 +57,7 @@ def to_auction(theirs: TopsortAuction, pointer: str) -> Auction:
 
 
 def to_result(answer: Answer) -> TopsortResult:
+    """Converts our answer to Topsort's result, which lists only the winners."""
     sold = filter(None, (slot.winner for slot in answer.slots))
     winners = [
         TopsortWinner(rank, "product", won.product or "", won.token or "", won.campaign or "")
@@ -65,14 +67,14 @@ def to_result(answer: Answer) -> TopsortResult:
 
 
 class EventTranslator:
-    """Translates one call. If it came `from_page`, its users and times are trusted less."""
+    """Translates the events of one call. If it came `from_page`, it is trusted less."""
 
     def __init__(self, secrets: Secrets, settings: Settings, *, from_page: bool) -> None:
         self._secrets, self._settings, self._from_page = secrets, settings, from_page
         self._now = clock.now()
 
     def events(self, sent: TopsortEvents) -> list[ReceivedEvent | None]:
-        """The impressions and clicks of ads. None stands for a bad token."""
+        """Converts the impressions and clicks of ads. None stands for a bad token."""
         events = []
         kinds: tuple[EventType, ...] = "impression", "click"
         for kind, listed in zip(kinds, (sent.impressions, sent.clicks), strict=True):
@@ -90,6 +92,7 @@ class EventTranslator:
         return events
 
     def purchases(self, sent: TopsortEvents) -> list[StoredPurchase]:
+        """Validates the purchases, and converts them to the rows to store."""
         validator, rows = Validator(), []
         for index, theirs in enumerate(sent.purchases):
             ours = Purchase(theirs.id, theirs.opaque_user_id, [*map(_to_item, theirs.items)])
@@ -102,6 +105,7 @@ class EventTranslator:
         return rows
 
     def _time(self, text: str, pointer: str) -> int:
+        """Reads an event's time. A page's is taken as now unless it lies in the past day."""
         moment = clock.from_text(text, f"{pointer}/occurredAt")
         # A page that could date its clicks ahead could space them out, and none would be a repeat.
         is_trusted = not self._from_page or 0 <= self._now - moment <= clock.DAY

@@ -1,8 +1,9 @@
-"""Credits each item of a purchase to its user's last click on an ad for that product.
+"""Attributes each item of a purchase to its user's last click on an ad for that product.
 
-A purchase is credited afresh from the stored rows whenever it, or one of its user's clicks, has
-changed. So the order in which they were reported makes no difference. Only one transaction at a
-time may do this, which `app.reports.totals` sees to.
+Start at `update_attributions`. It attributes a purchase afresh from the stored rows whenever the
+purchase, or one of its user's clicks, has changed. So the order in which they were reported makes
+no difference. Its caller, `app.reports.totals`, holds a lock so that one transaction does this at a
+time.
 """
 
 from collections import Counter, defaultdict
@@ -39,12 +40,14 @@ class SalesChange(NamedTuple):
 def affected_purchases(
     connection: Connection, ids: Collection[str], wins: Collection[Win]
 ) -> list[StoredPurchase]:
-    """The purchases with these ids, and those that the clicks of these wins may have a part in."""
+    """Reads the purchases with these ids, and those that these wins' clicks could affect."""
     columns = [*purchases.columns]
     found = []
     if ids:
         found += _read_purchases(bulk.select_json(connection, columns, {purchases.c.id: ids}))
-    if clicks := [click for click in _entries(connection, wins, "click") if click.user_hash]:
+    if clicks := [
+        click for click in _entries_of_wins(connection, wins, "click") if click.user_hash
+    ]:
         among: bulk.Among = {purchases.c.user_hash: {click.user_hash for click in clicks}}
         later = f"occurred_at >= {min(click.occurred_at for click in clicks):d}"
         found += _read_purchases(bulk.select_json(connection, columns, among, later))
@@ -70,7 +73,7 @@ def update_attributions(
         connection.execute(_DELETE, keys)
     bulk.insert(connection, attributions, list(map(astuple, gained)))
     wins = set(map(_win_of, lost | gained))
-    by_win = {_win_of(click): click for click in _entries(connection, wins, "click")}
+    by_win = {_win_of(click): click for click in _entries_of_wins(connection, wins, "click")}
     return [
         SalesChange(by_win[_win_of(row)], sign, sign * row.sales_nanos)
         for sign, changes in ((-1, lost), (1, gained))
@@ -80,14 +83,14 @@ def update_attributions(
 
 
 def _candidate_clicks(connection: Connection, changed: Sequence[StoredPurchase]) -> _Clicks:
-    """The clicks that these purchases might be credited to, latest first."""
+    """Reads the clicks, not voided, that could earn these purchases. The latest come first."""
     first = min(purchase.occurred_at - purchase.attribution_window for purchase in changed)
     last = max(purchase.occurred_at for purchase in changed)
     among: bulk.Among = {ledger.c.user_hash: {purchase.user_hash for purchase in changed}}
     in_time = f"occurred_at BETWEEN {first:d} AND {last:d} AND product IS NOT NULL"
     rows = msgspec.json.decode(bulk.select_json(connection, [*ledger.columns], among, in_time))
     clicks = sorted((Entry(*row) for row in rows), key=lambda c: (c.occurred_at, c.key))
-    voided = set(map(_win_of, _entries(connection, set(map(_win_of, clicks)), "void")))
+    voided = set(map(_win_of, _entries_of_wins(connection, set(map(_win_of, clicks)), "void")))
     found: _Clicks = defaultdict(list)
     for click in reversed(clicks):
         if _win_of(click) not in voided:
@@ -96,6 +99,7 @@ def _candidate_clicks(connection: Connection, changed: Sequence[StoredPurchase])
 
 
 def _last_click_attributions(purchase: StoredPurchase, clicks: _Clicks) -> Iterator[Attribution]:
+    """Gives each item to the last click in the window, and yields one row for each such click."""
     sales = Counter[tuple[Win, int]]()
     for item in _read_items(purchase.items):
         for click in clicks.get((purchase.user_hash, item.product, purchase.currency), ()):
@@ -107,8 +111,8 @@ def _last_click_attributions(purchase: StoredPurchase, clicks: _Clicks) -> Itera
         yield Attribution(purchase.id, purchase.occurred_at, *win, clicked_at, nanos)
 
 
-def _entries(connection: Connection, wins: Collection[Win], kind: str) -> list[Entry]:
-    """These wins' entries of one type."""
+def _entries_of_wins(connection: Connection, wins: Collection[Win], kind: str) -> list[Entry]:
+    """Reads these wins' ledger entries of one type."""
     if not wins:
         return []
     times = {win.auction_created_at for win in wins}

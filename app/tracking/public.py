@@ -21,21 +21,21 @@ from app.web.worker import SMALL_BYTES, Worker
 
 Result = TypeVar("Result")
 
-# A turn's length, for a call and for each byte of its body. Both are well over what they cost.
+# The gap after a throttled answer, per call and per byte of its body. Both exceed the real cost.
 _CALL_SECONDS, _BYTE_SECONDS = 0.002, 0.000_005
 _LONGEST_WAIT_SECONDS = 5
 _LONGEST_AGENT = 300  # characters; the time to match one grows with the square of its length
 _WRITTEN_STATUSES = frozenset(("charged", "recorded"))
 _ANY_ORIGIN = (b"access-control-allow-origin", b"*")
-_UNTHROTTLED = "wrote_something"  # in a request's scope
+_UNTHROTTLED = "unthrottled"  # a key in a request's scope
 
 
 class PublicCalls:
-    """Serves the calls that anyone can make. They are counted apart from all other requests.
+    """Serves the calls that anyone can make. They have their own limit on calls in flight.
 
-    The answers to calls that add nothing to the ledger take turns, which are longer after larger
-    bodies. A flooder waits for each answer, or needs a new connection, so that slows it down, and
-    delays no call that is of use.
+    A call that adds nothing to the ledger is throttled: the answers to such calls are spaced out,
+    and further after larger bodies. A flooder must wait for each answer, or open a new connection.
+    So the throttle slows it down, and delays no call that bills an event.
     """
 
     def __init__(self, worker: Worker) -> None:
@@ -82,17 +82,18 @@ class PublicCalls:
                 exempt_from_throttle(request)
 
     def drop_if_robot(self, request: Request, count: int) -> bool:
-        """True if the call is a robot's, in which case it counts so many events as dropped."""
+        """Returns whether the caller is a robot, and if so counts `count` events as dropped."""
         agent = request.scope[HEADERS].get(b"user-agent", b"")
         if found := is_robot(agent[:_LONGEST_AGENT]):
             self._robots.inc(count)
         return found
 
     async def _throttle(self, size: int) -> None:
+        """Waits until the next throttled answer may go out. `size` is that of the call's body."""
         now = monotonic()
-        turn = min(max(now, self._next_answer_at), now + _LONGEST_WAIT_SECONDS)
-        self._next_answer_at = turn + _CALL_SECONDS + size * _BYTE_SECONDS
-        await asyncio.sleep(turn - now)
+        answer_at = min(max(now, self._next_answer_at), now + _LONGEST_WAIT_SECONDS)
+        self._next_answer_at = answer_at + _CALL_SECONDS + size * _BYTE_SECONDS
+        await asyncio.sleep(answer_at - now)
 
 
 def exempt_from_throttle(request: Request) -> None:
@@ -102,6 +103,7 @@ def exempt_from_throttle(request: Request) -> None:
 
 @lru_cache(maxsize=4096)
 def is_robot(agent: bytes) -> bool:
+    """Whether a User-Agent is on the list of crawlers, which has HTTP libraries too."""
     return bool(is_crawler(agent.decode("latin-1")))
 
 

@@ -60,7 +60,7 @@ def _restore_digits(sent: Sequence[Purchase], body: bytes) -> None:
 def to_stored_purchase(
     sent: Purchase, path: str, validator: Validator, secrets: Secrets, settings: Settings
 ) -> StoredPurchase:
-    """A purchase as it is stored. The row is of use only if the validator has found no fault."""
+    """Converts a purchase to its row, which is valid only if the validator found no fault."""
     items = []
     for n, item in enumerate(sent.items):
         at = f"{path}/items/{n}"
@@ -82,7 +82,7 @@ def to_stored_purchase(
 
 
 def save_purchases(connection: Connection, new: Sequence[StoredPurchase]) -> list[PurchaseResult]:
-    """Stores purchases in order. One whose id is taken replaces that purchase, but for its time."""
+    """Stores purchases in order. One whose id is taken replaces all of the old one but its time."""
     among: bulk.Among = {purchases.c.id: {purchase.id for purchase in new}}
     stored = msgspec.json.decode(bulk.select_json(connection, [purchases.c.id], among))
     taken, results = {name for (name,) in stored}, []
@@ -99,7 +99,7 @@ def save_purchases(connection: Connection, new: Sequence[StoredPurchase]) -> lis
 
 
 def save_new_purchases(connection: Connection, new: Sequence[StoredPurchase]) -> list[None]:
-    """Stores only those whose ids are free."""
+    """Stores the purchases whose ids are free. The writer expects a result for each: None."""
     first = {purchase.id: purchase for purchase in reversed(new)}
     if bulk.insert_new(connection, purchases, list(map(astuple, first.values()))):
         totals_queue.enqueue_purchases(connection, list(first))
@@ -107,5 +107,6 @@ def save_new_purchases(connection: Connection, new: Sequence[StoredPurchase]) ->
 
 
 def count_purchases(connection: Connection, before: int) -> int:
+    """Counts the purchases that occurred before a moment."""
     query = select(func.count()).select_from(purchases).where(purchases.c.occurred_at < before)
     return connection.execute(query).scalar_one()

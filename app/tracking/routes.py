@@ -96,7 +96,7 @@ async def tracking_script() -> Response:
     ),
 )
 async def report_purchases(request: Request) -> Response:
-    """Each item is credited to its user's last click on an ad for that product. The same id again
+    """Each item is attributed to its user's last click on an ad for that product. The same id again
     replaces a purchase, so a retry is safe. Needs the `serve` role.
 
     The click must be within `CLEARSLOT_ATTRIBUTION_DAYS` before the purchase, in its currency, and

@@ -1,4 +1,4 @@
-"""The tables of purchases, and of the clicks that they are credited to. No leaf covers them."""
+"""The tables of purchases, and of the clicks that they are attributed to. Neither is sealed."""
 
 from msgspec import Struct
 from sqlalchemy import BigInteger, Column, Index, Table, Text
@@ -35,6 +35,8 @@ attributions = Table(
 
 
 class StoredItem(Struct, array_like=True, gc=False):
+    """One item of a stored purchase."""
+
     product: str
     advertiser: str | None
     nanos: int  # the unit price times the quantity

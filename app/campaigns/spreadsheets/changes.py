@@ -33,6 +33,7 @@ class FieldChange(NamedTuple):
 
 
 def find_changes(plan: ImportPlan) -> list[FieldChange]:
+    """List each field of a stored campaign or ad that the plan would change."""
     return [
         *_compare("campaign", plan.old_campaigns, plan.campaigns, campaign_fields),
         *_compare("ad", plan.old_ads, plan.ads, ad_fields),
@@ -40,6 +41,7 @@ def find_changes(plan: ImportPlan) -> list[FieldChange]:
 
 
 def list_riskiest(changes: list[FieldChange], plan: ImportPlan) -> list[ImportChange]:
+    """Describe the changes that could raise spending the most, with the riskiest first."""
     listed = []
     for change in heapq.nlargest(_MOST_LISTED, changes, key=attrgetter("risk")):
         kind, name, field, before, after, _ = change

@@ -148,6 +148,7 @@ def require_heading(option: str, name: str, headings: Sequence[str]) -> int:
 
 
 def split_pair(option: str, text: str, example: str) -> tuple[str, str]:
+    """Split an option's `name=value`, or refuse it with an example."""
     name, equals, value = text.partition("=")
     if not (equals and name.strip()):
         detail = f"Expected a pair such as {example}, but got {quote(text)}."

@@ -71,6 +71,7 @@ class DateParser:
         return cell
 
     def _choose(self, cell: str, style: str, readings: dict[DateOrder, str]) -> str:
+        """Choose between a date's readings: by the option, or else by the file's other dates."""
         given = self._given
         if given and style == "slashes":
             if given in readings:
@@ -103,6 +104,7 @@ class DateParser:
 
 
 def _readings(cell: str, style: str) -> dict[DateOrder, str]:
+    """Read a cell in each order of day and month that makes it a date."""
     dates = {order: _as_iso(pattern, cell) for order, pattern in _BY_STYLE[style].items()}
     return {order: date for order, date in dates.items() if date}
 

@@ -26,6 +26,7 @@ _BATCH_SIZE = 1000
 
 
 def export(connection: Connection, kind: Kind, filters: Filter) -> CsvFile:
+    """Write the selected ads, or the selected campaigns, as a CSV file."""
     file = CsvFile(COLUMNS if kind == "ad" else ("campaign", *CAMPAIGN_COLUMNS))
     for rows in (_ad_pages if kind == "ad" else _campaign_pages)(connection, filters):
         file.add(rows)

@@ -105,6 +105,7 @@ class NumberParser:
 
 
 def _readings(cell: str) -> dict[DecimalMark, str]:
+    """Read a cell under each decimal mark that makes it a number."""
     readings, text = {}, clean_cell(cell).removesuffix("%").rstrip()
     for mark, pattern in _NUMBERS_BY_MARK.items():
         if len(text) <= _LONGEST_NUMBER and (match := pattern.fullmatch(text)):
@@ -120,6 +121,7 @@ def _largest(stored: Any) -> float:
 
 
 def _refuse_lost_mark(cell: str, stored: Any) -> None:
+    """Refuse a whole number that is the stored one without its decimal point."""
     if _looks_grouped(before := str(stored)) and before.replace(".", "") == cell:
         raise InvalidError.at(
             "",

@@ -7,6 +7,8 @@ from clearslot.wire.campaigns import Blanks, DateOrder, DecimalMark
 
 
 class ImportOptions(NamedTuple):
+    """How to read a file. `POST /v1/ads/import` describes each option."""
+
     dry_run: bool = False
     encoding: str | None = None
     decimal: DecimalMark | None = None

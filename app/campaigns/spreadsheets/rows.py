@@ -28,10 +28,13 @@ class SheetRow(NamedTuple):
     origins: Mapping[str, int] = {}  # the rows of the cells that were taken from another row
 
     def number_of(self, column: str) -> int:
+        """The number of the row in the file that a column's cell came from."""
         return self.origins.get(column, self.number)
 
 
 class Sheet(NamedTuple):
+    """A file's rows as text, split into those of ads and those of campaigns."""
+
     separator: str  # empty for a workbook
     headings: dict[str, str]  # by column, as the file spells them
     ad_rows: list[SheetRow]

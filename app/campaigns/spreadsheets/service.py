@@ -15,6 +15,8 @@ from clearslot.wire.campaigns import ImportResult
 
 
 class Importer:
+    """Runs a worker's imports off the event loop, one at a time."""
+
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
         self._executor = worker.new_executor("imports", threads=1, capacity=4)
