@@ -219,3 +219,13 @@ def test_what_libreoffice_saves(sqlite):
             parts.writestr("content.xml", bytes(settings.max_import_bytes + 1))
         with pytest.raises(ClearslotError, match="unpacks to"):
             run(large.getvalue())
+
+
+@pytest.mark.parametrize("ending", ["xlsx", "xls", "ods"])
+def test_a_merged_cell_holds_for_each_row_that_it_spans(api, ending):
+    """Under a title and a blank row, the first two of three ads share one cell of `max_price`."""
+    options = {"set": f"group={ending}"}  # so that each file has to write the ads
+    data = (SAMPLES / f"merged.{ending}").read_bytes()
+    assert counts(api.post("/v1/ads/import", content=data, params=options))[-1] == 0
+    ads = api.get("/v1/ads?campaign=m").json()["items"]
+    assert [ad["max_price"] for ad in ads] == [2, 2, None]

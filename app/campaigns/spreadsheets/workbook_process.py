@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date
 from typing import Any
+from xml.etree.ElementTree import iterparse
 from zipfile import BadZipFile, ZipFile
 
 import msgspec
@@ -44,6 +45,9 @@ _ERRORS_AS_TEXT = [
 _XLS_ERROR = re.compile(
     rb"\x05\x02\x08\x00(.{4})...\x01|\x06\x00..(.{4})..\x02\x00.\x00\x00\x00\xff\xff", re.DOTALL
 )
+_ODS_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"  # an XML namespace
+
+_Cell = tuple[int, int]  # a row and a column, from 0
 
 
 class SheetRequest(msgspec.Struct):
@@ -54,15 +58,20 @@ class SheetRequest(msgspec.Struct):
 
 
 class SheetValues(msgspec.Struct, tag=True):
+    """The program's answer if it could read the sheet."""
+
     rows: list[tuple[int, list[str | float]]]  # those that are not empty, with their numbers
 
 
 class Refusal(msgspec.Struct, tag=True):
+    """The program's answer if it could not, with the sentence for the user."""
+
     detail: str
     pointer: str | None = None  # None if the file could not be opened
 
 
 def read_values(request: SheetRequest) -> SheetValues | Refusal:
+    """Read the cells of the sheet that is asked for, or else of the only one with any."""
     try:
         data = _with_errors_as_text(request.data) if request.data.startswith(ZIP) else request.data
         with CalamineWorkbook.from_filelike(io.BytesIO(data)) as workbook:
@@ -114,7 +123,8 @@ def _values_of(sheet: CalamineSheet, request: SheetRequest) -> SheetValues | Ref
     if sheet.end and sheet.end[1] >= request.max_columns:
         return Refusal(f"The sheet has over {request.max_columns} columns, which is the limit.", "")
     grid: list[list[Any]] = sheet.to_python(skip_empty_area=False)
-    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+    merged = sheet.merged_cell_ranges  # None for .ods, whose merged cells calamine does not read
+    for (top, left), (bottom, _) in _ods_merges(request.data, sheet) if merged is None else merged:
         for row in grid[top + 1 : bottom + 1]:  # a merged cell holds for each row that it spans
             row[left : left + 1] = grid[top][left : left + 1]
     for top, left in _xls_errors(request.data):
@@ -126,7 +136,27 @@ def _values_of(sheet: CalamineSheet, request: SheetRequest) -> SheetValues | Ref
     return SheetValues([(number, list(map(_plain, row))) for number, row in filled])
 
 
-def _xls_errors(data: bytes) -> Iterator[tuple[int, int]]:
+def _ods_merges(data: bytes, sheet: CalamineSheet) -> Iterator[tuple[_Cell, _Cell]]:
+    """Yield the top and bottom of each cell that spans several rows, on a sheet of an .ods file."""
+    with ZipFile(io.BytesIO(data)) as parts:
+        content = parts.read("content.xml")
+    if b"number-rows-spanned" not in content:
+        return
+    is_chosen, row = False, 0
+    for event, element in iterparse(io.BytesIO(content), ("start", "end")):
+        if (event, element.tag) == ("start", f"{_ODS_TABLE}table"):
+            is_chosen, row = element.get(f"{_ODS_TABLE}name") == sheet.name, 0
+        elif (event, element.tag) == ("end", f"{_ODS_TABLE}table-row"):
+            column = 0
+            for cell in element if is_chosen else ():
+                if (height := int(cell.get(f"{_ODS_TABLE}number-rows-spanned", 1))) > 1:
+                    yield (row, column), (row + height - 1, column)
+                column += int(cell.get(f"{_ODS_TABLE}number-columns-repeated", 1))
+            row += int(element.get(f"{_ODS_TABLE}number-rows-repeated", 1))
+            element.clear()
+
+
+def _xls_errors(data: bytes) -> Iterator[_Cell]:
     """Yield the row and column of each error in an .xls file, whichever sheet it is on."""
     for match in _XLS_ERROR.finditer(data if data.startswith(XLS) else b""):
         yield struct.unpack("<HH", match[1] or match[2])
