@@ -13,7 +13,7 @@ from app.core.clock import Period
 from app.forecasts import landscape, sampling
 from app.forecasts.floors import floor_curve
 from app.forecasts.landscape import landscape_of
-from app.forecasts.notes import verdict
+from app.forecasts.notes import floor_verdict
 from harness.servers import sql
 from tests.support.forecasts import against, cleared, cpc, holding, lone, put
 
@@ -167,7 +167,7 @@ def test_a_floor_that_only_suits_the_half_that_chose_it_is_not_praised(sqlite):
     with holding(sqlite, auctions) as database:
         curve = floor_curve(database, ALWAYS)
     assert (curve.best.floor, curve.best.revenue) == (2.0, 0)
-    assert "no more than" in verdict(curve)
+    assert "no more than" in floor_verdict(curve)
     assert "too few" in curve.note
 
 
