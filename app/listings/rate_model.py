@@ -6,6 +6,10 @@ That is clicks over showings, each weighed by its price, so that an advertiser's
 buy it little. `usual` is the placement's average price of a click. A product's prior is the rate
 of its advertiser's other products, whose prior is the placement's, whose prior is `default_ctr`.
 Were its own wins in its prior too, they would count twice, and a little bad luck would bury it.
+
+`sold` sums, over `cpc` wins, the price per click times the slot's position factor. `paid` is what
+the clicks were charged, so voids and waived parts add nothing. A rate never depends on a bid in the
+auction at hand, so honest bidding stays best there.
 """
 
 from collections.abc import Mapping
