@@ -59,7 +59,7 @@ class _Missing(NamedTuple):
     campaigns: Sequence[str] = ()
 
 
-_NOTHING = _Loaded({}, {})
+_NOTHING_LOADED = _Loaded({}, {})
 
 
 class AdCache:
@@ -102,7 +102,7 @@ class AdCache:
         """Judges the ads and campaigns that a request names or finds. None means: call `load`."""
         if request.placement and not self._worker.is_ready:
             return None
-        found = self._judge(request, _NOTHING)
+        found = self._eligible_or_missing(request, _NOTHING_LOADED)
         return found if isinstance(found, EligibleAds) else None
 
     async def load(self, request: AuctionRequest) -> EligibleAds:
@@ -115,7 +115,7 @@ class AdCache:
                     await asyncio.sleep(0)
             if self._worker.resets != resets:  # and so what was read may be of a lost version
                 raise UnavailableError("The database has just been replaced. Retry shortly.")
-            if isinstance(found := self._judge(request, loaded), EligibleAds):
+            if isinstance(found := self._eligible_or_missing(request, loaded), EligibleAds):
                 return found
             ads, campaigns = found
             new = [name for name in ads if name not in self.table and name not in loaded.ads]
@@ -125,7 +125,10 @@ class AdCache:
             states = await self._trackers.load(campaigns, clock.now())
             loaded.campaigns.update(zip(campaigns, states, strict=True))
 
-    def _judge(self, request: AuctionRequest, loaded: _Loaded) -> EligibleAds | _Missing:
+    def _eligible_or_missing(
+        self, request: AuctionRequest, loaded: _Loaded
+    ) -> EligibleAds | _Missing:
+        """Judges a request's ads from memory and `loaded`, or says what has to be read first."""
         table, now = self.table, clock.now()
         if (named := self._rows_of(request.candidates, loaded)) is None:
             return _Missing(ads=request.candidates)
@@ -137,10 +140,11 @@ class AdCache:
         else:
             candidates = CandidateRows(table.columns, named, request.candidate_terms)
         self._follow_table()
-        limits = request.currency(self._currency), self._most_cells, now
+        currency, of_bids = request.currency(self._currency), [state for state, _ in states]
         while True:
-            of_bids = [state for state, _ in states]
-            found = find_eligible(request, candidates, self._campaigns, of_bids, *limits)
+            found = find_eligible(
+                request, candidates, self._campaigns, of_bids, currency, self._most_cells, now
+            )
             if isinstance(found, EligibleAds):
                 return drop_excluded_and_repeated(found, len(named), table) if placement else found
             ids = [self._campaign_ids[row] for row in found.rows]
@@ -189,11 +193,10 @@ class AdCache:
     def _follow_table(self) -> None:
         """Gives each of the table's campaigns a row. A new row is outdated until it is renewed."""
         ids = self.table.campaign_ids
-        if ids is not self._campaign_ids or len(ids) > len(self._campaigns):
-            kept = self._campaigns if ids is self._campaign_ids else campaign_rows([None])
-            self._preloaded *= ids is self._campaign_ids
-            self._campaign_ids = ids
-            self._campaigns = np.concatenate((kept, np.zeros(len(ids), CAMPAIGN_ROW)))
+        if ids is not self._campaign_ids:  # the table has renumbered them, so all start again
+            self._campaign_ids, self._campaigns, self._preloaded = ids, campaign_rows([None]), 0
+        if len(ids) > len(self._campaigns):
+            self._campaigns = np.concatenate((self._campaigns, np.zeros(len(ids), CAMPAIGN_ROW)))
 
     def _expire(self, campaign: str) -> None:
         if row := self.table.campaign_row_of.get(campaign):

@@ -2,7 +2,8 @@
 
 Stored state never causes a refusal: what cannot take part is left out, with its reason. To add a
 reason, add it to `ExclusionReason` and `_exclusion`, with what it needs in `AD_ROW` or
-`CAMPAIGN_ROW`. Then put it into words: search the project for `other_currency` to find where.
+`CAMPAIGN_ROW`. Then describe it in `routes.py`, in the client's `wire/auctions.py`, and in the
+console's `parts.html`.
 
 The loops over candidates are compiled, so that an auction runs no Python for each of them.
 """
@@ -56,7 +57,8 @@ class ExclusionReason(IntEnum):
 CAMPAIGN_ROW = np.dtype(
     [(name, np.int64) for name in ("valid_until", "version", "reason", "currency", "pace", "left")]
 )
-FOREVER = _NO_BUDGET = 2**63 - 1
+FOREVER = 2**63 - 1  # as `valid_until`
+_NO_BUDGET = 2**63 - 1  # as `left`
 
 # The rows of the array of decisions, which has a column for each candidate.
 _REASON, _VERSION, _PACE, _BUDGET_CAP, _CAMPAIGN_VERSION = range(5)
@@ -156,9 +158,9 @@ def find_eligible(
         duplicates = _duplicates(request, left_out, ads, rows) * ExclusionReason.DUPLICATE.value
         reasons = np.maximum(reasons, duplicates) if len(reasons) else duplicates
     named, slots = request.candidates, len(request.slots)
-    limits = hash(currency), len(named), room // slots, now
+    rates, most_points = terms[TERM_RATE], room // slots
     decisions, outdated, excluded, points = _decide(
-        ads.rows, rows, campaigns, terms[TERM_RATE], reasons, *limits
+        ads.rows, rows, campaigns, rates, reasons, hash(currency), len(named), most_points, now
     )
     if len(outdated):
         return OutdatedCampaigns(np.unique(outdated).tolist())
@@ -308,8 +310,10 @@ def _judge_bids(
     ]
     table = np.concatenate([bid_row(bid, place) for place, (_, bid) in enumerate(bids)])
     rows, rates = np.arange(len(bids)), np.zeros(len(bids))
-    limits = hash(currency), 0, 0, 0
-    decisions = _decide(table, rows, campaign_rows(own), rates, _NO_REASONS, *limits)[0]
+    named = most_points = now = 0  # their size is already checked, and their states are current
+    decisions, *_ = _decide(
+        table, rows, campaign_rows(own), rates, _NO_REASONS, hash(currency), named, most_points, now
+    )
     versions = {}
     for (index, _), (reason, _, pace, cap, version) in zip(bids, decisions.T.tolist(), strict=True):
         if reason:

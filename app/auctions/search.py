@@ -1,7 +1,7 @@
 """Finds the stored ads for an auction on a placement, with their learned click rates.
 
-The found ads follow the named candidates, and go the same way from there. If they are many, the
-auction keeps only the best of them, which changes no winner and no price.
+The found ads are listed after the named candidates, and are judged and cleared just as those are.
+If they are many, the auction keeps only the best of them, which changes no winner and no price.
 """
 
 from collections.abc import Callable
@@ -26,6 +26,7 @@ MOST_KEPT = 200  # found ads in a record, unless more could win or set a price
 
 
 def search_of(auction: Auction, tokenizer: Tokenizer) -> Search:
+    """Turns a request's query, products and categories into what the index looks up."""
     query = "" if auction.query is None else str(auction.query)
     ids = [hash_id("product", name) for name in auction.products or ()]
     ids += [hash_id("category", name) for name in auction.categories or ()]
@@ -50,7 +51,7 @@ def find_candidates(
     search = search_of(request.auction, table.tokenizer)
     found, ruled_out = table.index.find(search, ads["listing"][named])
     if groups := request.auction.category_groups:
-        found = _found_with_each(groups, search, table, ads["listing"][named])
+        found = _found_in_every_group(groups, search, table, ads["listing"][named])
     rows = np.concatenate((named, found)) if len(named) else found
     learned = rates_of(placement, ads, rows, now)
     terms = request.terms_with(len(found))
@@ -70,10 +71,10 @@ def find_candidates(
     )
 
 
-def _found_with_each(
+def _found_in_every_group(
     groups: list[list[Name]], search: Search, table: AdTable, named: Array
 ) -> Array:
-    """The ads that a search finds whichever group of categories is added to it."""
+    """Runs the search once with each group of categories, and keeps the ads that all runs find."""
     finds = []
     for group in groups:
         ids = search.ids + b"".join([hash_id("category", name) for name in group])

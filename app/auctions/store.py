@@ -33,7 +33,7 @@ from app.auctions.tables import (
     size_columns,
     wins,
 )
-from app.campaigns import store as catalog
+from app.campaigns import store as campaign_store
 from app.core import clock
 from app.core.clock import Period
 from app.core.errors import DamagedRecordError, InvalidError, NotFoundError
@@ -66,7 +66,7 @@ def ad_loader(read: Callable[[Work[Contents]], Contents]) -> AdLoader:
     """Loads records' ads from the database, with a function that runs a query there."""
 
     def contents(connection: Connection, versions: set[AdVersion]) -> Contents:
-        found = catalog.exact(connection, "ad", versions)
+        found = campaign_store.exact(connection, "ad", versions)
         return {key: version.content for key, version in found.items()}
 
     return AdLoader(lambda versions: read(partial(contents, versions=versions)))

@@ -97,7 +97,7 @@ def read_time_zone(text: str) -> ZoneInfo:
 def amount_limbs(amount: ColumnElement[Any] = ledger.c.amount_nanos) -> list[ColumnElement[Any]]:
     """SQL for a sum of amounts in three parts, since ten of the largest would overflow 64 bits.
 
-    `join_limbs` makes them one number. Both databases divide towards zero, so the parts of a credit
+    `join_limbs` makes them one number. Both databases divide towards zero, so the parts of a void
     add up too.
     """
     limb = literal(_LIMB, BigInteger)

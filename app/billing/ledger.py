@@ -1,7 +1,7 @@
 """Bills impressions and clicks: each event becomes at most one entry in the ledger.
 
 Start at `bill_events`. A win is charged once, on the event that its pricing pays for, and a void
-credits that charge once. A repeat click is free. The charge to a campaign is cut to its budgets in
+refunds that charge once. A repeat click is free. The charge to a campaign is cut to its budgets in
 `_bill_within_budgets`, by `app.budgets.charging.cut_to_budget`.
 """
 
@@ -64,13 +64,13 @@ _DUPLICATE = Billed(EventResult("duplicate"))
 _UNSOLD = Billed(EventResult("unsold"))
 _NO_AUCTION = Billed(EventResult("unknown", detail="No readable auction has this id."))
 _NO_SLOT = Billed(EventResult("unknown", detail="The auction has no such slot."))
-_NO_CHARGE = Billed(EventResult("unknown", detail="This win has no charge to credit yet."))
+_NO_CHARGE = Billed(EventResult("unknown", detail="This win has no charge to void yet."))
 _NO_CAMPAIGN = Billed(EventResult("unknown", detail="The winner's campaign cannot be read."))
 _TOO_LATE = Billed(EventResult("expired", detail="The auction's billing window has closed."))
 _TOO_EARLY = Billed(EventResult("expired", detail="occurred_at is before the auction."))
 
 _Drafts = dict[int, Entry]  # the entries that events ask for, by each event's place in its group
-# What entries charged and waived, in nanos. A repeat click has None.
+# By entry, the nanos that it charged and the nanos that it waived, or None for a repeat click.
 _Amounts = dict[EntryKey, tuple[int, int | None] | None]
 
 
@@ -216,7 +216,7 @@ def _bill_within_budgets(
         if entry.type == "void":
             charged, waived = _charge_of(entry, amounts)
             entry.amount_nanos, entry.waived_nanos = -charged, -(waived or 0)
-            daily, total = balances.credit(win, charged)
+            daily, total = balances.void(win, charged)
         else:
             price = entry.amount_nanos
             entry.amount_nanos, daily, total = balances.charge(win, price, entry.recorded_at)

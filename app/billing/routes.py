@@ -38,7 +38,7 @@ _EXAMPLES = {
     for kind, summary in (
         ("click", "A click"),
         ("impression", "An impression"),
-        ("void", "Credit a fraudulent click"),
+        ("void", "Void a fraudulent click"),
     )
 }
 

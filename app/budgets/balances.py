@@ -29,7 +29,7 @@ class Balance(Struct, frozen=True, gc=False):
         mean = self.delay + (delay - self.delay) * price // (gross or 1)
         return Balance(self.campaign, self.period, self.entries + 1, spent, gross, mean)
 
-    def credited(self, amount: int) -> "Balance":
+    def voided(self, amount: int) -> "Balance":
         """The balance after a charge of `amount` is voided."""
         return structs.replace(self, entries=self.entries + 1, spent=self.spent - amount)
 

@@ -12,7 +12,7 @@ from sqlalchemy import Connection
 
 from app.budgets import store
 from app.budgets.balances import TOTAL, Balance, day_of
-from app.campaigns import store as catalog
+from app.campaigns import store as campaign_store
 from app.campaigns.models import CampaignContent
 
 
@@ -49,7 +49,7 @@ class CampaignWin(Struct, gc=False):
 class LockedBalances:
     """The balances of some wins' campaigns, locked until the transaction ends.
 
-    Charges and credits change them in memory, and `save` writes them back.
+    Charges and voids change them in memory, and `save` writes them back.
     """
 
     def __init__(self, connection: Connection, wins: Collection[CampaignWin]) -> None:
@@ -59,7 +59,7 @@ class LockedBalances:
         self.campaigns = store.current_campaigns(connection, ids)
         self._versions = {(c.id, c.version): c for c in self.campaigns.values()}
         older = {(win.campaign, win.version) for win in wins} - self._versions.keys()
-        stored = catalog.exact(connection, "campaign", older).values()
+        stored = campaign_store.exact(connection, "campaign", older).values()
         self._versions |= {(c.id, c.version): c for c in store.readable(v.content for v in stored)}
         days = {self._day_of(win) for win in wins if win.campaign in self.campaigns}
         found = store.read_balances(connection, ids, days)
@@ -79,10 +79,10 @@ class LockedBalances:
         daily, total = daily.charged(amount, price, delay), total.charged(amount, price, delay)
         return amount, self._put(daily), self._put(total)
 
-    def credit(self, win: CampaignWin, amount: int) -> tuple[Balance, Balance]:
+    def void(self, win: CampaignWin, amount: int) -> tuple[Balance, Balance]:
         """Give a voided charge back. Returns the daily and total balances after it."""
         daily, total = self._balances_of(win)
-        return self._put(daily.credited(amount)), self._put(total.credited(amount))
+        return self._put(daily.voided(amount)), self._put(total.voided(amount))
 
     def save(self, connection: Connection) -> None:
         if self._changed:

@@ -101,7 +101,7 @@ class Settings(BaseSettings):
 
     @property
     def attribution_window(self) -> int:
-        """How long after a click a purchase is credited to it, in microseconds."""
+        """How long after a click a purchase is attributed to it, in microseconds."""
         return round(self.attribution_days * DAY)
 
     @classmethod

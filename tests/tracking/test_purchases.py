@@ -1,4 +1,4 @@
-"""Purchases, and the clicks that they are credited to."""
+"""Purchases, and the clicks that they are attributed to."""
 
 import pytest
 

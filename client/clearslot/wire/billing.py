@@ -107,8 +107,8 @@ class SpendRow(Struct):
         about("If grouped by it: the query, in lower case with single spaces, or null."),
     ] = UNSET
     repeat_clicks: Annotated[int, about("The clicks that were free because they were repeats.")] = 0
-    orders: Annotated[int, about("Purchases, once for each click that one is credited to.")] = 0
-    sales: Annotated[str, about("An exact decimal: what is credited to these clicks.")] = "0.00"
+    orders: Annotated[int, about("Purchases, once for each click that one is attributed to.")] = 0
+    sales: Annotated[str, about("An exact decimal: what is attributed to these clicks.")] = "0.00"
     roas: Annotated[float | None, about("`sales` ÷ `spend`, or null if nothing was spent.")] = None
 
 
