@@ -27,6 +27,7 @@ from app.core import clock
 from app.core.clock import Period
 from app.reports.recount import find_discrepancies
 from app.sealed_log.leaves import LedgerKey
+from app.storage.connections import streamed
 from app.storage.tables import within
 
 
@@ -150,5 +151,5 @@ def check_latest_versions(connection: Connection) -> Iterator[Finding]:
         select(versions.c.kind, versions.c.id).where(is_newest, ~exists().where(points)),
         select(latest.c.kind, latest.c.id).where(~exists().where(points)),
     ):
-        with connection.execute(query, execution_options={"yield_per": 1000}) as rows:
+        with streamed(connection, query, batch_rows=1000) as rows:
             yield from (Finding(f"{kind} {name}", "current", detail) for kind, name in rows)

@@ -50,6 +50,7 @@ from app.statements.tables import (
     periods,
     statements,
 )
+from app.storage.connections import streamed
 from app.storage.tables import within
 
 KEYS_AT_ONCE = 1000
@@ -156,7 +157,7 @@ def keys_within(connection: Connection, period: Period) -> Iterator[RowKey]:
         kinds.append((partial(FinanceKey, kind), [cast(column, Text)], time))
     for key, columns, time in kinds:
         query = select(*columns).where(*within(time, period))
-        with connection.execute(query, execution_options={"yield_per": 5000}) as rows:
+        with streamed(connection, query, batch_rows=5000) as rows:
             yield from (key(*row) for row in rows)
 
 
@@ -211,7 +212,7 @@ def _outermost_blocks(connection: Connection, period: Period) -> Iterator[int | 
     )
     for direction in (blocks.c.start.asc(), blocks.c.start.desc()):
         query = overlapping.order_by(direction)
-        with connection.execute(query, execution_options={"yield_per": 20}) as rows:
+        with streamed(connection, query, batch_rows=20) as rows:
             yield next((start for start, text in rows if _has_entry_in(text, period)), None)
 
 
@@ -241,7 +242,7 @@ class WaitingLeaves:
             after = batch.last
             yield from (Leaf(None, text, inherited=True) for text in batch.leaves)
         query = select(queue.c.leaves).order_by(queue.c.id)
-        with self._connection.execute(query, execution_options={"yield_per": 100}) as groups:
+        with streamed(self._connection, query, batch_rows=100) as groups:
             for (group,) in groups:
                 yield from (Leaf(None, text) for text in str(group).split("\n"))
 

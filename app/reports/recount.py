@@ -36,13 +36,14 @@ from app.reports.totals import (
     queued_entries,
 )
 from app.storage import bulk
+from app.storage.connections import streamed
 from app.storage.database import LONG_SECONDS, Database
 from app.storage.tables import python_type
 from app.tracking.tables import attributions
 
 _LEVELS = [level for rollup in ROLLUPS for level in rollup.levels.values()]
 _ZEROS: TotalsValues = structs.astuple(Totals())
-_STREAMING = {"yield_per": 5000}
+_BATCH_ROWS = 5000
 
 
 def _cast_to_own_type(column: Column[Any]) -> ColumnElement[Any]:
@@ -131,7 +132,7 @@ def _queued(connection: Connection, money_only: bool) -> dict[int, TotalsDelta]:
     """Adds up, by day, the entries that are in the ledger but still wait in the queue."""
     by_day: dict[int, TotalsDelta] = {}
     query = select(_cast_to_own_type(queued_totals.c.entries))
-    with connection.execute(query, execution_options={"yield_per": 20}) as rows:
+    with streamed(connection, query, batch_rows=20) as rows:
         for entry in queued_entries(rows.scalars()):
             if entry.amount_nanos or entry.waived_nanos or not money_only:
                 day = entry.occurred_at - entry.occurred_at % DAY
@@ -145,10 +146,10 @@ def _from_ledger(connection: Connection, day: int, money_only: bool) -> TotalsDe
     query = select(*_ENTRY).where(ledger.c.occurred_at >= day, ledger.c.occurred_at < day + DAY)
     if money_only:
         query = query.where(or_(ledger.c.amount_nanos != 0, ledger.c.waived_nanos != 0))
-    with connection.execute(query, execution_options=_STREAMING) as rows:
+    with streamed(connection, query, _BATCH_ROWS) as rows:
         delta.add_entries(QueuedEntry(*row) for row in rows)
     query = _SALES.where(attributions.c.clicked_at >= day, attributions.c.clicked_at < day + DAY)
-    with connection.execute(query, execution_options=_STREAMING) as rows:
+    with streamed(connection, query, _BATCH_ROWS) as rows:
         for nanos, *click in rows:
             delta.add_sales(QueuedEntry(*click), 1, nanos)
     return delta
@@ -166,7 +167,7 @@ def _stored(
         query = query.where(
             or_(*(totals.c[name] != 0 for name in SUM_COLUMNS[-2 * len(AMOUNTS) :]))
         )
-    with connection.execute(query, execution_options=_STREAMING) as rows:
+    with streamed(connection, query, _BATCH_ROWS) as rows:
         for level, start, number, budget_day, *sums in rows:
             yield (level, start, number, budget_day), structs.astuple(totals_from_columns(sums))
 

@@ -8,10 +8,12 @@ first.
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from queue import Empty, SimpleQueue
 from typing import Any, Literal, Protocol
 
-from sqlalchemy import Connection, Engine
+from sqlalchemy import Connection, CursorResult, Engine, Executable
 
 TransactionKind = Literal["read", "write", "snapshot"]
 
@@ -23,6 +25,23 @@ def is_sqlite(connection: Connection) -> bool:
 def driver_of(connection: Connection) -> Any:
     """The connection of sqlite3 or of psycopg that lies under SQLAlchemy's."""
     return connection.connection.driver_connection
+
+
+@contextmanager
+def streamed(
+    connection: Connection, query: Executable, batch_rows: int
+) -> Iterator[CursorResult[*tuple[Any, ...]]]:
+    """A query's rows, fetched a batch at a time. A generator may hold them past their connection.
+
+    That happens when the generator's reader stops on an error.
+    """
+    rows = connection.execute(query, execution_options={"yield_per": batch_rows})
+    try:
+        yield rows
+    finally:
+        # SQLite's driver refuses to close the cursor of a connection that is closed.
+        if connection.connection.is_valid or not is_sqlite(connection):
+            rows.close()
 
 
 class UnusableError(Exception):
