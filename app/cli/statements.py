@@ -114,8 +114,6 @@ def statements(
     if advertiser and SURROGATE.search(advertiser):
         raise ClearslotError("--advertiser is not valid text. Check the terminal's encoding.")
     with current_database(database_url) as database:
-        if period:  # or a misspelt one would look like a month with nothing to pay
-            database.read(partial(store.fetch_period, name=period))
         found = _each_statement(database, period, advertiser)
         if as_csv:
             file = store.statements_file()

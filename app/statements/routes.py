@@ -7,9 +7,8 @@ from fastapi import APIRouter, Path, Query, Request, Response
 from sqlalchemy import Connection
 
 from app.access.authorization import FINANCE, FINANCE_OR_AUDIT
-from app.campaigns.validation import id_fault, read_fields, to_struct
+from app.campaigns.validation import read_fields, to_struct
 from app.core.decoding import read
-from app.core.errors import InvalidError
 from app.sealed_log.routes import LogSize, prove_leaf
 from app.statements import closing, store
 from app.statements.closing import CloseRequest, CloseResult, close_period
@@ -125,7 +124,7 @@ async def fetch_period(request: Request, name: Id) -> Response:
 )
 async def list_statements(
     request: Request,
-    period: Annotated[str | None, Query(description="Only those of this period's id.")] = None,
+    period: Annotated[str | None, Query(description="Only this closed period's.")] = None,
     advertiser: _Advertiser = None,
     limit: Limit = 50,
     cursor: Cursor = None,
@@ -137,8 +136,6 @@ async def list_statements(
     `carried` are on its first row only, so that those columns add up. A name or a reason that a
     spreadsheet would run as a formula has an apostrophe in front.
     """
-    if period and (fault := id_fault("/period", period)):
-        raise InvalidError.of([fault])
     advertiser = advertiser_filter(advertiser, "/advertiser")
     page = partial(store.statement_page, period=period, advertiser=advertiser)
     if form == "csv":

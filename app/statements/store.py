@@ -85,11 +85,18 @@ def statement_page(
 ) -> StatementPage:
     query = select(statements).where(statements.c.number > _read_number(cursor))
     if period:
+        _require_closed(connection, period)
         query = query.where(statements.c.period == period)
     if advertiser:
         query = query.where(statements.c.advertiser == advertiser)
     rows, following = _page(connection, query.order_by(statements.c.number), limit, "number")
     return StatementPage([as_statement(StatementRow(*row)) for row in rows], following)
+
+
+def _require_closed(connection: Connection, period: str) -> None:
+    """Refuses a filter by an unknown period, which would look like a month with nothing to pay."""
+    if not is_id(period) or not connection.scalar(select(exists().where(periods.c.id == period))):
+        raise InvalidError.at("/period", f"No closed period has the id {quote(period)}.")
 
 
 def newest_statements(connection: Connection, advertiser: str, limit: int) -> list[Statement]:

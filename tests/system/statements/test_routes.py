@@ -19,7 +19,8 @@ from clearslot import ClientError
 from clearslot.proofs import ProofError, read_checkpoint, verify_statement
 from clearslot.wire.statements import Credit
 from harness.in_process import audit, opened, run
-from harness.servers import Server
+from harness.servers import Server, wait_until
+from tests.support.catalog import faults_of
 from tests.support.histories import among_stored_ads, stock
 from tests.support.needs import require
 from tests.support.statements import day, lone_bid, two_months, win
@@ -71,11 +72,15 @@ def test_the_statuses_of_a_close(own_server):
         ("ledger?statement=3", 404),
         ("statements?cursor=x", 422),
         ("statements?period=%00", 422),
+        ("statements?period=p&advertiser=nobody", 200),
         ("credits?cursor=%00", 422),
         ("periods/%00", 404),
         ("statements?format=csv&limit=5", 422),
     ):
         assert own_server.get(f"/v1/{path}").status_code == status, path
+    for form in ("json", "csv"):
+        misspelt = own_server.get("/v1/statements", params={"period": "typo", "format": form})
+        assert faults_of(misspelt) == {"/period": 'No closed period has the id "typo".'}
 
 
 def test_a_client_reads_and_proves_a_statement_and_each_entry_behind_it(own_server, connect):
@@ -137,6 +142,7 @@ def test_a_long_close_outlives_its_caller_and_is_signed(tmp_path, database):
         put = partial(server.http.put, "/v1/periods/p", json={"until": "2025-02-01"})
         with pytest.raises(httpx.TimeoutException):  # its process cannot start so soon
             put(timeout=httpx.Timeout(10, read=0.1))
+        wait_until(lambda: server.get("/v1/periods/p").is_success)
         closed = put()
         assert (closed.status_code, closed.json()["totals"][0]["due"]) == (200, "1.00")
         made_from = server.get("/v1/statements/1").json()["checkpoint"]
