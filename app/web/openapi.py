@@ -17,8 +17,18 @@ def schemas_of(kinds: Iterable[type]) -> dict[str, Any]:
     """Each kind and all that it holds, by name."""
     _, schemas = msgspec.json.schema_components(kinds, ref_template=REFERENCE)
     for schema in schemas.values():
+        _require_marked_fields(schema)
         _simplify(schema)
     return schemas
+
+
+def _require_marked_fields(schema: dict[str, Any]) -> None:
+    """A field that is marked `REQUIRED` may be neither left out nor null."""
+    for name, field in schema.get("properties", {}).items():
+        if field.pop("x-required", False):
+            (not_null,) = (each for each in field.pop("anyOf") if each != {"type": "null"})
+            field.update(not_null)
+            schema["required"].append(name)
 
 
 def _simplify(schema: dict[str, Any]) -> None:

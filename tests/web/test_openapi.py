@@ -3,6 +3,8 @@
 import json
 import re
 
+from tests.support.catalog import faults_of
+
 
 def named_in(part):
     return set(re.findall(r'"#/components/schemas/(.*?)"', json.dumps(part)))
@@ -32,6 +34,17 @@ def test_every_field_of_a_request_is_described(api):
     for name in schemas:
         for field, schema in schemas[name]["properties"].items():
             assert schema.get("description"), (name, field)
+
+
+def test_an_event_needs_its_type_in_the_document_as_at_the_route(api):
+    event = api.get("/openapi.json").json()["components"]["schemas"]["Event"]
+    assert event["required"] == ["type"]
+    assert event["properties"]["type"]["enum"] == ["click", "impression", "void"]
+    for win in ({"token": "t"}, {"auction": "a", "slot": "s"}):
+        assert api.post("/v1/events", json={"events": [win | {"type": "click"}]}).is_success
+        for sent in (win, win | {"type": None}):
+            refused = api.post("/v1/events", json={"events": [sent]})
+            assert faults_of(refused).keys() == {"/events/0/type"}
 
 
 def test_every_example_runs_again_and_again(api):

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from clearslot.wire.fields import LONGEST_NAME, Name, Pricing, about
+from clearslot.wire.fields import LONGEST_NAME, REQUIRED, Name, Pricing, about
 
 EventType: TypeAlias = Literal["impression", "click", "void"]
 Status: TypeAlias = Literal[
@@ -19,8 +19,9 @@ class Event(Struct, forbid_unknown_fields=True, omit_defaults=True):
     slot: Annotated[Name | None, about("The slot's id.")] = None
     type: Annotated[
         EventType | None,
+        REQUIRED,
         about(
-            "Required. A `cpc` winner pays on the `click` and a `cpm` winner on the `impression`. "
+            "A `cpc` winner pays on the `click` and a `cpm` winner on the `impression`. "
             "A `void` reverses that charge, once."
         ),
     ] = None

@@ -14,6 +14,10 @@ def about(description: str) -> Meta:
     return Meta(description=description)
 
 
+# Documents that the service requires a field, which has a default only for its place among others.
+REQUIRED = Meta(extra_json_schema={"x-required": True})
+
+
 def matching(pattern: str) -> Meta:
     """Documents a pattern that the service enforces, in better words than a regex."""
     return Meta(extra_json_schema={"pattern": f"^{pattern}$"})
