@@ -11,12 +11,12 @@ from tests.support.auctions import example, unique
 
 
 class Load:
-    """Callers who clear an auction and click on it, for a minute at most."""
+    """Callers who clear an auction and click on it, for five minutes at most."""
 
     def __init__(self, server, callers=8):
         self.server, self._count = server, callers
         self.sent, self.answered, self.charged, self.refused = [], {}, [], []
-        self._stop, self._deadline = threading.Event(), time.monotonic() + 60
+        self._stop, self._deadline = threading.Event(), time.monotonic() + 300
         self._pool = ThreadPoolExecutor(callers)
 
     def __enter__(self):

@@ -1,5 +1,6 @@
 """Ways to keep a test from depending on the hour or the date at which it runs."""
 
+import mmap
 import sys
 import time
 
@@ -20,6 +21,15 @@ clock.now = lambda: real_now() + shift
 from app.cli import main
 main()
 """
+_WITH_SHARED_CLOCK = """
+import mmap
+from app.core import clock
+with open({path!r}, "r+b") as file:
+    shared = memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
+clock.now = lambda: shared[0]
+from app.cli import main
+main()
+"""
 
 
 def zone_at(hour):
@@ -30,6 +40,29 @@ def zone_at(hour):
 def clearslot_from(moment):
     """The `clearslot` command, with a clock that starts at this moment and runs on from there."""
     return [sys.executable, "-c", _WITH_SHIFTED_CLOCK.format(moment=moment)]
+
+
+class SteppedClock:
+    """A clock that moves only when the test steps it, so that a slow machine loses no time by it.
+
+    `clearslot` is the command that reads this clock.
+    """
+
+    def __init__(self, path, moment):
+        path.write_bytes(moment.to_bytes(8, sys.byteorder))
+        with path.open("r+b") as file:
+            self._shared = memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
+        self._stepped_at = time.monotonic()
+        self.clearslot = [sys.executable, "-c", _WITH_SHARED_CLOCK.format(path=str(path))]
+
+    def now(self):
+        return self._shared[0]
+
+    def step(self, duration):
+        """Moves on no faster than real time, by which a server's background work is repeated."""
+        time.sleep(max(0, self._stepped_at + duration / clock.SECOND - time.monotonic()))
+        self._stepped_at = time.monotonic()
+        self._shared[0] += duration
 
 
 def wait_if_midnight_is_within(duration):

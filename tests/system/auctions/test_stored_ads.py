@@ -170,7 +170,8 @@ def test_an_export_line_whose_ad_or_pace_was_changed_is_a_mismatch(own_server):
 
 def test_an_auction_among_ads_that_were_seen_reads_none_of_them_again(tmp_path, sqlite):
     with Server(tmp_path, sqlite) as server:
-        ads = [new_ad(server, new_campaign(server, daily_budget=99), value=n) for n in (2, 1)]
+        terms = {"daily_budget": 99, "pacing": "asap"}  # an even pace would follow the hour
+        ads = [new_ad(server, new_campaign(server, **terms), value=n) for n in (2, 1)]
         request = among(*ads, "unknown")
         first = server.clear(request)
         server.sql("ALTER TABLE latest_versions RENAME TO hidden")

@@ -18,7 +18,7 @@ from tests.support.auctions import cpc, unique
 from tests.support.budgets import nanos
 from tests.support.catalog import new_ad, new_campaign
 from tests.support.needs import DATABASES, open_database
-from tests.support.times import zone_at
+from tests.support.times import SteppedClock
 
 
 @pytest.fixture(scope="module", params=DATABASES)
@@ -131,21 +131,32 @@ def test_a_spent_campaign_stops_at_once_where_it_was_charged_and_then_on_every_r
     assert wait_until(lambda: replicas[0].clear(rare).get("excluded")) == spent
 
 
-def test_a_one_minute_flight_is_spread_evenly(replicas):
+@pytest.fixture
+def on_stepped_clock(tmp_path, database):
+    """A clock that the test moves, and replicas that read it."""
+    stepped = SteppedClock(tmp_path / "clock", clock.from_text("2026-03-18T12:00"))
+    command, count = [*stepped.clearslot, "serve"], 1 if database.startswith("sqlite") else 2
+    with ExitStack() as stack:
+        servers = [stack.enter_context(Server(tmp_path, database, command)) for _ in range(count)]
+        yield stepped, servers
+
+
+def test_a_one_minute_flight_is_spread_evenly(on_stepped_clock):
     """At full pace this traffic would spend the budget in ten seconds. Clicks are a second late."""
-    random, start, due = Random(1), clock.now() + clock.SECOND, []
+    stepped, replicas = on_stepped_clock
+    random, start, due = Random(1), stepped.now() + clock.SECOND, []
     end = start + clock.MINUTE
     times = {"starts_at": clock.to_text(start), "ends_at": clock.to_text(end)}
-    acme = new_campaign(replicas[0], total_budget=50, time_zone=zone_at(12), **times)
+    acme = new_campaign(replicas[0], total_budget=50, **times)
     ad = new_ad(replicas[0], acme, value=2)
-    while (now := clock.now()) < end or due:
+    while (now := stepped.now()) < end or due:
         server = random.choice(replicas)
         answer = server.clear(page(ad, rival=round(random.lognormvariate(-1, 0.6), 4), rate=0.5))
         if winner(answer).get("campaign") and random.random() < 0.5:
             due.append((now + clock.SECOND, answer))
         while due and due[0][0] <= now:
             click(server, due.pop(0)[1])
-        time.sleep(max(0, 0.025 - (clock.now() - now) / clock.SECOND))
+        stepped.step(clock.SECOND // 40)
 
     query = "SELECT * FROM ledger WHERE campaign = :id ORDER BY recorded_at"
     entries = replicas[0].sql(query, id=acme["id"])

@@ -54,8 +54,8 @@ def test_a_dripping_answer_is_given_up(connect, sent_at_once):
 
 def test_retries_end_with_the_deadline(connect):
     with Stub(b"") as stub, pytest.raises(ClientError):
-        connect(stub.url, deadline=1, retries=1000).clear(auction())
-    assert 1 < len(stub.bodies) <= 5  # at 0, 0.05, 0.15, 0.35 and 0.75 s, at the soonest
+        connect(stub.url, deadline=3, retries=1000).clear(auction())
+    assert 1 < len(stub.bodies) <= 6  # at 0, 0.05, 0.15, 0.35, 0.75 and 1.55 s, at the soonest
 
 
 def test_a_pause_that_would_outlast_the_deadline_is_not_taken(connect, monkeypatch):

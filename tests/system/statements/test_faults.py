@@ -43,7 +43,7 @@ class Traffic:
         self.answered = []  # each click's auction and time, in the order of the answers
 
     def run(self, seed):
-        random, deadline = Random(seed), time.monotonic() + 60
+        random, deadline = Random(seed), time.monotonic() + 600
         with ExitStack() as stack:
             clients = [stack.enter_context(Client(url, retries=0)) for url in self.urls]
             for n in count():

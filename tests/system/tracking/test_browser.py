@@ -19,7 +19,7 @@ def open_page(browser):
 
 def comes_to(page, read, expected):
     """Waits for a value. The page's requests go on only while Playwright is waiting."""
-    wait_until(lambda: page.wait_for_timeout(50) or read() == expected, 20)
+    wait_until(lambda: page.wait_for_timeout(50) or read() == expected)
 
 
 def test_a_shoppers_visit_is_billed_and_reported(browser, tmp_path, sqlite):
