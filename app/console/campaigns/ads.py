@@ -1,4 +1,4 @@
-"""The pages about ads: their list, and each one's figures, searches and diagnosis."""
+"""The pages about ads: each one's figures, searches and diagnosis, and its forms."""
 
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ from app.campaigns.store import Filter
 from app.console.auth import NEEDS_AUDIT_OR_MANAGE, NEEDS_MANAGE
 from app.console.campaigns import editing
 from app.console.campaigns.editing import blank_values, form_values
-from app.console.campaigns.views import Filters, ads_by_id, history_of, recent_results, stored_table
+from app.console.campaigns.views import Filters, history_of, recent_results
 from app.console.charts import offer_chart
 from app.console.figures import ledger_rows, read_figures, summarize
 from app.console.pages import render, roles_of
@@ -29,21 +29,6 @@ from app.web.worker import worker_of
 router = APIRouter(prefix="/console")
 
 _MOST_RATES = 12  # placements whose learned rates an ad's page lists
-
-
-@router.get("/ads", dependencies=[NEEDS_AUDIT_OR_MANAGE])
-async def ads_page(
-    request: Request, filters: Filters, period: Last30Days, options: TableQuery, find: str = ""
-) -> Response:
-    def show(connection: Connection) -> Response:
-        shown = period if Role.AUDIT in roles_of(request) else None
-        table = stored_table(connection, ["ad", "campaign"], shown, filters, options, find)
-        if options.as_csv:
-            return table.download("ad-figures.csv")
-        ads = ads_by_id(connection, table.shown_names())
-        return render(request, "campaigns/ads.html", period=period, table=table, ads=ads)
-
-    return await read_figures(request, show)
 
 
 @router.get("/ads.csv", dependencies=[NEEDS_AUDIT_OR_MANAGE])

@@ -1,4 +1,4 @@
-"""The routes of the pages about campaigns, and of the import of spreadsheets."""
+"""The routes of the lists of campaigns and ads, of a campaign's pages, and of the import."""
 
 from typing import Any
 
@@ -35,16 +35,25 @@ router = APIRouter(prefix="/console")
 
 
 @router.get("/campaigns", dependencies=[NEEDS_AUDIT_OR_MANAGE])
-async def campaigns_page(
+@router.get("/ads", dependencies=[NEEDS_AUDIT_OR_MANAGE])
+async def list_page(
     request: Request, filters: Filters, period: Last30Days, options: TableQuery, find: str = ""
 ) -> Response:
+    """List the campaigns or the ads, whichever the path names."""
+    is_ads = request.scope["path"].endswith("/ads")
+    groups, read_details, template, file = (
+        (["ad", "campaign"], ads_by_id, "campaigns/ads.html", "ad-figures.csv")
+        if is_ads
+        else (["campaign", "advertiser"], progress_by_id, "campaigns/list.html", "campaigns.csv")
+    )
+
     def show(connection: Connection) -> Response:
         shown = period if Role.AUDIT in roles_of(request) else None
-        table = stored_table(connection, ["campaign", "advertiser"], shown, filters, options, find)
+        table = stored_table(connection, groups, shown, filters, options, find)
         if options.as_csv:
-            return table.download("campaigns.csv")
-        progress = progress_by_id(connection, table.shown_names())
-        return render(request, "campaigns/list.html", period=period, table=table, progress=progress)
+            return table.download(file)
+        details = read_details(connection, table.shown_names())
+        return render(request, template, period=period, table=table, details=details)
 
     return await read_figures(request, show)
 
