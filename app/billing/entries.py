@@ -127,7 +127,9 @@ class Click(NamedTuple):
     is_voided: bool
 
 
-def newest_clicks(connection: Connection, selection: LedgerFilter, limit: int) -> list[Click]:
+def newest_clicks(
+    connection: Connection, selection: LedgerFilter, limit: int, offset: int = 0
+) -> list[Click]:
     """The latest selected clicks. No index finds them, so it reads only the latest entries."""
     time, void = ledger.c.occurred_at, ledger.alias()
     times = select(time).where(time >= selection.period.start, time < selection.period.end)
@@ -137,7 +139,8 @@ def newest_clicks(connection: Connection, selection: LedgerFilter, limit: int) -
     same_win = (void.c[name] == ledger.c[name] for name in ledger.primary_key.columns.keys()[:-1])
     query = select(ledger, exists().where(*same_win, void.c.type == "void"))
     query = query.where(*selection.conditions(), ledger.c.type == "click")
-    rows = connection.execute(query.order_by(time.desc()).limit(limit))
+    query = query.order_by(*(column.desc() for column in _ORDER))
+    rows = connection.execute(query.offset(offset).limit(limit))
     return [Click(Entry(*row[:-1]), bool(row[-1])) for row in rows]
 
 

@@ -28,11 +28,12 @@ from app.console.auth import (
 )
 from app.console.forms import FormValues, read_form, submitted
 from app.console.pages import paginate, redirect, render, roles_of
-from app.console.periods import AllTime, PagePeriod, date_of, zone_of
+from app.console.periods import AllTime, date_of, zone_of
 from app.core import clock
 from app.core.clock import Period
 from app.core.csv_files import CsvFile
 from app.core.errors import ConflictError, InvalidError
+from app.core.text import is_id
 from app.statements import store
 from app.statements.closing import CloseRequest, end_of_month
 from app.statements.credits import draft_credit, put_credit
@@ -78,9 +79,8 @@ async def billing_page(request: Request) -> Response:
             "months": {} if first is None else _ended_months(first, zone_of(request)),
         }
 
-    this_month = PagePeriod.named("month", zone_of(request)).first
     context = await worker_of(request).read(read)
-    return render(request, "billing/months.html", 200, this_month=this_month, **context)
+    return render(request, "billing/months.html", 200, this_month=_this_month(request), **context)
 
 
 @router.api_route("/close", methods=["GET", "POST"], dependencies=[NEEDS_FINANCE])
@@ -97,7 +97,10 @@ async def close_page(
         return redirect(f"{router.prefix}/periods/{period.id}?closed")
     shown, page, pages = paginate(rows, page, _ROWS_PER_PAGE)
     context = {"statements": [*map(store.as_statement, shown)], "page": page, "pages": pages}
-    return render(request, "billing/period.html", 200, closed=period, **context)
+    since = Period(wanted.until, Period().end)
+    query = partial(store.newest_credits, advertiser=None, period=since, limit=_ROWS_PER_PAGE)
+    later = await worker_of(request).read(query)
+    return render(request, "billing/period.html", closed=period, later_credits=later, **context)
 
 
 @router.get("/periods/{id}", dependencies=[NEEDS_AUDIT_OR_FINANCE])
@@ -148,6 +151,7 @@ async def credits_page(request: Request, period: AllTime, advertiser: str = "") 
     )
     credits = await worker_of(request).read(query)
     context = {"credits": credits, "is_cut": len(credits) == _ROWS_PER_PAGE}
+    context["this_month"] = _this_month(request)
     return render(request, "billing/credits.html", 200, period=period, **context)
 
 
@@ -184,6 +188,7 @@ async def new_credit(request: Request) -> Response:
         "values": values,
         "faults": faults,
         "labels": _CREDIT_LABELS,
+        "this_month": _this_month(request),
     }
     return render(
         request, "billing/credit_form.html", status, currency=worker.settings.currency, **context
@@ -191,16 +196,23 @@ async def new_credit(request: Request) -> Response:
 
 
 @router.get("/clicks", dependencies=[NEEDS_AUDIT])
-async def clicks_page(request: Request, period: AllTime, advertiser: str = "") -> Response:
+async def clicks_page(
+    request: Request,
+    period: AllTime,
+    advertiser: str = "",
+    page: Annotated[int, Query(ge=1, le=entries.MOST_SEARCHED)] = 1,
+) -> Response:
     worker, only = worker_of(request), advertiser_filter(advertiser, "/advertiser")
     selection = LedgerFilter(period.times, period.zone, only, None)
-    query = partial(entries.newest_clicks, selection=selection, limit=_ROWS_PER_PAGE)
-    clicks = await worker.report(query)
+    query = partial(entries.newest_clicks, selection=selection, limit=_ROWS_PER_PAGE + 1)
+    clicks = await worker.report(partial(query, offset=(page - 1) * _ROWS_PER_PAGE))
     return render(
         request,
         "billing/clicks.html",
         period=period,
-        clicks=clicks,
+        clicks=clicks[:_ROWS_PER_PAGE],
+        page=page,
+        has_older=len(clicks) > _ROWS_PER_PAGE,
         most_searched=entries.MOST_SEARCHED,
         voidable_since=clock.now() - worker.settings.event_window,
     )
@@ -217,7 +229,13 @@ async def void_page(request: Request) -> Response:
             result = await _void(worker_of(request), values)
         except InvalidError as error:
             faults = forms.faults_by_field(error)
-    context = {"values": values, "faults": faults, "result": result}
+    context = {"values": values, "faults": faults, "result": result, "charge": None}
+    if Role.AUDIT in roles_of(request) and is_id(values["auction"]):
+        found = await worker_of(request).read(
+            partial(entries.entries_of, auction_id=values["auction"])
+        )
+        charges = (entry for entry in found if entry.slot == values["slot"] and entry.is_charge)
+        context["charge"] = next(charges, None)
     return render(request, "billing/void.html", 422 if faults else 200, **context)
 
 
@@ -230,6 +248,10 @@ async def _void(worker: Worker, values: FormValues) -> EventResult:
     if result.status != "voided":
         raise InvalidError.at("", _NOT_VOIDED.get(result.status) or result.detail or result.status)
     return result
+
+
+def _this_month(request: Request) -> str:
+    return f"{date_of(clock.now(), zone_of(request)):%B %Y}"
 
 
 def _ended_months(since: int, zone: ZoneInfo) -> dict[str, str]:

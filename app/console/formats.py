@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import date, timedelta
-from decimal import Decimal
+from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Decimal
 from functools import lru_cache
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -30,19 +30,25 @@ _SHORT_AND_FULL = Markup(
 
 def short(value: Number, currency: str = "") -> str:
     """Round to the currency's smallest unit, or to two significant digits if that shows more."""
-    exact = _exact(value)
-    return _written(exact, 1 - exact.adjusted() if exact else 0, currency)
+    return full(_rounded(value, currency), currency)
 
 
 def full(value: Number, currency: str = "") -> str:
     """Write an amount with all its digits, as suits a bid, a floor or a budget that was typed."""
-    return _written(_exact(value), 9, currency)
+    exact = _exact(value)
+    whole, _, part = f"{exact.copy_abs():,.9f}".partition(".")
+    digits = f"{whole}.{part.rstrip('0').ljust(_places(currency), '0')}".removesuffix(".")
+    return f"{'−' if exact < 0 else ''}{symbol(currency)}{digits}"
 
 
 def figure(value: Number, currency: str = "") -> Markup:
     """Mark up an amount both rounded and in full. The Full figures switch shows one of them."""
-    rounded, whole = short(value, currency), full(value, currency)
-    return escape(whole) if rounded == whole else _SHORT_AND_FULL.format(short=rounded, full=whole)
+    return _both(_rounded(value, currency), value, currency)
+
+
+def rounding(total: str, due: str, currency: str) -> Markup:
+    """Mark up what leads from a total to what is due, so that a statement adds up as shown."""
+    return _both(Decimal(due) - _rounded(total, currency), Decimal(due) - Decimal(total), currency)
 
 
 def sentence(text: str, currency: str = "") -> Markup:
@@ -54,11 +60,14 @@ def sentence(text: str, currency: str = "") -> Markup:
 
 
 def advice(text: str, currency: str) -> Markup:
-    """Mark up the amounts in a diagnosis. What is left of a budget is rounded, and a bid is not."""
+    """Mark up the amounts in a diagnosis. A bid that would win is rounded up, so it still does."""
     pieces = _ADVISED.split(text)
     for n in range(1, len(pieces), 2):
-        write = figure if pieces[n + 1].startswith(" of its budget") else full
-        pieces[n] = write(pieces[n], currency)
+        if pieces[n + 1].startswith(" would win"):
+            pieces[n] = _both(_rounded(pieces[n], currency, ROUND_CEILING), pieces[n], currency)
+        else:
+            write = figure if pieces[n + 1].startswith(" of its budget") else full
+            pieces[n] = write(pieces[n], currency)
     return Markup().join(pieces)
 
 
@@ -91,11 +100,27 @@ def timestamp(time: int | str, zone: ZoneInfo) -> str:
     return str(time)
 
 
-def _written(exact: Decimal, most_places: int, currency: str) -> str:
-    least = get_currency_precision(currency) if currency else 2
-    whole, _, part = f"{exact.copy_abs():,.{max(least, most_places)}f}".partition(".")
-    digits = f"{whole}.{part.rstrip('0').ljust(least, '0')}".removesuffix(".")
-    return f"{'−' if exact < 0 else ''}{symbol(currency)}{digits}"
+def period_end(until: str, zone: ZoneInfo) -> str:
+    """Write when a closed period ends. At midnight, that is the end of the day before."""
+    text = timestamp(until, zone)
+    if not text.endswith(" 00:00:00"):
+        return text
+    return f"the end of {day_text(date.fromisoformat(text[:10]) - timedelta(days=1))}"
+
+
+def _both(rounded: Decimal, exact: Number, currency: str) -> Markup:
+    brief, whole = full(rounded, currency), full(exact, currency)
+    return escape(whole) if brief == whole else _SHORT_AND_FULL.format(short=brief, full=whole)
+
+
+def _rounded(value: Number, currency: str, direction: str = ROUND_HALF_EVEN) -> Decimal:
+    exact = _exact(value)
+    places = max(_places(currency), 1 - exact.adjusted() if exact else 0)
+    return exact.scaleb(places).to_integral_value(direction).scaleb(-places)
+
+
+def _places(currency: str) -> int:
+    return get_currency_precision(currency) if currency else 2
 
 
 def _exact(value: Number) -> Decimal:
@@ -120,6 +145,7 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "advice": _in_currency(advice),
     "symbol": symbol,
     "figure": figure,
+    "rounding": rounding,
     "short": short,
     "as_input": forms.format_value,
     "thousands": "{:,}".format,
@@ -131,4 +157,5 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "exact_sum": lambda amounts: from_nanos(sum(map(to_nanos, amounts))),
     "zip": zip,
     "timestamp": pass_context(lambda context, time: timestamp(time, context["zone"])),
+    "period_end": pass_context(lambda context, time: period_end(time, context["zone"])),
 }

@@ -6,10 +6,12 @@ import re
 from collections import Counter
 
 from app.auctions.no_ad_searches import count_no_ad_searches, top_no_ad_searches
+from app.core import clock
 from app.core.clock import DAY, HOUR, QUARTER_HOUR, Period
 from harness.in_process import opened
 from harness.servers import Server, wait_until
 from tests.support.catalog import new_ad, new_campaign, new_id
+from tests.support.histories import happen
 from tests.support.listings import new_placement
 from tests.support.markets import seeded
 
@@ -56,6 +58,16 @@ def test_a_search_stays_text_in_pages_and_downloads_and_a_retry_counts_once(own_
         assert (row["query"], row["spend"]) == (f"'{QUERY}", "0.10")
     assert "$0.10" in server.get("/console/advertiser", params={"name": "../=a"}).text
     assert "2 matching auctions" in server.get(f"/console/auctions?placement={placement}").text
+
+
+def test_pages_of_clicks_reach_each_once_though_they_share_a_time(database, tmp_path):
+    names = [f"a{n}" for n in range(120)]
+    with Server(tmp_path, database) as server:
+        with opened(database) as store:
+            happen(store, clock.now(), names, [(name, "click") for name in names])
+        pages = [server.get(f"/console/billing/clicks?page={n}").text for n in (1, 2, 3)]
+    assert sorted(re.findall(r"/console/auctions/(\w+)", "".join(pages))) == sorted(names)
+    assert ["Older clicks" in page for page in pages] == [True, True, False]
 
 
 def test_the_overview_says_when_the_log_is_not_being_sealed(tmp_path, sqlite):

@@ -93,10 +93,14 @@ def blank_placement(currency: str) -> FormValues:
     return {"id": ""} | usual | _slot_inputs([{"id": "1"}], 3 + _SPARE_SLOTS)
 
 
-def label_of(kind: Kind, name: str) -> str:
-    if slot := re.fullmatch(r"slots/(\d+)/(\w+)", name):
-        return f"Row {int(slot[1]) + 1}, {_SLOT_LABELS[slot[2]]}"
-    return LABELS[kind].get(name, "Id")
+def label_of(kind: Kind, name: str, values: FormValues) -> str:
+    """Name an input outside its form. A slot's goes by the slot's id, or else by its place."""
+    if not (slot := re.fullmatch(r"slots/(\d+)/(\w+)", name)):
+        return LABELS[kind].get(name, "Id")
+    place, slot_id = f"Slot {int(slot[1]) + 1}", values.get(f"slots/{slot[1]}/id")
+    if slot[2] == "id":
+        return place
+    return f"{_SLOT_LABELS[slot[2]]} of {f'“{slot_id}”' if slot_id else place.lower()}"
 
 
 def form_values(version: Version) -> FormValues:
@@ -259,7 +263,7 @@ def _render_form(
         context["faults"] = _all_faults(request, kind, values, error) if error else {}
     context = {"name": None, "version": None, "their_changes": None, "similar": []} | context
     context |= {"kind": kind, "values": values, "chart": chart, "slot_labels": _SLOT_LABELS}
-    context["labels"] = {name: label_of(kind, name) for name in values}
+    context["labels"] = {name: label_of(kind, name, values) for name in values}
     template = "placements/form.html" if kind == "placement" else f"campaigns/{kind}_form.html"
     return render(request, template, error.status if error else 200, **context)
 

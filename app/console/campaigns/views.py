@@ -119,9 +119,10 @@ def version_changes(
 
     def changes(version: Version) -> VersionChanges:
         before = earlier.get((version.id, version.version - 1))
-        changed = differences(form_values(before) if before else {}, form_values(version))
+        values = form_values(version)
+        changed = differences(form_values(before) if before else {}, values)
         return VersionChanges(
-            version, {label_of(kind, name): pair for name, pair in changed.items()}
+            version, {label_of(kind, name, values): pair for name, pair in changed.items()}
         )
 
     return list(map(changes, versions))

@@ -218,6 +218,17 @@ def test_reports_and_tried_searches_are_not_shown_to_a_key_that_the_api_would_re
             assert session.get(f"{locked.server.url}/console").is_success == allowed
 
 
+def test_a_charge_to_be_voided_is_shown_only_to_a_key_that_may_read_the_ledger(locked):
+    market, both = locked.market, locked.server.new_key("serve", "audit")
+    for key, allowed in ((locked.keys["serve"], False), (both, True)):
+        page = locked.server.get(
+            "/console/billing/void",
+            params={"auction": market.auction["id"], "slot": market.top},
+            headers={"Authorization": f"Bearer {key}"},
+        )
+        assert (page.status_code, market.campaign["advertiser"] in page.text) == (200, allowed)
+
+
 def test_one_auctions_prices_are_not_given_away_to_a_key_that_may_not_see_bids(locked):
     for role, drawn in (("manage", False), ("audit", True)):
         with closing(signed_in(locked, role)) as session:

@@ -68,7 +68,7 @@ def test_a_newcomers_way_from_the_empty_console_to_a_confirmed_replay(page, empt
     expect(chart).to_be_visible()
     expect(page.locator("svg.curves").first.locator("polyline")).to_have_count(4)
     expect(page.locator("#prices")).to_contain_text("dune, who won nothing")
-    expect(page.locator("#billed")).to_contain_text(re.compile(r"acme\s+click\s+Void\s+\$1.12"))
+    shows(page.locator("#billed"), r"acme\s+click charged\s*Void\s+\$1.12")
     page.get_by_role("button", name="Replay with exact arithmetic").click()
     expect(page.get_by_role("status")).to_contain_text("Confirmed")
 
@@ -101,7 +101,7 @@ def test_an_auction_shows_its_terms_ads_exclusions_and_place_in_the_log(each_wid
 
     press(page, f"{market.label}: {market.label}")
     check_page(page, "auctions", made, market.campaign["advertiser"], "1 matching auction")
-    expect(page.get_by_label("With the text")).to_have_value(market.label)
+    expect(page.get_by_label("Label’s value")).to_have_value(market.label)
 
 
 def points_of(line):
@@ -249,7 +249,7 @@ def test_a_change_shows_all_its_slips_at_once(api):
     [
         ("auctions?id=a&from=2027-01-01&to=2026-01-01", "Swap", "Id starts with"),
         ("auctions?id=a%25", "letters", "Id starts with"),
-        ("auctions?text=a", "name too", "With the text"),
+        ("auctions?text=a", "name too", "Label’s value"),
         ("ads?campaign=a%25", "not an id", "Campaign"),
         ("spend?time_zone=atlantis&advertiser=a", "IANA", "Advertiser"),
     ],
@@ -282,7 +282,7 @@ def test_a_search_works_by_keyboard_and_its_charts_count_what_it_found(page, ser
     finds(3, "7.00")
     for boxes, count, total in (
         ({"Id starts with": "", "Winner": winner}, 2, "3.00"),
-        ({"Label": "page", "With the text": f"{prefix} True"}, 1, "2.00"),
+        ({"Label": "page", "Label’s value": f"{prefix} True"}, 1, "2.00"),
         ({"Winner": ""}, 2, "6.00"),
     ):
         fill(page, boxes)

@@ -3,8 +3,10 @@
 import csv
 import re
 from collections import Counter
+from contextlib import ExitStack
 from datetime import datetime, time, timedelta
 from decimal import Decimal
+from functools import cache
 
 import pytest
 from playwright.sync_api import expect
@@ -13,8 +15,9 @@ from app.core import clock
 from app.core.settings import Settings
 from app.service import demo
 from harness.in_process import at
-from harness.servers import Server, scratch_database
+from harness.servers import Server
 from tests.support.console import WIDTHS, check_page, fill, open_tab, press, shows
+from tests.support.needs import DATABASES, open_database
 from tests.support.times import clearslot_from
 
 ZONE = clock.time_zone("Asia/Kolkata")
@@ -31,14 +34,29 @@ IN_THE_DEMO = (
 )
 
 
+on_each_database = pytest.mark.parametrize("shop", DATABASES, indirect=True)
+
+
 @pytest.fixture(scope="module")
-def shop(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("shop")
-    with scratch_database("sqlite", folder) as url:
-        with at(now := clock.from_text(NOW.isoformat())):
-            demo.fill(Settings(database_url=url, time_zone=ZONE.key), 1500)
-        with Server(folder, url, [*clearslot_from(now), "serve"], time_zone=ZONE.key) as server:
-            yield server
+def shops(tmp_path_factory):
+    """Fills and serves the shop on each kind of database, when it is first asked for."""
+    with ExitStack() as stack:
+
+        @cache
+        def on(kind):
+            folder = tmp_path_factory.mktemp("shop")
+            url = stack.enter_context(open_database(kind, folder))
+            with at(now := clock.from_text(NOW.isoformat())):
+                demo.fill(Settings(database_url=url, time_zone=ZONE.key), 1500)
+            command = [*clearslot_from(now), "serve"]
+            return stack.enter_context(Server(folder, url, command, time_zone=ZONE.key))
+
+        yield on
+
+
+@pytest.fixture
+def shop(request, shops):
+    return shops(getattr(request, "param", "sqlite"))
 
 
 @pytest.fixture
@@ -170,6 +188,7 @@ def test_a_floor_is_raised_by_hand_and_then_set_to_the_best(page, shop):
     fill(page.get_by_role("group", name="Slot 1"), {"Floor CPC": "9"})
     press(page, "Save")
     assert floors() == [9, 0.1, 0.1]
+    shows(page.locator("#history"), "Floor CPC of “top” 0.10 → 9.00")
     fill(page, {"Search": "tent"})
     press(page, "Try it")
     shows(page.get_by_role("region", name="Winners"), r"top\s+Unsold[^$]*middle[^$]*-tent\S*\s+\$")
@@ -184,12 +203,14 @@ def test_a_floor_is_raised_by_hand_and_then_set_to_the_best(page, shop):
     assert floors() == [best] * 3
 
 
+@on_each_database
 def test_an_advertiser_is_credited_and_the_credit_is_reversed(page, shop):
     def credits():
         return [c["amount"] for c in shop.get("/v1/credits?advertiser=Bolt Trail").json()["items"]]
 
     press(page, "Bolt Trail")
     press(page, "Give a credit")
+    shows(page.locator("form.form"), "statement for March 2026")
     fill(page, {"Amount": "1,5", "Campaign": "acme-always"})
     press(page, "Give the credit")
     shows(page.get_by_role("alert"), "Amount: [^$]*Campaign: [^$]*Reason: This is required")
@@ -208,18 +229,25 @@ def test_an_advertiser_is_credited_and_the_credit_is_reversed(page, shop):
     shows(page.locator("#credits"), r"−\$1.50\s+reversal[^$]*\$1.50\s+reversed")
 
 
+@on_each_database
 def test_a_month_is_previewed_and_closed_and_its_statement_prints(page, shop):
     today = NOW.date()
     month = today.replace(day=1) - timedelta(1)
     total = spent(shop, midnight(today.day - 1 + month.day), midnight(today.day - 1))
     press(page, "Billing")
+    press(page, "Give a credit")
+    fill(page, {"Advertiser": "Gale Gear", "Amount": "10", "Reason": "Robots in February"})
+    press(page, "Give the credit")
+    press(page, "Billing")
     press(page, "Preview")
-    check_page(page, "preview", "Nothing is stored yet", "Acme Outdoors")
-    previewed = page.locator("tbody td:last-child").all_inner_texts()
+    check_page(page, "preview", "Nothing is stored yet", "Acme Outdoors", "the end of 28 Feb 2026")
+    shows(page.locator("#later-credits"), r"Gale Gear\s+Robots in February[^$]*\$10.00")
+    dues = page.get_by_role("region", name="Statements").locator("tbody td:last-child")
+    previewed = dues.all_inner_texts()
     assert shop.get(f"/v1/periods/{month:%Y-%m}").status_code == 404
     press(page, f"Close {month:%B %Y}")
     check_page(page, "closed", "Closed.")
-    assert page.locator("tbody td:last-child").all_inner_texts() == previewed
+    assert dues.all_inner_texts() == previewed
     closed = shop.get(f"/v1/periods/{month:%Y-%m}").json()
     assert (closed["time_zone"], Decimal(closed["totals"][0]["total"])) == (ZONE.key, total)
     assert sum(Decimal(row["amount"]) for row in download(page)) == total
@@ -233,17 +261,29 @@ def test_a_month_is_previewed_and_closed_and_its_statement_prints(page, shop):
         page, "printed", statement["advertiser"], f"${statement['due']}", "not a tax invoice"
     )
     expect(page.locator(".bar")).to_be_hidden()
+    shown = page.locator("tfoot td").all_inner_texts()
+    subtotal, rounding, due = (Decimal(text.replace("$", "").replace("−", "-")) for text in shown)
+    assert subtotal + rounding == due == Decimal(statement["due"])
 
 
+@on_each_database
 def test_a_click_is_voided_once(page, shop):
     press(page, "Billing")
     press(page, "Void a click")
     press(page, "Void")
-    form, auction = page.url, page.get_by_label("Auction").input_value()
+    form, auction = page.url, page.locator("[name=auction]").input_value()
+    ((advertiser, nanos),) = shop.sql(
+        "SELECT advertiser, amount_nanos FROM ledger"
+        " WHERE type = 'click' AND auction_id = :id AND slot = :slot",
+        id=auction,
+        slot=page.locator("[name=slot]").input_value(),
+    )
+    charge = dollars(Decimal(nanos).scaleb(-9))
+    shows(page.locator("form.form"), rf"{advertiser}\s+Charge\s+{charge}")
     press(page, "Void the click")
-    shows(page.get_by_role("status"), r"Voided. \$\d")
-    voids = "SELECT amount_nanos < 0 FROM ledger WHERE type = 'void' AND auction_id = :id"
-    assert shop.sql(voids, id=auction) == [(1,)]
+    shows(page.get_by_role("status"), f"Voided. {charge} goes back to {advertiser}")
+    voids = "SELECT amount_nanos FROM ledger WHERE type = 'void' AND auction_id = :id"
+    assert shop.sql(voids, id=auction) == [(-nanos,)]
     page.goto(form)
     press(page, "Void the click")
     shows(page.get_by_role("alert"), "voided already")

@@ -29,7 +29,7 @@ def test_the_floor_chart_marks_the_floor_that_earns_most(page, api):
     clear_all(api, [auction(cpc(hostile(), 2), cpc("b", 0.5), labels={label: label})] * 40)
     page.goto(f"{api.url}/console/floors?label=unused")
     shows(page.get_by_role("status"), "too little traffic")
-    fill(page, {"Label": label, "With the text": label})
+    fill(page, {"Label": label, "Label’s value": label})
     press(page, "Estimate")
     check_page(page, "floors", "The best floor is 2.00 USD per click", "sample of 40", "held fixed")
     rows = page.locator("tbody tr")
@@ -54,7 +54,7 @@ def test_the_landscape_shows_what_other_values_would_win_and_spend(page, api):
             for rival in (1.01, 2.01) * 10
         ],
     )
-    press(page, "Today")
+    press(page, "7 days")
     check_page(page, "landscape", "took part in 20")
     rows = page.locator("tbody tr")
     shows(rows.filter(has_text="now"), r"1.50 now\s+10\s+0.50\s+\$0.5\d")
