@@ -24,6 +24,7 @@ from app.web.worker import worker_of
 
 Result = TypeVar("Result")
 
+_SHARES = "ctr", "fill"
 _FEWEST_BARS = 7  # a shorter period is drawn with the days that led up to it
 _LEAD_UP_DAYS = 14
 _MOST_BARS = 100  # a longer period is drawn by month
@@ -142,13 +143,17 @@ class Summary(NamedTuple):
     lead_up: int  # how many of the bars come before the period
 
     def change(self, name: str) -> float | None:
-        """By what share a figure has grown since the period before, if that can be said."""
+        """How a figure has grown since the period before: in per cent, or in points for a share."""
         now, before = getattr(self.now, name), self.before and getattr(self.before, name)
-        return float(now / before - 1) if now is not None and before and before > 0 else None
+        if now is None or before is None:
+            return None
+        if name in _SHARES:
+            return 100 * float(now - before)
+        return 100 * float(now / before - 1) if before > 0 else None
 
     def chart(self, name: str) -> tuple[Axis, list[float]]:
         """The scale of a figure's chart, and the height of each bar. Shares are in per cent."""
-        scale = 100 if name in ("ctr", "fill") else 1
+        scale = 100 if name in _SHARES else 1
         heights = [scale * float(getattr(figures, name) or 0) for _, figures in self.bars]
         return Axis.up_to(max(heights), 160, 6), heights
 

@@ -6,6 +6,7 @@ import pytest
 
 from app.console import formats, forms
 from app.console.charts import offer_chart
+from app.console.figures import Figures, Summary
 from app.core.errors import InvalidError
 from tests.support.markets import seeded
 
@@ -47,6 +48,21 @@ def test_a_sentence_keeps_its_names_and_the_digits_that_make_it_true():
     loss = "It came closest on 1.2345, which was on offer to it at {} per click, but it would pay at most 1.20."  # noqa: E501
     assert visible(loss.format("1.256789")) == loss.format("1.26")
     assert visible(loss.format("1.200001")) == loss.format("1.200001")
+
+
+@pytest.mark.parametrize(
+    ("least", "currency", "shown"),
+    [("1.190001", "USD", "$1.20"), ("0.00121", "USD", "$0.0013"), ("120.2", "JPY", "¥121")],
+)
+def test_a_bid_that_would_win_is_rounded_up(least, currency, shown):
+    assert f">{shown}</span>" in formats.advice(f"It is outbid, and {least} would win.", currency)
+
+
+def test_a_rate_changes_by_points_and_any_other_figure_by_per_cent():
+    before, now = Figures(impressions=100, clicks=4), Figures(impressions=100, clicks=5)
+    summary = Summary("USD", [], now, before, None, "day", [], 0)
+    changes = [*map(summary.change, ("clicks", "ctr", "spend", "fill"))]
+    assert changes == [pytest.approx(25), pytest.approx(1), None, None]
 
 
 def test_what_is_written_is_read_back():
