@@ -16,7 +16,7 @@ from app.billing import entries
 from app.billing.entries import LedgerFilter
 from app.billing.events import read_events
 from app.billing.service import BillingService
-from app.billing.tables import ledger
+from app.billing.tables import Entry, ledger
 from app.campaigns import store as catalog
 from app.campaigns.validation import to_struct
 from app.console import forms
@@ -96,11 +96,17 @@ async def close_page(
     if not period.dry_run:
         return redirect(f"{router.prefix}/periods/{period.id}?closed")
     shown, page, pages = paginate(rows, page, _ROWS_PER_PAGE)
-    context = {"statements": [*map(store.as_statement, shown)], "page": page, "pages": pages}
     since = Period(wanted.until, Period().end)
-    query = partial(store.newest_credits, advertiser=None, period=since, limit=_ROWS_PER_PAGE)
-    later = await worker_of(request).read(query)
-    return render(request, "billing/period.html", closed=period, later_credits=later, **context)
+    later = partial(store.newest_credits, advertiser=None, period=since, limit=_ROWS_PER_PAGE)
+    return render(
+        request,
+        "billing/period.html",
+        closed=period,
+        statements=[*map(store.as_statement, shown)],
+        page=page,
+        pages=pages,
+        later_credits=await worker_of(request).read(later),
+    )
 
 
 @router.get("/periods/{id}", dependencies=[NEEDS_AUDIT_OR_FINANCE])
@@ -229,14 +235,17 @@ async def void_page(request: Request) -> Response:
             result = await _void(worker_of(request), values)
         except InvalidError as error:
             faults = forms.faults_by_field(error)
-    context = {"values": values, "faults": faults, "result": result, "charge": None}
+    charge = None
     if Role.AUDIT in roles_of(request) and is_id(values["auction"]):
-        found = await worker_of(request).read(
-            partial(entries.entries_of, auction_id=values["auction"])
-        )
-        charges = (entry for entry in found if entry.slot == values["slot"] and entry.is_charge)
-        context["charge"] = next(charges, None)
+        query = partial(_charge_of, auction=values["auction"], slot=values["slot"])
+        charge = await worker_of(request).read(query)
+    context = {"values": values, "faults": faults, "result": result, "charge": charge}
     return render(request, "billing/void.html", 422 if faults else 200, **context)
+
+
+def _charge_of(connection: Connection, auction: str, slot: str) -> Entry | None:
+    found = entries.entries_of(connection, auction)
+    return next((entry for entry in found if entry.slot == slot and entry.is_charge), None)
 
 
 async def _void(worker: Worker, values: FormValues) -> EventResult:

@@ -144,11 +144,11 @@ class Summary(NamedTuple):
 
     def change(self, name: str) -> float | None:
         """How a figure has grown since the period before: in per cent, or in points for a share."""
-        now, before = getattr(self.now, name), self.before and getattr(self.before, name)
+        now, before = getattr(self.now, name), getattr(self.before, name, None)
         if now is None or before is None:
             return None
-        if name in _SHARES:
-            return 100 * float(now - before)
+        if name in _SHARES:  # between the two as they are shown
+            return float(round(100 * now, 1) - round(100 * before, 1))
         return 100 * float(now / before - 1) if before > 0 else None
 
     def chart(self, name: str) -> tuple[Axis, list[float]]:
