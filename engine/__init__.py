@@ -1,7 +1,7 @@
 """Competitive equilibria of two-sided matching markets with non-transferable utilities.
 
 The reference implementation of the paper by Alaei, Jain and Malekian. Only the names exported here
-are public; docs/library.md maps the paper to them.
+are public; docs/reference/library.md maps the paper to them.
 
 >>> lowest_equilibrium(Market.from_values([[5, 3], [4, 1]]))
 Equilibrium(prices=(2.0, 0.0), utilities=(3.0, 2.0), matching=(1, 0))

@@ -23,6 +23,8 @@ Mechanism: TypeAlias = Literal["lowest", "highest", "vcg", "gsp", "first_price"]
 
 
 class MechanismOutcome(NamedTuple):
+    """What one mechanism sells and charges, and who would rather have another slot."""
+
     sales: list[Sale]
     envy: list[tuple[int, int]]  # (bid, slot) for each buyer who would rather have that slot
 

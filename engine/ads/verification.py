@@ -54,12 +54,16 @@ class ClaimedSale(NamedTuple):
 
 
 class CheckFailure(NamedTuple):
+    """The rule of an equilibrium that an outcome breaks, and where."""
+
     violation: Violation
     bid: int | None
     slot: int
 
 
 class Verdict(NamedTuple):
+    """What is wrong with the sales that an outcome claims, if anything."""
+
     failure: CheckFailure | None  # of the independent check
     mispriced: dict[int, float]  # the right revenue of each slot whose price is off
 

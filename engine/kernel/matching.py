@@ -1,4 +1,9 @@
-"""The final matching, on tight edges alone. It does no arithmetic, so both solvers share it."""
+"""The final matching, on tight edges alone. It does no arithmetic, so both solvers share it.
+
+Prices are unique, and matchings are not. It serves the buyers with positive utility and then the
+rest, each in the lottery's order. It then moves winners until every good above its floor is sold,
+and gives each winner in turn the earliest good that keeps all of that true.
+"""
 
 import numpy as np
 

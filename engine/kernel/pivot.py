@@ -1,4 +1,8 @@
-"""The lowest equilibrium by pivoting: insert each buyer and lower her utility until she settles."""
+"""The lowest equilibrium by pivoting: insert each buyer and lower her utility until she settles.
+
+Knots on edges outside the tree are not events: a scan walks past them to find the crossing. Each
+buyer keeps a lower bound on her next event, and is scanned again only when it could come first.
+"""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""Find the tight edges at the settled prices, and say whether rounding could have changed them."""
+"""Find the tight edges at the settled prices, and say whether rounding could have changed them.
+
+Flat segments need two more rules. Where a buyer sees two goods along the same curve, as with
+identical slots, their prices are compared directly and not through her utility. And a tie on a flat
+segment stands if it is sure in utility, and the doubt in its price would not move the good's owner.
+"""
 
 import numpy as np
 

@@ -2,6 +2,9 @@
 
 The tree has a node for each of its goods, standing for the good and its owner, and one more,
 numbered last, for the newcomer. Time is the utility that the newcomer has given up.
+
+If a rival's utility falls at the rate e, her good's price rises at d = e / her slope, and its
+owner's utility falls at d × his slope.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""Solve in floats, check the result, and solve again exactly if it cannot be trusted."""
+"""Solve in floats, check the result, and solve again exactly if it cannot be trusted.
+
+What needs exact arithmetic is prices in the millions, bids that differ only in their last digits,
+two caps whose drops overlap, a tie at the very end of a flat segment, and a curve that falls a
+millionfold just above its floor and then goes on.
+"""
 
 import math
 from collections.abc import Callable

@@ -211,6 +211,7 @@ def copy_curve(edges: Edges, curve: int, table: BidTable, source: int) -> Scalar
 
 @leaf
 def add_drop(edges: Edges, curve: int, start: Scalar, end: Scalar) -> None:
+    """Cuts a curve off at the price `start`, and takes it down to zero utility at `end`."""
     prices, utilities = edges.knot_price, edges.knot_utility
     knot = edges.first_knot[curve + 1] - 2
     while prices[knot] > start:

@@ -28,6 +28,8 @@ AT, SIZE = range(2)
 
 
 class BidTable(NamedTuple):
+    """All of an auction's numbers in one array, with each bid's and each curve's place in it."""
+
     numbers: Array  # floats or rationals; a missing rate is negative
     bids: Array
     curves: Array

@@ -74,6 +74,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+def test_the_pages_that_the_source_names_exist():
+    folders = "app", "benchmarks", "client", "engine", "examples", "migrations"
+    sources = [path.read_text() for folder in folders for path in ROOT.glob(f"{folder}/**/*.py")]
+    named = set(re.findall(r"docs/[\w/-]+\.md", "\n".join(sources)))
+    assert named
+    assert [page for page in named if not (ROOT / page).exists()] == []
+
+
 def test_the_index_lists_every_page():
     index = ROOT / "docs/README.md"
     for page in set(ROOT.glob("docs/**/*.md")) - {index}:
