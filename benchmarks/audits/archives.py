@@ -102,16 +102,17 @@ def _trade(database: Database, began: int, impressions: int) -> None:
     random, names = Random(began), [f"sku-{number}" for number in range(marketplace.ADS)]
     found = database.read(partial(queries.current, kind="ad", ids=names), LONG_SECONDS)
     ads = [pack_ad(found[name].content) for name in names]
-    paces = {ad.campaign: 100 * random.randint(5000, 10_000) for ad, _, _ in ads}
-    standings = [
+    details = [ad.details for ad in ads]
+    paces = {ad.campaign: 100 * random.randint(5000, 10_000) for ad in details}
+    states = [
         CampaignState(ad.campaign, 1, ad.name, "USD", None, paces[ad.campaign], None)
-        for ad, _, _ in ads
+        for ad in details
     ]
 
     def clear(moment: int) -> ClearedAuction:
         picks = random.sample(range(len(ads)), 100)
         request = read_request(marketplace.page(picks, 10), None)
-        found = [ads[n] for n in picks], [standings[n] for n in picks]
+        found = [ads[n] for n in picks], [states[n] for n in picks]
         return clear_new(
             request, "USD", WorkLimit(), moment, eligible_among(request, *found, "USD", 10**6)
         )
