@@ -15,6 +15,7 @@ from app.billing.totals_queue import enqueue_entries
 from app.core import clock
 from app.core.settings import Settings
 from app.reports.totals import catch_up
+from app.sealed_log.sealing import seal_all
 from app.storage.database import LONG_SECONDS, Database, insert_new
 from app.storage.schema import migrate
 from benchmarks.measure import compact, databases, scratch_folder, side_by_side, table
@@ -88,7 +89,7 @@ def _fill(url: str, samples: list[ClearedAuction], size: int, now: int) -> None:
             )
             record = replace(sample.record, id=_id(number), created_at=clock.to_text(moment))
             record.digest = record.computed_digest()
-            auctions.append(sample._replace(record=record, created_at=moment))
+            auctions.append(replace(sample, record=record, created_at=moment))
             slot = sample.answer.slots[0]
             won = (slot.id, "impression", slot.winner.advertiser, "cpm", "USD", 30_000_000, 0)
             entries.append(Entry(moment, record.id, *won, moment, moment))
@@ -101,5 +102,6 @@ def _fill(url: str, samples: list[ClearedAuction], size: int, now: int) -> None:
         for first in range(0, size, PER_DAY):
             database.write(partial(store_day, first=first), LONG_SECONDS)
         catch_up(database)
+        seal_all(database)  # or the server would be timed while it seals all of them
         if not database.file:  # what autovacuum would have done in that many days
             database.write(lambda connection: connection.exec_driver_sql("ANALYZE"), LONG_SECONDS)
