@@ -24,7 +24,7 @@ from app.auctions.store import record_of
 from app.auctions.tables import auctions, plain_size, size_columns
 from app.audit.disk_dict import DiskDict
 from app.billing.tables import Entry, ledger
-from app.campaigns import store as catalog
+from app.campaigns import store as campaign_store
 from app.campaigns.models import Kind, Version
 from app.campaigns.tables import versions
 from app.core.clock import Period
@@ -107,7 +107,7 @@ def read_versions(connection: Connection, keys: Iterable[VersionKey]) -> dict[Ve
     return {
         VersionKey(kind, *id_and_number): version
         for kind in get_args(Kind)
-        for id_and_number, version in catalog.exact(
+        for id_and_number, version in campaign_store.exact(
             connection, kind, [(key.id, key.version) for key in wanted if key.kind == kind]
         ).items()
     }

@@ -17,7 +17,7 @@ from app.billing.entries import LedgerFilter
 from app.billing.events import read_events
 from app.billing.service import BillingService
 from app.billing.tables import Entry, ledger
-from app.campaigns import store as catalog
+from app.campaigns import store as campaign_store
 from app.campaigns.validation import to_struct
 from app.console import forms
 from app.console.auth import (
@@ -26,6 +26,7 @@ from app.console.auth import (
     NEEDS_FINANCE,
     NEEDS_SERVE,
 )
+from app.console.formats import month_text
 from app.console.forms import FormValues, read_form, submitted
 from app.console.pages import paginate, redirect, render, roles_of
 from app.console.periods import AllTime, date_of, zone_of
@@ -186,7 +187,9 @@ async def new_credit(request: Request) -> Response:
     def read(connection: Connection) -> dict[str, Any]:
         may_list = not {Role.AUDIT, Role.MANAGE}.isdisjoint(roles_of(request))
         return {
-            "advertisers": catalog.advertisers(connection)[:_MOST_SUGGESTED] if may_list else [],
+            "advertisers": campaign_store.advertisers(connection)[:_MOST_SUGGESTED]
+            if may_list
+            else [],
             "reversed": next(iter(store.credits_by_id(connection, [values["reverses"]])), None),
         }
 
@@ -260,7 +263,7 @@ async def _void(worker: Worker, values: FormValues) -> EventResult:
 
 
 def _this_month(request: Request) -> str:
-    return f"{date_of(clock.now(), zone_of(request)):%B %Y}"
+    return month_text(f"{date_of(clock.now(), zone_of(request)):%Y-%m}")
 
 
 def _ended_months(since: int, zone: ZoneInfo) -> dict[str, str]:
@@ -269,7 +272,8 @@ def _ended_months(since: int, zone: ZoneInfo) -> dict[str, str]:
     month = date_of(clock.now(), zone).replace(day=1)
     while (month := (month - timedelta(days=1)).replace(day=1)) >= first:
         months.append(month)
-    return {f"{each:%Y-%m}": f"{each:%B %Y}" for each in reversed(months[:_MOST_MONTHS])}
+    ids = [f"{each:%Y-%m}" for each in reversed(months[:_MOST_MONTHS])]
+    return {name: month_text(name) for name in ids}
 
 
 def _new_credit_id() -> str:

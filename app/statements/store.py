@@ -95,8 +95,10 @@ def statement_page(
 
 def _require_closed(connection: Connection, period: str) -> None:
     """Refuses a filter by an unknown period, which would look like a month with nothing to pay."""
-    if not is_id(period) or not connection.scalar(select(exists().where(periods.c.id == period))):
-        raise InvalidError.at("/period", f"No closed period has the id {quote(period)}.")
+    try:
+        fetch_period(connection, period)
+    except NotFoundError as error:
+        raise InvalidError.at("/period", str(error)) from None
 
 
 def newest_statements(connection: Connection, advertiser: str, limit: int) -> list[Statement]:

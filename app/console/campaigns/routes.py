@@ -1,5 +1,7 @@
 """The routes of the lists of campaigns and ads, of a campaign's pages, and of the import."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -34,28 +36,40 @@ from app.web.worker import worker_of
 router = APIRouter(prefix="/console")
 
 
-@router.get("/campaigns", dependencies=[NEEDS_AUDIT_OR_MANAGE])
-@router.get("/ads", dependencies=[NEEDS_AUDIT_OR_MANAGE])
-async def list_page(
-    request: Request, filters: Filters, period: Last30Days, options: TableQuery, find: str = ""
-) -> Response:
-    """List the campaigns or the ads, whichever the path names."""
-    is_ads = request.scope["path"].endswith("/ads")
-    groups, read_details, template, file = (
-        (["ad", "campaign"], ads_by_id, "campaigns/ads.html", "ad-figures.csv")
-        if is_ads
-        else (["campaign", "advertiser"], progress_by_id, "campaigns/list.html", "campaigns.csv")
-    )
+@dataclass(frozen=True, eq=False)
+class _ListPage:
+    """What differs between the list of campaigns and the list of ads."""
 
-    def show(connection: Connection) -> Response:
-        shown = period if Role.AUDIT in roles_of(request) else None
-        table = stored_table(connection, groups, shown, filters, options, find)
-        if options.as_csv:
-            return table.download(file)
-        details = read_details(connection, table.shown_names())
-        return render(request, template, period=period, table=table, details=details)
+    groups: list[str]
+    read_details: Callable[[Connection, list[str]], Mapping[str, object]]  # of the rows shown
+    template: str
+    file_name: str
 
-    return await read_figures(request, show)
+    async def show(
+        self,
+        request: Request,
+        filters: Filters,
+        period: Last30Days,
+        options: TableQuery,
+        find: str = "",
+    ) -> Response:
+        def read(connection: Connection) -> Response:
+            shown = period if Role.AUDIT in roles_of(request) else None
+            table = stored_table(connection, self.groups, shown, filters, options, find)
+            if options.as_csv:
+                return table.download(self.file_name)
+            details = self.read_details(connection, table.shown_names())
+            return render(request, self.template, period=period, table=table, details=details)
+
+        return await read_figures(request, read)
+
+
+_CAMPAIGNS = _ListPage(
+    ["campaign", "advertiser"], progress_by_id, "campaigns/list.html", "campaigns.csv"
+)
+_ADS = _ListPage(["ad", "campaign"], ads_by_id, "campaigns/ads.html", "ad-figures.csv")
+router.add_api_route("/campaigns", _CAMPAIGNS.show, dependencies=[NEEDS_AUDIT_OR_MANAGE])
+router.add_api_route("/ads", _ADS.show, dependencies=[NEEDS_AUDIT_OR_MANAGE])
 
 
 @router.get("/campaigns/{id}", dependencies=[NEEDS_AUDIT_OR_MANAGE])
