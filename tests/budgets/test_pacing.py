@@ -19,6 +19,7 @@ from harness.pacing import day as simulation
 from harness.pacing.day import Day
 from harness.pacing.figures import BURST, MARKETS, gain_from_understating, measure
 from harness.pacing.market import START, Bidder, Market
+from harness.pacing.tricks import Trick, bill
 from harness.servers import sql
 from tests.support.auctions import cpc, cpm
 from tests.support.budgets import account, campaign, nanos, open_books, state
@@ -109,6 +110,13 @@ def test_a_flight_of_any_length_is_spread_evenly(length, starts_at):
     sold = sell(acme, NOON, NOON + length, length // 2000)
     assert len(sold) >= 198
     assert furthest_from_even(sold, NOON, NOON + length) < 0.04
+
+
+def test_a_short_flight_is_billed_in_full_only_if_its_clicks_come_as_predicted():
+    """It ends while its first wins are still pending, so it never frees what they hold."""
+    flight = Trick(200, MINUTE, "even", gap=SECOND // 40, delay=lambda _: 1 / 60, rate=0.5)
+    assert bill(flight, campaigns=20, seed=1).billed > 0.95
+    assert 1 / 3 < bill(flight, campaigns=5, seed=1, real_clicks=0.5).billed < 1 / 2
 
 
 def test_the_tighter_of_two_budgets_sets_the_pace_day_after_day():

@@ -142,18 +142,25 @@ def on_stepped_clock(tmp_path, database):
 
 
 def test_a_one_minute_flight_is_spread_evenly(on_stepped_clock):
-    """At full pace this traffic would spend the budget in ten seconds. Clicks are a second late."""
+    """At full pace this traffic would spend the budget in ten seconds. Clicks are a second late.
+
+    Clicks come just as predicted, not by chance. Which auctions it wins depends on when the
+    replicas exchange news, so no seed could keep a run from being short of clicks by bad luck.
+    """
     stepped, replicas = on_stepped_clock
     random, start, due = Random(1), stepped.now() + clock.SECOND, []
     end = start + clock.MINUTE
     times = {"starts_at": clock.to_text(start), "ends_at": clock.to_text(end)}
     acme = new_campaign(replicas[0], total_budget=50, **times)
-    ad = new_ad(replicas[0], acme, value=2)
+    ad, predicted, clicked = new_ad(replicas[0], acme, value=2), 0, 0
     while (now := stepped.now()) < end or due:
         server = random.choice(replicas)
         answer = server.clear(page(ad, rival=round(random.lognormvariate(-1, 0.6), 4), rate=0.5))
-        if winner(answer).get("campaign") and random.random() < 0.5:
-            due.append((now + clock.SECOND, answer))
+        if (won := winner(answer)).get("campaign"):
+            predicted += 0.5 * won["price_micros"]
+            if clicked < predicted:
+                clicked += won["price_micros"]
+                due.append((now + clock.SECOND, answer))
         while due and due[0][0] <= now:
             click(server, due.pop(0)[1])
         stepped.step(clock.SECOND // 40)
@@ -165,7 +172,7 @@ def test_a_one_minute_flight_is_spread_evenly(on_stepped_clock):
         abs(share - (entry.recorded_at - start) / clock.MINUTE)
         for share, entry in zip(shares, entries, strict=True)
     )
-    assert shares[-1] > 0.9
+    assert shares[-1] > 0.95
     assert furthest < 0.1
     assert replicas[0].clear(page(ad))["excluded"] == {"not_running": [ad["id"]]}
 
