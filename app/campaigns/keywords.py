@@ -5,9 +5,6 @@ apostrophe is dropped. In a script that is written without spaces, a whole run o
 
 A keyword's marks (a minus, quotes or brackets) count only around or before the whole of it, and
 curly quotes do as well as straight ones.
-
-Accents are removed before a word is stemmed, so that a word typed without them always matches. But
-Snowball expects them, so an ending that has one may stay on its word, as in the French "imprimées".
 """
 
 import re

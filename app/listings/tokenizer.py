@@ -3,6 +3,10 @@
 A token is a hash, so it means nothing to another process and is never stored. A word's token is
 that of its stem. In a script without spaces, each character is a token, and all but the first of
 a word have the bit `JOINED`, which lets a keyword's word be found inside a longer run.
+
+Accents are removed before a word is stemmed, so that a word typed without them always matches.
+But Snowball knows some endings only by their accents. `_BASE_ENDINGS` has the commonest of those.
+Others stay on their word, as in the Turkish "gözlükler".
 """
 
 import struct
@@ -18,6 +22,11 @@ JOINED = 1
 TOKEN_BYTES = 8
 
 _MOST_CACHED, _LONGEST_CACHED = 200_000, 24
+# Endings that have lost their accents, each with the ending of the word's base form.
+_BASE_ENDINGS = {
+    "french": {"ee": "e", "ees": "e", "iere": "ier", "ieres": "ier"},
+    "portuguese": {"coes": "cao", "aveis": "avel"},
+}
 _pack = struct.Struct("q").pack
 
 
@@ -50,6 +59,7 @@ class Tokenizer:
 
     def __init__(self, language: str) -> None:
         self._stemmer = None if language == "none" else Stemmer.Stemmer(language, maxCacheSize=0)
+        self._base_endings = _BASE_ENDINGS.get(language, {})
         self._stemming = threading.Lock()  # a stemmer is not safe on two threads
         self._cached_tokens = _TokenCache(self._tokenize).__getitem__
 
@@ -69,5 +79,8 @@ class Tokenizer:
     def _stem(self, word: str) -> str:
         if self._stemmer is None:
             return word
+        for ending, base in self._base_endings.items():
+            if word.endswith(ending):
+                word = word.removesuffix(ending) + base
         with self._stemming:
             return str(self._stemmer.stemWord(word)) or word

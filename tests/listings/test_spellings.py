@@ -58,6 +58,25 @@ def test_words_are_stemmed_in_the_language_that_is_set(language, keyword, query,
     assert keyword_matches(keyword, query, Tokenizer("english")) is not expected
 
 
+@pytest.mark.parametrize(
+    ("language", "forms", "other"),
+    [
+        ("french", "imprimé imprimée imprimés imprimées imprimees", "impression"),
+        ("french", "rayé rayée rayés rayées", "rayon"),
+        ("french", "matelassé matelassée matelassées", "matière"),
+        ("french", "usé usée usées", "usine"),
+        ("french", "premier première premiers premières", "prime"),
+        ("french", "bière bières", "bien"),
+        ("portuguese", "decoração decorações decoracoes", "coração"),
+        ("portuguese", "confortável confortáveis", "conforme"),
+    ],
+)
+def test_endings_with_accents_are_stemmed_too(language, forms, other):
+    tokenizer, words = Tokenizer(language), forms.split()
+    for keyword in words:
+        assert [w for w in [*words, other] if keyword_matches(keyword, w, tokenizer)] == words
+
+
 def test_the_language_is_a_setting(tmp_path, sqlite):
     refused = clearslot("serve", language="germen", database_url=sqlite)
     assert refused.returncode == 2
