@@ -5,6 +5,7 @@ worker answers about 500 or 200 kB a second, and makes the rest wait up to 5 sec
 """
 
 import asyncio
+import re
 from collections.abc import Awaitable, Callable, Sequence
 from functools import lru_cache
 from time import monotonic
@@ -25,6 +26,9 @@ Result = TypeVar("Result")
 _CALL_SECONDS, _BYTE_SECONDS = 0.002, 0.000_005
 _LONGEST_WAIT_SECONDS = 5
 _LONGEST_AGENT = 300  # characters; the time to match one grows with the square of its length
+# The list of crawlers also matches these, which are in shoppers' own browsers: a build of Android
+# 15, the browser inside Facebook's app, and one whose maker has a crawler too.
+_NO_SIGN_OF_ROBOT = re.compile(r"AP3A\.240617\.008|MetaIAB Facebook|Sogou(MSE|MobileBrowser)")
 _WRITTEN_STATUSES = frozenset(("charged", "recorded"))
 _ANY_ORIGIN = (b"access-control-allow-origin", b"*")
 _UNTHROTTLED = "unthrottled"  # a key in a request's scope
@@ -104,7 +108,7 @@ def exempt_from_throttle(request: Request) -> None:
 @lru_cache(maxsize=4096)
 def is_robot(agent: bytes) -> bool:
     """Whether a User-Agent is on the list of crawlers, which has HTTP libraries too."""
-    return bool(is_crawler(agent.decode("latin-1")))
+    return bool(is_crawler(_NO_SIGN_OF_ROBOT.sub("", agent.decode("latin-1"))))
 
 
 async def allow_any_origin(request: Request) -> Response:

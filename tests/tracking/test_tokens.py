@@ -54,6 +54,21 @@ def test_a_token_with_any_one_character_changed_bills_nothing(api):
     assert [r["status"] for r in results] == ["unknown", "charged", "unknown", "duplicate"]
 
 
+@pytest.mark.parametrize(
+    "agent",
+    [
+        "Mozilla/5.0 (Linux; Android 15; CPH2557 Build/AP3A.240617.008; wv) Chrome/142.0 Mobile",
+        "Mozilla/5.0 (Linux; Android 16; Pixel 10; wv) Chrome/146.0 Mobile MetaIAB Facebook",
+        "Mozilla/5.0 (Linux; Android 14; wv) Chrome/120.0 SogouMSE,SogouMobileBrowser/5.28",
+    ],
+)
+def test_a_browser_inside_an_app_is_no_robot_unless_it_says_so(api, agent):
+    shop = Shop(api)
+    shop.track(shop.token(), headers={"User-Agent": f"{agent} (compatible; Googlebot/2.1)"})
+    shop.track(shop.token(), headers={"User-Agent": agent})
+    assert shop.rows("clicks") == [(1,)]
+
+
 def test_a_browser_is_billed_once_and_told_nothing_and_a_robot_is_not_billed(server):
     shop = Shop(server)
     token, dropped = shop.token(), server.metric('dropped_events_total{cause="robot"}')
