@@ -10,6 +10,7 @@ from fastapi import APIRouter, Request, Response
 from app.access.authorization import SERVE, SERVE_OR_TRACK, Authorizer
 from app.access.roles import Role
 from app.access.secrets import Secrets
+from app.auctions.ad_cache import AdCache
 from app.auctions.service import AuctionService
 from app.billing.service import BillingService
 from app.core.decoding import read_strictly
@@ -67,6 +68,9 @@ async def topsort_auctions(request: Request) -> Response:
         await worker.component(Authorizer).admit(request, [Role.SERVE])
         body = await read_body(request)
         bodies = await worker.by_size(len(body), partial(_our_auctions, body))
+        if len(bodies) > 1:  # a refused call must leave no wins, which would hold budgets
+            for each in bodies:
+                await worker.component(AdCache).read(each)
         served = await asyncio.gather(*map(worker.component(AuctionService).serve_one, bodies))
     except ClearslotError as error:
         request.scope["refusal"] = error.reason

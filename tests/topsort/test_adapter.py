@@ -81,6 +81,16 @@ def test_a_refusal_is_in_their_form(api, change, words):
     assert words in response.json()["message"]
 
 
+def test_a_refused_call_stores_none_of_its_auctions(api):
+    shop = Shop(api)
+    good = {"type": "listings", "slots": 1, "placementId": shop.placement, "searchQuery": "boots"}
+    stored = api.metric("auctions_total")
+    for second, status in (({"placementId": "missing"}, 400), ({}, 201)):
+        body = {"auctions": [good, good | second]}
+        assert api.post("/topsort/v2/auctions", json=body).status_code == status
+    assert api.metric("auctions_total") == stored + 2
+
+
 def test_events_that_are_not_of_an_ad_are_passed_over(api):
     shop = Shop(api)
     event = {"id": "1", "occurredAt": clock.to_text(clock.now()), "opaqueUserId": "u", "x": 1}
