@@ -178,6 +178,23 @@ def test_any_text_comes_back_from_its_guarded_cell():
         assert not escape_cell(text).lstrip().startswith(tuple("=+-@\uff1d"))
 
 
+@pytest.mark.parametrize(
+    ("field", "cell", "words"),
+    [
+        ("keywords", "boots|#NAME?", '"#NAME?" is a formula\'s error'),
+        ("keywords", '"boots\r\n #N/A \r\nshoes"', '"#N/A" is a formula\'s error'),
+        ("categories", "17|4.00638E+12", '"4.00638E+12" is an id'),
+    ],
+)
+def test_a_damaged_item_of_a_list_is_refused_unless_an_export_wrote_it(api, field, cell, words):
+    campaign = new_campaign(api)
+    items = [item.strip() for item in cell.strip('"').replace("\r\n", "|").split("|")]
+    ad = new_ad(api, campaign, **{field: items})["id"]
+    assert words in " ".join(faults_of(upload(api, f"ad,{field}\nID,{cell}", ad)).values())
+    exported = api.get("/v1/ads", params={"format": "csv", "campaign": campaign["id"]}).text
+    assert counts(upload(api, exported)) == (0, 0, 1)
+
+
 def test_what_others_write_during_an_import_is_kept(database):
     settings = Settings(database_url=database)
     with Database(settings) as store:

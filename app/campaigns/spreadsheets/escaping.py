@@ -61,17 +61,20 @@ def split_items(cell: str) -> list[str]:
 
 
 def describe_damage(text: str) -> str | None:
-    """Say how a spreadsheet has destroyed an id, a name or a list. None if it has not."""
-    if _is_scientific(text):
-        return (
-            f"{quote(text)} is an id that a spreadsheet has put in scientific form, which loses "
-            "digits. Format the column as text, and fill it in again."
-        )
-    if _is_formula_error(text):
-        return (
-            f"{quote(text)} is a formula's error. If the cell was text that starts with - or +, "
-            "type an apostrophe first, as in '-kids."
-        )
+    """Say how a spreadsheet has destroyed an id, a name or a list's item. None if it has not."""
+    if text.startswith("'"):  # it is marked as text
+        return None
+    for item in map(str.strip, text.replace("\n", "|").split("|")):
+        if _is_scientific(item):
+            return (
+                f"{quote(item)} is an id that a spreadsheet has put in scientific form, which "
+                "loses digits. Format the column as text, and fill it in again."
+            )
+        if _is_formula_error(item):
+            return (
+                f"{quote(item)} is a formula's error. If the cell was text that starts with - or "
+                "+, type an apostrophe first, as in '-kids."
+            )
     return None
 
 
