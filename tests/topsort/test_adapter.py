@@ -40,11 +40,12 @@ def test_categories_combine_and_only_ads_with_a_product_take_part(api):
 def test_a_products_quality_decides_and_the_record_replays(api):
     placement = new_placement(api, 1)
     ads = [listed_ad(api, placement, product=p, value=v) for p, v in (("x", 1), ("y", 2))]
-    scored = {"ids": ["x", "y"], "qualityScores": [1, 0]}
-    assert products(api, placement, products=scored) == ["x"]
     search = {"placement": placement, "products": ["x", "y"], "product_quality": [1, 0.25]}
     answer = api.clear(search | {"id": unique()})
     assert (winners(answer), answer["slots"][0]["winner"]["price"]) == (ads[:1], 0.5)
+    # This comes second, since a win with no click soon lowers a click rate, and so moves prices.
+    scored = {"ids": ["x", "y"], "qualityScores": [1, 0]}
+    assert products(api, placement, products=scored) == ["x"]
     replayed = api.get(f"/v1/auctions/{answer['id']}/replay", params={"exact": True}).json()
     assert (replayed["verdict"], replayed["identical"]) == ("confirmed", True)
     other = search | {"id": answer["id"], "product_quality": [1, 1]}
