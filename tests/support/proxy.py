@@ -52,9 +52,11 @@ class Proxy:
                     _close(near)
                     continue
                 far = socket.create_connection(self._target)
+                # Before a cut or a pump can close them, since an error here would end this loop.
+                for line in (near, far):
+                    line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 self._sockets += [near, far]
                 for source, sink in ((near, far), (far, near)):
-                    sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     arguments = (source, sink, source is far)
                     threading.Thread(target=self._pump, args=arguments, daemon=True).start()
 
