@@ -6,11 +6,13 @@ import shlex
 
 from app.core import clock
 from harness.servers import Server, clearslot
-from tests.support.times import clearslot_from
+from tests.support.times import SteppedClock
 
 
 def test_the_demo_is_a_shop_whose_audit_is_clean(tmp_path):
-    new_year = clearslot_from(clock.from_text("2026-01-01"))  # when today and this month are empty
+    # At new year, today and this month are empty. The clock stands still, since the shop's random
+    # draws depend on the very second at which it is made.
+    new_year = SteppedClock(tmp_path / "clock", clock.from_text("2026-01-01")).clearslot
     with Server(tmp_path, command=[*new_year, "demo", "--auctions", "1000"]) as server:
         guide = server.log()
         assert guide.endswith("delete its data.\n")
