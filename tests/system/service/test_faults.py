@@ -32,7 +32,7 @@ def test_losing_postgresql_under_load_loses_nothing_and_service_resumes(
     url = make_url(postgresql)
     with Proxy(url.host, url.port or 5432) as proxy:
         through = url.set(host="127.0.0.1", port=proxy.port).render_as_string(hide_password=False)
-        with Server(tmp_path, through, database_timeout_seconds=2) as server:
+        with Server(tmp_path, through) as server:
             with Load(server) as load:
                 getattr(proxy, fault)()
                 wait_until(lambda: len(load.refused) >= 8)
@@ -47,7 +47,7 @@ def test_losing_postgresql_under_load_loses_nothing_and_service_resumes(
 
 
 def test_a_locked_sqlite_file_under_load_loses_nothing_and_service_resumes(tmp_path, sqlite):
-    with Server(tmp_path, sqlite, database_timeout_seconds=1) as server:
+    with Server(tmp_path, sqlite) as server:
         with Load(server) as load:
             with closing(sqlite3.connect(make_url(sqlite).database, timeout=30)) as intruder:
                 intruder.execute("BEGIN EXCLUSIVE")
@@ -162,6 +162,7 @@ def test_metrics_add_up_over_several_workers(tmp_path, postgresql):
         wait_until(both_workers_served)
         server.clear(needs_exact)
         server.post("/v1/auctions", content=b"{")
+        wait_until(lambda: server.metric("refusals_total"))  # which is counted after its answer
         for _ in range(4):
             assert server.metric("auctions_total") == server.metric("slots_sold_total") == sent + 1
             assert server.metric("slots_offered_total") == 2 * sent + 1

@@ -11,7 +11,15 @@ from sqlalchemy import make_url
 from app.core.settings import Settings
 from app.storage.database import Database
 from app.storage.schema import migrate
-from harness.servers import CLEARSLOT, Server, clearslot, environment, scratch_database, sql
+from harness.servers import (
+    CLEARSLOT,
+    Server,
+    clearslot,
+    environment,
+    scratch_database,
+    sql,
+    wait_until,
+)
 from tests.support.load import Load
 from tests.support.needs import require
 
@@ -32,10 +40,16 @@ def test_a_backup_under_traffic_restores_all_that_was_answered_before_it(tmp_pat
     kind, file = make_url(database).drivername, tmp_path / "it's a backup"
     require(kind == "sqlite" or shutil.which("pg_dump"), "no pg_dump on PATH")
     with Server(tmp_path, database) as server, Load(server, callers=1) as load:
-        charged, answered = list(load.charged), dict(load.answered)
-        done = server.command("backup", file)
-        assert done.returncode == 0, done.stderr
-        assert len(load.charged) > len(charged)
+
+        def back_up_while_a_click_is_charged():
+            """A backup is so brief that one slow commit can outlast it."""
+            file.unlink(missing_ok=True)
+            charged, answered = list(load.charged), dict(load.answered)
+            done = server.command("backup", file)
+            assert done.returncode == 0, done.stderr
+            return len(load.charged) > len(charged) and (charged, answered)
+
+        charged, answered = wait_until(back_up_while_a_click_is_charged)
     assert (load.refused, file.stat().st_mode & 0o777) == ([], 0o600)
     with restored(file, kind, tmp_path) as url, Server(tmp_path, url) as server:
         assert answered.items() <= dict(server.sql("SELECT id, digest FROM auctions")).items()

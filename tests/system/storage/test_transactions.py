@@ -1,7 +1,6 @@
 """What `Database` promises of a transaction, whatever the server's defaults."""
 
 import asyncio
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
@@ -29,6 +28,9 @@ COUNT, INSERT = "SELECT count(*) FROM notes", "INSERT INTO notes VALUES (1)"
 SETTINGS = """SELECT current_setting('synchronous_commit'), current_setting('statement_timeout'),
     current_setting('idle_in_transaction_session_timeout'), current_setting('transaction_isolation')
 """
+# A time-out to outlast. It also binds a login and the test's own queries, which a busy machine may
+# hold up for a few seconds.
+LIMIT_SECONDS = 4
 
 
 def opened(url, **settings):
@@ -126,9 +128,9 @@ def test_a_migration_outlasts_the_databases_own_time_outs(postgresql):
     with ThreadPoolExecutor(1) as pool, opened(postgresql) as database:
         with holding(postgresql, "LOCK TABLE alembic_version"):
             for (name,) in sql(postgresql, limits):
-                set_default(postgresql, f"{name} = '200ms'")
+                set_default(postgresql, f"{name} = '{LIMIT_SECONDS}s'")
             migration = pool.submit(migrate, database)
-            waited = "wait_event_type = 'Lock' AND now() - query_start > '500ms'"
+            waited = f"wait_event_type = 'Lock' AND now() - query_start > '{LIMIT_SECONDS + 0.5}s'"
             wait_until(lambda: migration.done() or sessions(postgresql, waited))
         assert migration.result() > "0001"
 
@@ -197,31 +199,25 @@ def test_a_failed_transaction_leaves_nothing_for_the_next(database):
 
 def test_writes_to_sqlite_take_turns_on_one_connection(sqlite):
     """A chore that writes in a loop must let a caller in after one transaction, every time."""
-    turns, used, stop = [], set(), threading.Event()
+    turns, used = [], set()
 
-    def turn(name, seconds):
+    def write_in_a_loop(name):
         def work(connection):
             used.add(connection.connection.driver_connection)
             turns.append(name)
-            time.sleep(seconds)
+            # A turn lasts until the other thread has asked for the next, however slow that one is.
+            wait_until(lambda: database._writing._waiting or len(turns) == 40)
 
-        database.write(work)
-
-    def chore():
-        while not stop.is_set():
-            turn("chore", 0.05)
+        for _ in range(20):
+            database.write(work)
 
     with opened(sqlite) as database, ThreadPoolExecutor(1) as pool:
-        running = pool.submit(chore)
-        try:
-            wait_until(lambda: turns)
-            for _ in range(20):
-                turn("caller", 0.05)
-        finally:
-            stop.set()
-        running.result()
+        chore = pool.submit(write_in_a_loop, "chore")
+        wait_until(lambda: turns)
+        write_in_a_loop("caller")
+        chore.result()
     assert len(used) == 1
-    assert 15 <= turns.count("chore") <= 30
+    assert turns == ["chore", "caller"] * 20
 
 
 def test_a_snapshot_sees_one_moment_and_writes_nothing(database):
@@ -237,15 +233,15 @@ def test_a_snapshot_sees_one_moment_and_writes_nothing(database):
 
 def test_a_snapshot_outlasts_every_time_out_behind_pgbouncer(postgresql):
     with_notes(postgresql)
-    set_default(postgresql, "statement_timeout = '500ms'")
-    set_default(postgresql, "idle_in_transaction_session_timeout = '1s'")
+    set_default(postgresql, f"statement_timeout = '{LIMIT_SECONDS}s'")
+    set_default(postgresql, f"idle_in_transaction_session_timeout = '{LIMIT_SECONDS}s'")
     with (
         pgbouncer(postgresql) as bouncer,
-        opened(bouncer.url, database_timeout_seconds=0.5) as database,
+        opened(bouncer.url, database_timeout_seconds=LIMIT_SECONDS) as database,
         database.snapshot() as snapshot,
     ):
         sql(bouncer.url, INSERT)
-        run("SELECT pg_sleep(0.6)")(snapshot)
-        time.sleep(1.5)
+        run(f"SELECT pg_sleep({LIMIT_SECONDS + 0.1})")(snapshot)
+        time.sleep(LIMIT_SECONDS + 0.5)
         streamed = snapshot.execute(text(COUNT).execution_options(yield_per=10))
         assert streamed.all() == [(0,)]
