@@ -24,7 +24,16 @@ POSTGRES = os.environ.get(
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
+    """A port that the system gives to nobody else for a minute, while its server starts.
+
+    The end of a connection that closes first waits in TIME_WAIT, and that keeps its port from being
+    chosen. A server can still ask for it by number, since servers set SO_REUSEADDR.
+    """
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listener,
+        socket.create_connection(listener.getsockname()),
+    ):
+        listener.accept()[0].close()
         return listener.getsockname()[1]
 
 
@@ -48,7 +57,7 @@ def wait_until(condition, seconds=60):
 
 def postgres_is_up():
     try:
-        psycopg.connect(POSTGRES, connect_timeout=3).close()
+        psycopg.connect(POSTGRES, connect_timeout=30).close()
     except psycopg.OperationalError:
         return False
     return True
