@@ -41,12 +41,15 @@ def test_a_paused_service_is_given_up_and_the_auction_can_be_sent_again(api, con
     assert ads.list_auctions(winner=name).items == [again]
 
 
-@pytest.mark.parametrize("sent_at_once", [0, -1000], ids=["headers", "body"])
-def test_a_dripping_answer_is_given_up(connect, sent_at_once):
+# The stub sees a hang-up only if the request went out in time, so that case has room for a stall.
+@pytest.mark.parametrize(
+    ("sent_at_once", "deadline"), [(0, DEADLINE), (-1000, 5)], ids=["headers", "body"]
+)
+def test_a_dripping_answer_is_given_up(connect, sent_at_once, deadline):
     answer = http_answer(201, "." * 1000, f"Padding: {'.' * 1000}")
     with Stub(answer[:sent_at_once], answer[sent_at_once:]) as stub:
         with pytest.raises(ClientError, match="deadline"):
-            connect(stub.url, **PATIENT).clear(auction())
+            connect(stub.url, **PATIENT | {"deadline": deadline}).clear(auction())
         assert not stub.finished.is_set()
         if sent_at_once:
             assert stub.hung_up.wait(60)

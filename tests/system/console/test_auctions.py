@@ -278,7 +278,8 @@ def test_a_search_works_by_keyboard_and_its_charts_count_what_it_found(page, ser
     page.keyboard.press("Enter")
     while page.evaluate("document.activeElement.name") != "id":  # past the periods
         page.keyboard.press("Tab")
-    page.keyboard.type(prefix + "\n")
+    with page.expect_navigation():  # the page before it may list the same three auctions
+        page.keyboard.type(prefix + "\n")
     finds(3, "7.00")
     for boxes, count, total in (
         ({"Id starts with": "", "Winner": winner}, 2, "3.00"),

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import ExitStack
+from functools import partial
 from random import Random
 
 import pytest
@@ -36,6 +37,16 @@ def random_search(random):
     return search | {"placement": random.choice(("search", "home")), "query": query}
 
 
+def wait_for_edits(writer, other, turn):
+    """A replica takes changes in batches, and indexes a batch's ads before it drops any.
+
+    So one new ad shows that the last batch has begun, and a second that it has ended.
+    """
+    for word in (f"begun{turn}", f"ended{turn}"):
+        put(writer, "ads/last", campaign="c0", pricing="cpc", value=1, keywords=[word])
+        wait_until(partial(taking_part, other, placement="home", query=word))
+
+
 def test_the_index_finds_what_a_plain_matcher_does(tmp_path, database):
     random, ads = Random(0), {}
     with ExitStack() as stack:
@@ -55,14 +66,11 @@ def test_the_index_finds_what_a_plain_matcher_does(tmp_path, database):
                 ads[name := f"ad-{number}"] = random_ad(random)
                 fields = {"campaign": f"c{number % 5}", "pricing": "cpc", "value": 1}
                 put(writer, f"ads/{name}", **fields, **ads[name])
-            # The other replica takes changes in order, so it has them all once it has this one.
-            put(writer, "ads/last", campaign="c0", pricing="cpc", value=1, keywords=[f"t{turn}"])
             if turn % 4 == 3:
                 other.kill()
                 other = replicas[1 - turn % 2] = start()
             else:
-                search = {"placement": "home", "query": f"t{turn}"}
-                wait_until(lambda: taking_part(other, **search))  # noqa: B023
+                wait_for_edits(writer, other, turn)
             for search in (random_search(random) for _ in range(15)):
                 expected = {name for name, ad in ads.items() if is_plainly_found(ad, search)}
                 assert taking_part(writer, **search) == taking_part(other, **search) == expected

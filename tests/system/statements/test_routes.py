@@ -3,13 +3,15 @@
 import csv
 import io
 import json
+import os
 import shutil
 import subprocess
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from functools import partial
+from http.client import HTTPConnection
 from xml.etree import ElementTree
 
-import httpx
 import pytest
 from msgspec.structs import replace
 
@@ -131,6 +133,25 @@ def test_a_client_reads_and_proves_a_statement_and_each_entry_behind_it(own_serv
         books.prove_statement(1, size=read_checkpoint(found[0].checkpoint).size)
 
 
+@contextmanager
+def slow_to_read(file):
+    """Puts a pipe in a file's place, so that its next reader is held up until the block ends."""
+    content, pipes = file.read_bytes(), []
+
+    def has_reader():
+        with suppress(OSError):
+            pipes.append(os.open(file, os.O_WRONLY | os.O_NONBLOCK))
+        return pipes
+
+    file.unlink()
+    os.mkfifo(file)
+    yield partial(wait_until, has_reader)
+    file.unlink()
+    file.write_bytes(content)
+    with os.fdopen(pipes[0], "wb") as pipe:
+        pipe.write(content)
+
+
 def test_a_long_close_outlives_its_caller_and_is_signed(tmp_path, database):
     key = tmp_path / "signing.key"
     public_key = run("log", "key", key).stdout
@@ -139,11 +160,14 @@ def test_a_long_close_outlives_its_caller_and_is_signed(tmp_path, database):
         filler = [f"auction other-{n} {'0' * 64}" for n in range(20_001)]
         store.write(lambda c: sealing.append(c, sealing.lock(c), filler), 60)
     with Server(tmp_path, database, signing_key_file=key) as server:
-        put = partial(server.http.put, "/v1/periods/p", json={"until": "2025-02-01"})
-        with pytest.raises(httpx.TimeoutException):  # its process cannot start so soon
-            put(timeout=httpx.Timeout(10, read=0.1))
+        end, caller = {"until": "2025-02-01"}, HTTPConnection("127.0.0.1", server.port)
+        with slow_to_read(key) as wait_for_reader:  # a close begins by reading the key
+            caller.request("PUT", "/v1/periods/p", json.dumps(end))
+            wait_for_reader()
+            caller.close()
+            assert server.get("/v1/periods/p").status_code == 404
         wait_until(lambda: server.get("/v1/periods/p").is_success)
-        closed = put()
+        closed = server.http.put("/v1/periods/p", json=end)
         assert (closed.status_code, closed.json()["totals"][0]["due"]) == (200, "1.00")
         made_from = server.get("/v1/statements/1").json()["checkpoint"]
     assert read_checkpoint(made_from, public_key=public_key).size > 20_000

@@ -39,7 +39,7 @@ def test_a_shoppers_visit_is_billed_and_reported(browser, tmp_path, sqlite):
 
     with (
         Server(tmp_path, sqlite) as server,
-        example_shop(server, tmp_path / "shop.log") as shop,
+        example_shop(server, tmp_path / "shop.log", patient=True) as shop,
         open_page(browser) as context,
     ):
         page = context.new_page()

@@ -47,12 +47,12 @@ class Post {
 
 @pytest.fixture(scope="module")
 def odd(tmp_path_factory):
-    """A server with small limits, and routes that fail."""
+    """A server with a small limit, and routes that fail."""
     folder = tmp_path_factory.mktemp("odd")
     command = [sys.executable, "-c", WITH_A_BUG, "serve"]
     with (
         scratch_database("sqlite", folder) as url,
-        Server(folder, url, command, max_body_bytes=LIMIT, keep_alive_seconds=1) as server,
+        Server(folder, url, command, max_body_bytes=LIMIT) as server,
     ):
         yield server
 
@@ -93,8 +93,12 @@ def test_a_bug_is_a_problem_that_leads_to_the_log(odd, path, media):
     assert "secret" not in response.text + odd.log()
 
 
-def test_an_idle_connection_lasts_as_long_as_the_setting_says(api, odd):
-    with connect(api) as usual, connect(odd) as brief:
+def test_an_idle_connection_lasts_as_long_as_the_setting_says(api, tmp_path, sqlite):
+    with (  # not a shared server, which might close another test's connection as it is reused
+        Server(tmp_path, sqlite, keep_alive_seconds=1) as hasty,
+        connect(api) as usual,
+        connect(hasty) as brief,
+    ):
         for line in (usual, brief):
             line.sendall(GET + b"\r\n")
             assert answer(line)[0] == 200
