@@ -13,7 +13,7 @@ OUTCOME = "acme 900000\n"  # cora's 45 a thousand, at acme's 50 clicks a thousan
 
 def test_a_generated_python_client_has_every_route_and_clears_an_auction(api, tmp_path):
     tools = installed(
-        SOURCES / "requirements.txt",
+        [SOURCES / "requirements.txt"],
         (sys.executable, "-m", "venv", "venv"),
         ("venv/bin/pip", "install", "--quiet", "--requirement", "requirements.txt"),
     ).joinpath("venv/bin")
@@ -29,7 +29,7 @@ def test_a_generated_python_client_has_every_route_and_clears_an_auction(api, tm
 
 
 def test_a_generated_typescript_client_passes_strict_checks_and_clears_an_auction(api, tmp_path):
-    modules = node_modules(SOURCES / "package.json")
+    modules = node_modules(SOURCES)
     (tmp_path / "node_modules").symlink_to(modules)
     for name in ("package.json", "clear.ts"):
         shutil.copy(SOURCES / name, tmp_path)

@@ -28,7 +28,7 @@ def server(tmp_path_factory):
 
 
 def test_their_sdk_runs_an_auction_and_reports_a_click_and_a_purchase(server, tmp_path):
-    (tmp_path / "node_modules").symlink_to(node_modules(SDK / "package.json"))
+    (tmp_path / "node_modules").symlink_to(node_modules(SDK))
     shutil.copytree(SDK, tmp_path, dirs_exist_ok=True)
     shop = Shop(server)
     put(server, "placements/default", slots=[{"id": "1", "floor_cpc": 0.5}])
