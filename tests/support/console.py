@@ -23,7 +23,10 @@ _PAST_THE_EDGE = """() => [...document.querySelectorAll("main *, nav *")]
     .filter(e => e.getBoundingClientRect().right > document.documentElement.clientWidth + 1)
     .map(e => e.outerHTML.slice(0, 120))"""
 
-expect.set_options(timeout=30_000)
+# The docs page alone takes a browser five seconds to draw, and many times that on a busy machine.
+_LONGEST_WAIT_MS = 180_000
+
+expect.set_options(timeout=_LONGEST_WAIT_MS)
 
 
 @contextmanager
@@ -36,6 +39,7 @@ def open_tab(browser, width):
         route.abort()
 
     with browser.new_context(viewport={"width": width, "height": 800}) as context:
+        context.set_default_timeout(_LONGEST_WAIT_MS)
         context.route(re.compile(r"^(?!http://127\.0\.0\.1:)"), refuse)
         tracker = context.new_page()
         tracker.on("pageerror", lambda error: problems.append(error))

@@ -49,7 +49,14 @@ def restore_over(url, file):
 
 def winner(server):
     """The ad that wins a new auction, and what became of a click on it."""
-    answer = server.clear(among_stored_ads(name := unique()))
+    auction = among_stored_ads(name := unique())
+
+    def answered():
+        """One restore resets the caches more than once, and an auction that meets one gets 503."""
+        response = server.post("/v1/auctions", json=auction)
+        return response.status_code != 503 and response
+
+    answer = wait_until(answered).raise_for_status().json()
     return answer["slots"][0]["winner"]["ad"], *server.report(name, "top", "click")
 
 
