@@ -56,8 +56,9 @@ def winner(server):
         response = server.post("/v1/auctions", json=auction)
         return response.status_code != 503 and response
 
-    answer = wait_until(answered).raise_for_status().json()
-    return answer["slots"][0]["winner"]["ad"], *server.report(name, "top", "click")
+    response = wait_until(answered)
+    assert response.status_code == 201, response.text
+    return response.json()["slots"][0]["winner"]["ad"], *server.report(name, "top", "click")
 
 
 def edit(server, path, **fields):
